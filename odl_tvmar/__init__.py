@@ -1,0 +1,49 @@
+"""TV reconstruction and metal artifact reduction for ODL, on a fast Radon transform."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .metal import reduce_metal_artifacts
+    from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
+    from .reconstruction import Result, reconstruct
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FilteredBackProjection",
+    "RadonTransform",
+    "Result",
+    "get_num_threads",
+    "reconstruct",
+    "reduce_metal_artifacts",
+    "set_num_threads",
+]
+
+_PACKAGES = (
+    "operators",
+    "functionals",
+    "solvers",
+    "preconditioners",
+    "scan",
+    "simulation",
+    "reconstruction",
+    "metal",
+    "io",
+    "volume",
+)
+
+
+def __getattr__(name: str) -> Any:
+    # Importing ODL takes seconds, and `tvmar --help` should not wait for it.
+    if name in _PACKAGES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in __all__:
+        for package in map(__getattr__, _PACKAGES):
+            if name in getattr(package, "__all__", ()):
+                return getattr(package, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PACKAGES])

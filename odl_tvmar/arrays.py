@@ -1,0 +1,107 @@
+"""Between ODL elements and NumPy arrays: the one place where input is converted and checked."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import odl
+
+Element = Any
+"""An element of an ODL space. ODL ships no type information."""
+
+Space = Any
+
+
+def to_numpy(x: Any) -> np.ndarray:
+    """Return the values of a tensor element or array on the host, without a copy where possible."""
+    data = x.data if hasattr(x, "space") else x
+    return data.detach().cpu().numpy() if hasattr(data, "detach") else np.asarray(data)
+
+
+def readable(x: Element) -> np.ndarray:
+    """Return an element's values in the one layout that kernels are compiled for."""
+    array = to_numpy(x)
+    return array if array.flags.c_contiguous and array.flags.writeable else np.array(array, order="C")
+
+
+@contextmanager
+def writing(out: Element) -> Iterator[np.ndarray]:
+    """Yield the values of ``out`` as a C-contiguous array whose changes reach ``out``."""
+    data = out.data
+    if isinstance(data, np.ndarray) and data.flags.c_contiguous:
+        if not data.flags.writeable:
+            raise ValueError("`out` wraps a read-only array")
+        yield data
+        return
+    array = np.array(to_numpy(out), order="C")
+    yield array
+    data[...] = array if isinstance(data, np.ndarray) else out.space.element(array).data
+
+
+@contextmanager
+def writing_all(out: Element) -> Iterator[list[np.ndarray]]:
+    """As `writing`, for each tensor of an element of a product space."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(writing(leaf)) for leaf in leaves(out)]
+
+
+def leaves(x: Element) -> list[Element]:
+    """Return the tensors of an element of a product space, or the element itself."""
+    if isinstance(x.space, odl.ProductSpace):
+        return [leaf for part in x.parts for leaf in leaves(part)]
+    return [x]
+
+
+def inner_weights(space: Space) -> float | np.ndarray:
+    """Return ``w`` such that the inner product of a tensor space is ``sum(w * x * y)``."""
+    weighting = space.weighting
+    weights: float | np.ndarray
+    if hasattr(weighting, "const"):
+        weights = float(weighting.const)
+    elif hasattr(weighting, "array"):
+        weights = to_numpy(weighting.array)
+    else:
+        raise ValueError(f"only constant and array weightings are supported, got {weighting!r}")
+    if isinstance(space, odl.DiscretizedSpace) and space.is_uniform and not space.is_uniformly_weighted:
+        weights = np.array(np.broadcast_to(weights, space.shape), dtype=float)
+        for axis, (first, last) in enumerate(space.partition.boundary_cell_fractions):
+            np.moveaxis(weights, axis, 0)[0] *= first
+            np.moveaxis(weights, axis, 0)[-1] *= last
+    return weights
+
+
+def checked_array(name: str, value: Any, space: Space, *, scalar: bool = False, finite: bool = True) -> np.ndarray:
+    """Return a private copy of ``value`` with the shape and precision of a tensor space, or say what is wrong."""
+    array = to_numpy(value)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"`{name}` must hold real numbers, got dtype {array.dtype}")
+    array = _in_shape(name, np.broadcast_to(array, space.shape) if scalar and array.ndim == 0 else array, space.shape)
+    with np.errstate(over="ignore"):
+        array = np.array(array, dtype=space.dtype_identifier, order="C")
+    if finite:
+        require_finite(name, array)
+    return array
+
+
+def checked_mask(name: str, value: Any, space: Space) -> np.ndarray:
+    """Return ``value`` as a boolean array with the shape of a tensor space."""
+    array = to_numpy(value)
+    if array.dtype != bool and not np.isin(array, (0, 1)).all():
+        raise ValueError(f"`{name}` must be boolean, or hold only 0 and 1")
+    return np.array(_in_shape(name, array, space.shape), dtype=bool, order="C")
+
+
+def require_finite(name: str, array: np.ndarray) -> None:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        index = [int(i) for i in np.argwhere(bad)[0]]
+        raise ValueError(f"`{name}{index}` is {array[tuple(index)]}; {int(bad.sum())} of its entries are not finite")
+
+
+def _in_shape(name: str, array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    if array.shape == shape[::-1]:
+        raise ValueError(f"`{name}` has shape {array.shape}, the transpose of {shape}; sinograms are [angle, bin]")
+    raise ValueError(f"`{name}` has shape {array.shape}, but its space has shape {shape}")

@@ -1,0 +1,127 @@
+"""Filtered back-projection for parallel and fan beams."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import odl
+import scipy.fft
+
+from ..arrays import Element, require_finite, to_numpy, writing
+from ..options import one_of, positive
+from .geometry import bare_views, check_supported
+from .kernels.fan import FanProjector
+from .kernels.pixel import PixelProjector
+from .kernels.threads import get_num_threads
+from .kernels.views import FanViews, ParallelViews
+from .linear import LinearOperator
+from .redundancy import fan_weights, view_weights
+
+# Each window is a function of the frequency, as a share of the cut-off.
+WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "ram-lak": np.ones_like,
+    "shepp-logan": lambda f: np.sinc(f / 2),
+    "cosine": lambda f: np.cos(np.pi * f / 2),
+    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
+    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
+}
+
+
+class FilteredBackProjection(LinearOperator):
+    """An approximate inverse of a ray transform, in the image's own units.
+
+    Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
+    scale. Fan-beam scans of less than a full turn get short-scan weights.
+
+    Parameters
+    ----------
+    radon : RadonTransform or RayTransform
+        Only its spaces and geometry are used.
+    filter : {"ram-lak", "shepp-logan", "cosine", "hamming", "hann"}
+        From the sharpest to the smoothest.
+    cutoff : float
+        The highest frequency kept, as a share of the detector's Nyquist frequency.
+
+    Examples
+    --------
+    >>> from odl_tvmar import RadonTransform
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64))
+    >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space))
+    >>> disc = space.element(lambda x: 3.0 * (x[0] ** 2 + x[1] ** 2 < 0.5))
+    >>> round(float(FilteredBackProjection(radon)(radon(disc)).data[28:36, 28:36].mean()), 1)
+    3.0
+    """
+
+    def __init__(self, radon: odl.Operator, filter: str = "ram-lak", cutoff: float = 1.0) -> None:
+        if not hasattr(radon, "geometry"):
+            raise TypeError(f"filtered back-projection needs an operator with a geometry, got {type(radon).__name__}")
+        space, geometry = radon.domain, radon.geometry
+        check_supported(space, geometry)
+        window = WINDOWS[one_of("filter", filter, WINDOWS)]
+        if positive("cutoff", cutoff) > 1:
+            raise ValueError(f"`cutoff` must be at most 1, got {cutoff}")
+        if not geometry.det_partition.is_uniform:
+            raise ValueError("filtered back-projection needs evenly spaced bins")
+        super().__init__(radon.range, space)
+
+        # The filtered views reach past the detector. Keeping those tails keeps the image's corners at zero.
+        views, dtype = bare_views(space, geometry), space.dtype_identifier
+        self._extra_bins = _bins_to_corners(views)
+        wide = bare_views(space, geometry, extra_bins=self._extra_bins)
+        self._length = scipy.fft.next_fast_len(2 * (views.sinogram_shape[1] + self._extra_bins), real=True)
+        distances = np.abs(scipy.fft.fftfreq(self._length, 1 / self._length)).round()
+        ramp = np.where(distances % 2 == 1, -1 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 4)
+
+        self._back: Callable[[np.ndarray, np.ndarray], None]
+        if isinstance(wide, ParallelViews):
+            weights = view_weights(geometry.angles, np.pi)[:, None] / space.cell_volume
+            self._back = PixelProjector(wide, dtype).back
+        else:
+            weights = fan_weights(geometry) / space.cell_volume
+            self._fan, self._back = FanProjector(wide, "pixel", dtype), self._back_project_fan
+            if geometry.det_curvature_radius is not None:
+                step = _fan_angle_per_bin(wide)
+                ramp /= np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2
+        shares = 2 * scipy.fft.rfftfreq(self._length) / cutoff
+        self._response = (scipy.fft.rfft(ramp).real * window(shares) * (shares <= 1)).astype(dtype)
+        self._weights = weights.astype(dtype)
+
+    def _back_project_fan(self, filtered: np.ndarray, image: np.ndarray) -> None:
+        self._fan.back(filtered, image, per_distance=True)
+
+    def _call(self, x: Element, out: Element) -> None:
+        sinogram, extra, workers = to_numpy(x), self._extra_bins, get_num_threads()
+        require_finite("sinogram", sinogram)
+        padded = np.zeros((len(sinogram), self._length), sinogram.dtype)
+        padded[:, extra : extra + sinogram.shape[1]] = sinogram * self._weights
+        spectrum = scipy.fft.rfft(padded, workers=workers) * self._response
+        filtered = scipy.fft.irfft(spectrum, self._length, workers=workers)[:, : sinogram.shape[1] + 2 * extra]
+        with writing(out) as image:
+            self._back(np.ascontiguousarray(filtered), image)
+
+    @property
+    def adjoint(self) -> odl.Operator:
+        raise odl.OpNotImplementedError("FilteredBackProjection has no adjoint")
+
+
+def _signed_angles(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    return np.arctan2(start[..., 0] * end[..., 1] - start[..., 1] * end[..., 0], np.sum(start * end, axis=-1))
+
+
+def _fan_angle_per_bin(views: FanViews) -> float:
+    edges = views.edges[0] * views.cell_sides
+    return float(np.abs(_signed_angles(edges[:-1], edges[1:])).mean())
+
+
+def _bins_to_corners(views: ParallelViews | FanViews) -> int:
+    """Return how many bins the detector lacks, at either end, to see the whole image; at most its own width."""
+    bins = views.sinogram_shape[1]
+    corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * (np.array(views.shape) - 1)
+    if isinstance(views, ParallelViews):
+        places = views.origin[:, None] + views.steps @ corners.T
+        return min(bins, math.ceil(max(-places.min(), places.max() - bins, 0) + 1))
+    step, middle = _fan_angle_per_bin(views), views.edges[:, bins // 2, None] * views.cell_sides
+    widest = np.abs(_signed_angles(middle, (corners - views.sources[:, None]) * views.cell_sides)).max()
+    # The factor allows for flat detectors, whose outer bins cover less angle.
+    lacking = 1.5 * (widest / step - bins / 2) + 2
+    return int(np.clip(min(lacking, np.pi / 3 / step - bins / 2), 0, bins))

@@ -1,0 +1,102 @@
+"""From ODL's spaces and geometries to the bare tables that kernels read."""
+
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+from ..arrays import Space
+from .kernels.views import FanViews, ParallelViews
+
+Geometry = Any
+
+
+def check_supported(space: Space, geometry: Geometry) -> None:
+    """Refuse, by name, what the projectors cannot do."""
+    if not isinstance(geometry, tomo.Geometry):
+        raise TypeError(f"`geometry` must be an ODL geometry, got {type(geometry).__name__}")
+    if not isinstance(geometry, tomo.Parallel2dGeometry | tomo.FanBeamGeometry):
+        raise ValueError(f"{type(geometry).__name__} is not supported; use Parallel2dGeometry or FanBeamGeometry")
+    if not isinstance(space, odl.DiscretizedSpace):
+        raise TypeError(f"`space` must be a DiscretizedSpace, as from odl.uniform_discr, got {type(space).__name__}")
+    if space.ndim != 2 or not space.is_uniform:
+        raise ValueError(f"`space` must be a uniform 2-D grid, got {space!r}")
+    if space.dtype_identifier not in ("float32", "float64"):
+        raise ValueError(f"`space` must have dtype float32 or float64, got {space.dtype_identifier}")
+    if isinstance(geometry, tomo.Parallel2dGeometry) and not geometry.det_partition.is_uniform:
+        raise ValueError("a parallel-beam detector with uneven bins is not supported")
+    if not geometry.det_partition.extent[0] > 0:
+        raise ValueError("the detector has no width; give its partition `min_pt` and `max_pt`")
+
+
+def looks_like_degrees(angles: np.ndarray) -> bool:
+    """Say whether angles run over more turns than any 2-D scan, yet within one turn if read as degrees."""
+    ordered = np.sort(angles)
+    # Golden-angle scans turn many times too, in steps of more than 1.9 radians that are no round number of degrees.
+    step = np.median(np.diff(ordered)) if len(ordered) > 1 else 0.0
+    is_golden = min(abs(step - np.pi * share) for share in (0.618034, 0.763932, 1.236068, 0.381966)) < 2e-3
+    return bool(6 * np.pi < np.ptp(ordered) <= 361 and not is_golden)
+
+
+def projection_space(space: Space, geometry: Geometry) -> Space:
+    """Return the space that ODL's ``RayTransform`` would choose as its range."""
+    partition, weighting = geometry.partition, None
+    if space.is_weighted:
+        if not np.isclose(getattr(space.weighting, "const", np.nan), space.cell_volume):
+            raise ValueError("`space` is not weighted by its cell volume, so `proj_space` must be given")
+        # A lone view may have no angular extent, and ODL refuses a weight of zero.
+        weighting = float(np.prod([extent or 1.0 for extent in partition.extent])) / partition.size
+    tensors = space.tspace_type(partition.shape, weighting=weighting, dtype=space.dtype, device=space.device)
+    return odl.DiscretizedSpace(partition, tensors, axis_labels=["$\\varphi$", "$s$"])
+
+
+def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each view's source, and the vectors from it to detector positions, which may lie off the detector."""
+    detector, angles = geometry.detector, geometry.angles
+    if geometry.det_curvature_radius is None:
+        unbounded = tomo.Flat1dDetector(detector.partition, detector.axis, check_bounds=False)
+    else:
+        unbounded = tomo.CircularDetector(detector.partition, detector.axis, detector.radius, check_bounds=False)
+    sources = np.reshape(geometry.src_position(angles), (-1, 2))
+    to_centres = np.reshape(geometry.det_refpoint(angles), (-1, 2)) - sources
+    turned = unbounded.surface(positions) @ np.swapaxes(geometry.rotation_matrix(angles), 1, 2)
+    return sources, to_centres[:, None] + turned
+
+
+def bare_views(space: Space, geometry: Geometry, oversample: int = 1, extra_bins: int = 0) -> ParallelViews | FanViews:
+    """Describe a geometry over a grid ``oversample`` times finer, with ``extra_bins`` at both ends of the detector."""
+    sides = np.asarray(space.cell_sides, dtype=float) / oversample
+    first_pixel = space.grid.min_pt - sides * (oversample - 1) / 2
+    shape = (space.shape[0] * oversample, space.shape[1] * oversample)
+    detector = geometry.det_partition
+    centres = detector.coord_vectors[0]
+    pitch = float(np.ptp(centres) / (len(centres) - 1) if len(centres) > 1 else detector.extent[0])
+
+    if isinstance(geometry, tomo.Parallel2dGeometry):
+        axes = np.reshape(geometry.det_axis(geometry.angles), (-1, 2))
+        to_pixel = first_pixel - np.reshape(geometry.det_refpoint(geometry.angles), (-1, 2))
+        origin = (np.sum(to_pixel * axes, axis=1) - centres[0]) / pitch + extra_bins
+        return ParallelViews(shape, len(centres) + 2 * extra_bins, origin, axes * sides / pitch, sides.prod() / pitch)
+
+    beyond = pitch * np.arange(1, extra_bins + 2)
+    centres = np.concatenate([centres[0] - beyond[::-1], centres, centres[-1] + beyond])
+    sources, directions = fan_rays(geometry, centres[1:-1])
+    edges = fan_rays(geometry, (centres[1:] + centres[:-1]) / 2)[1]
+    views = FanViews(shape, sides, (sources - first_pixel) / sides, directions / sides, edges / sides)
+    _check_fan(views)
+    return views
+
+
+def _check_fan(views: FanViews) -> None:
+    size = np.array(views.shape)
+    if (np.abs(views.sources - (size - 1) / 2) <= size / 2 + 1).all(axis=1).any():
+        raise ValueError("the source passes through the image; check `src_radius` and the units of the image's extent")
+    before, after = views.edges[:, :-1], views.edges[:, 1:]
+    turns = np.arctan2(before[..., 0] * after[..., 1] - before[..., 1] * after[..., 0], np.sum(before * after, axis=2))
+    one_way = (turns > 0).all(axis=1) | (turns < 0).all(axis=1)
+    if not one_way.all() or np.abs(turns).max() > np.pi / 4 or np.abs(turns.sum(axis=1)).max() >= np.pi:
+        raise ValueError(
+            "the rays must sweep less than 180° in one direction, at most 45° to a bin; "
+            "the partition of a curved detector is in radians"
+        )

@@ -1,0 +1,1 @@
+"""CPU and CUDA code on bare arrays. Nothing here knows about ODL."""

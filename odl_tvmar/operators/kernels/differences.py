@@ -1,0 +1,43 @@
+"""Forward differences with a reflecting boundary, and their transpose, along one axis of a C-contiguous array."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .compiler import kernel
+
+
+@kernel
+def _difference(values: Any, stride: int, scale: float, out: Any) -> None:
+    inner = values.shape[1] - stride
+    for block in range(len(values)):
+        here, ahead, target, last = values[block], values[block, stride:], out[block], out[block, inner:]
+        for n in range(inner):
+            target[n] = (ahead[n] - here[n]) * scale
+        for n in range(stride):
+            last[n] = 0
+
+
+@kernel
+def _add_transpose(values: Any, stride: int, scale: float, out: Any) -> None:
+    inner = values.shape[1] - stride
+    for block in range(len(values)):
+        source, here, ahead = values[block], out[block], out[block, stride:]
+        for n in range(inner):
+            here[n] -= source[n] * scale
+        for n in range(inner):
+            ahead[n] += source[n] * scale
+
+
+def _along(axis: int, function: Any, values: np.ndarray, scale: float, out: np.ndarray) -> None:
+    blocks, stride = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+    function(values.reshape(blocks, -1), stride, values.dtype.type(scale), out.reshape(blocks, -1))
+
+
+def difference(values: np.ndarray, axis: int, scale: float, out: np.ndarray) -> None:
+    _along(axis, _difference, values, scale, out)
+
+
+def add_transposed_difference(values: np.ndarray, axis: int, scale: float, out: np.ndarray) -> None:
+    _along(axis, _add_transpose, values, scale, out)

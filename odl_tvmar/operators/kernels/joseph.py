@@ -1,0 +1,218 @@
+"""Joseph's parallel-beam projection on the CPU, without gathers or permutes.
+
+Rays cross image rows (or columns, whichever they cross more steeply) at even spacing, and from one row to the next
+the whole comb of rays moves by the same amount. So give each ray the lane of the pixel to its right in the middle
+row, and split each row's move into a whole ``shift`` and a fraction. A ray then lies within one pixel of column
+``lane + shift`` in every row, at the distance ``fraction - gap``, and both directions need only unaligned loads.
+
+Two rays must not share a lane: a view whose rays are closer than a pixel is dealt out into several combs.
+"""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .compiler import kernel
+from .simd import by_sign, filled, lane_count, load, minimum, multiply_add, registers, store
+from .threads import run_in_two_groups
+from .tiles import aligned_zeros, pad_rows, round_up
+from .views import ParallelViews
+
+_COMBS_PER_PASS = 16
+_FORWARD_ROWS = 16
+_BACK_ROWS = 128
+
+
+def _block_shape(dtype: Any) -> tuple[int, int]:
+    """Return the vectors and lanes of a block: as many as leave three registers for each vector."""
+    return 7 if lane_count(np.float32) == 16 else 4, lane_count(dtype)
+
+
+class _Combs(NamedTuple):
+    """The combs that cross an image's rows, padded with empty ones to whole passes."""
+
+    rays: np.ndarray
+    """Per comb: the flat index of its first ray in the sinogram, the step to the next, and their count."""
+    lanes: np.ndarray
+    """Per comb and ray, ascending."""
+    gains: np.ndarray
+    gaps: np.ndarray
+    """Per comb and lane: how far the ray lies to the left of its pixel, in the middle row."""
+    shifts: np.ndarray
+    """Indexed [pass, row, comb in the pass], as is ``fractions``."""
+    fractions: np.ndarray
+
+
+def _make_combs(views: ParallelViews, transposed: bool, dtype: Any) -> _Combs:
+    chosen = np.flatnonzero(views.crosses_columns() == transposed)
+    rows, columns = views.shape[::-1] if transposed else views.shape
+    per_row, per_column = (views.steps[:, ::-1] if transposed else views.steps).T
+    slopes = -per_row[chosen] / per_column[chosen]
+    chosen = chosen[np.argsort(slopes, kind="stable")]
+
+    strides = np.clip(np.ceil(np.abs(per_column[chosen]) - 1e-14), 1, views.bins).astype(np.int64)
+    view, stride = np.repeat(chosen, strides), np.repeat(strides, strides)
+    member = np.arange(len(view)) - np.repeat(np.cumsum(strides) - strides, strides)
+    step = np.where(per_column[view] > 0, stride, -stride)
+    first_bin = np.where(step > 0, member, views.bins - 1 - member)
+    middle, block = rows // 2, math.prod(_block_shape(dtype))
+    spacing = step / per_column[view]
+    first_column = (first_bin - views.origin[view] - per_row[view] * middle) / per_column[view]
+
+    # Only rays that come within a pixel of the image get a lane.
+    reach = np.abs(per_row[view] / per_column[view]) * middle + 1
+    available = (views.bins - member + stride - 1) // stride
+    begin = np.clip(np.ceil((-reach - first_column) / spacing), 0, available).astype(np.int64)
+    count = np.clip(np.floor((columns - 1 + reach - first_column) / spacing) + 1, begin, available).astype(np.int64)
+    count -= begin
+    place = np.arange(count.max(initial=0))
+    centre = round_up(middle + 4, 16)
+    position = (first_column + begin * spacing + centre)[:, None] + spacing[:, None] * place
+    # Rounding must not put two rays that are exactly a pixel apart in one lane.
+    lanes = np.maximum.accumulate(np.floor(position) + 1 - place, axis=1) + place
+    used = place < count[:, None]
+
+    total = round_up(len(view), _COMBS_PER_PASS)
+    gaps = aligned_zeros(total, columns + 2 * centre + block + 16, dtype)
+    gaps[np.nonzero(used)[0], lanes[used].astype(np.int64)] = (lanes - position)[used]
+    moves = np.zeros((total, rows))
+    moves[: len(view)] = np.outer(-per_row[view] / per_column[view], np.arange(rows) - middle)
+    moves = np.ascontiguousarray(moves.reshape(-1, _COMBS_PER_PASS, rows).transpose(0, 2, 1))
+    shifts = np.floor(moves)
+    return _Combs(
+        np.column_stack([view * views.bins + first_bin + begin * step, step, count]),
+        np.where(used, lanes, 0).astype(np.int32),
+        (views.area_per_bin / np.abs(per_column[view])).astype(dtype),
+        gaps,
+        (shifts - centre).astype(np.int32),
+        (moves - shifts).astype(dtype),
+    )
+
+
+@cache
+def _forward_kernel(vectors: int, lanes: int) -> Any:
+    def project(padded: Any, columns: int, margin: int, combs: Any, first_pass: int, end_pass: int, out: Any) -> None:
+        rays, ray_lanes, gains, gaps, shifts, fractions = combs
+        (rows, pitch), width = padded.shape, gaps.shape[1]
+        steps, after, before = np.zeros(padded.size, padded.dtype), padded.reshape(-1)[1:], padded.reshape(-1)
+        for n in range(padded.size - 1):
+            steps[n] = after[n] - before[n]
+        all_shifts, all_fractions = shifts.reshape(-1), fractions.reshape(-1)
+        total, gap = registers(padded, vectors), registers(padded, vectors)
+        for batch in range(first_pass, end_pass):
+            first = batch * _COMBS_PER_PASS
+            count = min(_COMBS_PER_PASS, len(rays) - first)
+            sums = np.zeros((count, width), padded.dtype)
+            for top in range(0, rows, _FORWARD_ROWS):
+                bottom = min(top + _FORWARD_ROWS, rows)
+                for left in range(0, columns + 2 + _FORWARD_ROWS + lanes, vectors * lanes):
+                    for n in range(count):
+                        a, b = shifts[batch, top, n], shifts[batch, bottom - 1, n]
+                        lane = (-1 - max(a, b)) // lanes * lanes + left
+                        if lane + min(a, b) > columns:
+                            continue
+                        for v in range(vectors):
+                            total[v] = load(sums, n * width + lane + v * lanes)
+                            gap[v] = load(gaps, (first + n) * width + lane + v * lanes)
+                        for row in range(top, bottom):
+                            entry = np.uint64((batch * rows + row) * _COMBS_PER_PASS + n)
+                            start = row * pitch + margin + lane + all_shifts[entry]
+                            moved = filled(padded, all_fractions[entry])
+                            for v in range(vectors):
+                                at, distance = start + v * lanes, moved - gap[v]
+                                slope = by_sign(distance, load(steps, at - 1), load(steps, at))
+                                total[v] = total[v] + multiply_add(distance, slope, load(padded, at))
+                        for v in range(vectors):
+                            store(sums, n * width + lane + v * lanes, total[v])
+            for n in range(count):
+                (ray, step, ray_count), gain = rays[first + n], gains[first + n]
+                line, places = sums[n], ray_lanes[first + n]
+                for k in range(ray_count):
+                    out[np.uint64(ray + k * step)] = gain * line[np.uint32(places[k])]
+
+    return kernel(project)
+
+
+@cache
+def _back_kernel(vectors: int, lanes: int) -> Any:
+    block = vectors * lanes
+
+    def back_project(sinogram: Any, combs: Any, first_row: int, out: Any) -> None:
+        rays, ray_lanes, gains, gaps, shifts, fractions = combs
+        (rows, columns), width = out.shape, gaps.shape[1]
+        values = np.zeros_like(gaps)
+        for n in range(len(rays)):
+            (ray, step, ray_count), gain, line, places = rays[n], gains[n], values[n], ray_lanes[n]
+            for k in range(ray_count):
+                line[np.uint32(places[k])] = gain * sinogram[np.uint64(ray + k * step)]
+
+        # Per pixel: the sum of its rays, and of their values times their distances, for those to its left and for all.
+        total, left_moment, moment = registers(out, vectors), registers(out, vectors), registers(out, vectors)
+        sums = np.empty((_BACK_ROWS, 3, block), out.dtype)
+        all_shifts, all_fractions = shifts.reshape(-1), fractions.reshape(-1)
+        for top in range(0, rows, _BACK_ROWS):
+            height = min(_BACK_ROWS, rows - top)
+            # Blocks overlap by two lanes, because a pixel also takes from the rays of both neighbours.
+            for left in range(0, columns, block - 2):
+                sums[:] = 0
+                for batch in range(len(shifts)):
+                    for row in range(height):
+                        for v in range(vectors):
+                            at = 3 * row * block + v * lanes
+                            total[v], left_moment[v] = load(sums, at), load(sums, at + block)
+                            moment[v] = load(sums, at + 2 * block)
+                        entry = (batch * shifts.shape[1] + first_row + top + row) * _COMBS_PER_PASS
+                        for n in range(min(_COMBS_PER_PASS, len(rays) - batch * _COMBS_PER_PASS)):
+                            start = (batch * _COMBS_PER_PASS + n) * width + left - 1 - all_shifts[np.uint64(entry + n)]
+                            moved = filled(out, all_fractions[np.uint64(entry + n)])
+                            for v in range(vectors):
+                                value, distance = load(values, start + v * lanes), moved - load(gaps, start + v * lanes)
+                                total[v] = total[v] + value
+                                left_moment[v] = multiply_add(minimum(distance, 0), value, left_moment[v])
+                                moment[v] = multiply_add(distance, value, moment[v])
+                        for v in range(vectors):
+                            at = 3 * row * block + v * lanes
+                            store(sums, at, total[v])
+                            store(sums, at + block, left_moment[v])
+                            store(sums, at + 2 * block, moment[v])
+                for row in range(height):
+                    target, totals, lefts, moments = out[top + row, left:], sums[row, 0], sums[row, 1], sums[row, 2]
+                    for n in range(block):
+                        moments[n] -= lefts[n]
+                    for n in range(min(block - 2, columns - left)):
+                        target[n] = totals[n + 1] + lefts[n + 1] - moments[n + 1] + (moments[n] - lefts[n + 2])
+
+    return kernel(back_project)
+
+
+class JosephProjector:
+    """Joseph's projection matrix of parallel views and its transpose, neither of them stored."""
+
+    def __init__(self, views: ParallelViews, dtype: Any) -> None:
+        self._upright, self._transposed = (tuple(_make_combs(views, flip, dtype)) for flip in (False, True))
+        self._passes = len(self._upright[-1]), len(self._transposed[-1])
+        self._block = _block_shape(dtype)
+        self._work = math.prod(views.shape) * len(views.origin)
+
+    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
+        project, (vectors, lanes) = _forward_kernel(*self._block), self._block
+        margin = round_up((vectors + 1) * lanes + _FORWARD_ROWS + 2, 16)
+
+        def project_passes(transposed: bool, begin: int, end: int) -> None:
+            source, combs = (image.T, self._transposed) if transposed else (image, self._upright)
+            project(pad_rows(source, margin), source.shape[1], margin, combs, begin, end, out.reshape(-1))
+
+        out.fill(0)
+        run_in_two_groups(project_passes, self._passes, self._work)
+
+    def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
+        back_project, other = _back_kernel(*self._block), np.empty(out.shape[::-1], out.dtype)
+
+        def fill_rows(transposed: bool, begin: int, end: int) -> None:
+            target, combs = (other, self._transposed) if transposed else (out, self._upright)
+            back_project(sinogram.reshape(-1), combs, begin, target[begin:end])
+
+        run_in_two_groups(fill_rows, (len(out), len(other)), self._work)
+        out += other.T

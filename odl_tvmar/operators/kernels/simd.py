@@ -1,0 +1,237 @@
+"""Explicit SIMD vectors for numba kernels.
+
+Everything is generic LLVM vector IR, which compiles on any processor. `lookup` and `fraction` use x86
+instructions where the compilation target has them.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = set((get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(","))
+_AVX512 = {"+avx512f", "+avx512dq"} <= _FEATURES
+_AVX2 = "+avx2" in _FEATURES
+_VECTOR_BYTES = 64 if _AVX512 else 32
+_INT32 = ir.IntType(32)
+
+GATHER = 0
+"""The ``windows`` of a `lookup` whose indices may lie anywhere."""
+
+
+def lane_count(dtype: Any) -> int:
+    """Return how many numbers of this type fill a vector."""
+    return _VECTOR_BYTES // np.dtype(dtype).itemsize
+
+
+def windows_for(span: float, dtype: Any) -> int:
+    """Return the cheapest ``windows`` of a `lookup` whose indices stay below ``span``."""
+    return next((windows for windows in (2, 4) if span <= windows * lane_count(dtype)), GATHER)
+
+
+class Vector(types.Type):
+    """The numba type of one register of floats, or of integers as wide."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * _VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype}, {self.lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _broadcast(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    blank = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    first = builder.insert_element(blank, context.cast(builder, value, given, vector.dtype), _INT32(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT32, vector.lanes), None))
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> Any:
+    """Type an operation on vectors, with any scalar operand rounded to their type and broadcast."""
+    vector = next(operand for operand in operands if isinstance(operand, Vector))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, vector, *(_broadcast(context, builder, value, given, vector) for value, given in pairs))
+
+    return vector(*operands), generate
+
+
+def _define_operator(function: Any, on_floats: str, on_integers: str) -> None:
+    def emit(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+        return getattr(builder, on_floats if isinstance(vector.dtype, types.Float) else on_integers)(a, b)
+
+    operation = intrinsic(lambda typing, a, b: _lanewise(emit, a, b))
+    overload(function)(
+        lambda a, b: (lambda a, b: operation(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
+    )
+
+
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.truediv, "fdiv", "sdiv")
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Vector, *values: Any) -> Any:
+        return _call(builder, f"llvm.{name}.v{vector.lanes}f{vector.dtype.bitwidth}", values[0].type, list(values))
+
+    return emit
+
+
+def _selection(comparison: str) -> Callable[..., Any]:
+    return lambda builder, vector, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+multiply_add: Any = intrinsic(lambda typing, a, b, c: _lanewise(_llvm_function("fmuladd"), a, b, c))
+absolute: Any = intrinsic(lambda typing, a: _lanewise(_llvm_function("fabs"), a))
+maximum: Any = intrinsic(lambda typing, a, b: _lanewise(_selection(">"), a, b))
+minimum: Any = intrinsic(lambda typing, a, b: _lanewise(_selection("<"), a, b))
+
+
+def _emit_by_sign(builder: Any, vector: Vector, sign: Any, if_negative: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", sign, ir.Constant(sign.type, None)), if_negative, otherwise)
+
+
+by_sign: Any = intrinsic(lambda typing, sign, negative, other: _lanewise(_emit_by_sign, sign, negative, other))
+
+
+@intrinsic
+def filled(typing: Any, array: Any, value: Any) -> Any:
+    """Return a vector of the array's type with ``value`` in each lane."""
+    vector = Vector(array.dtype)
+    return vector(array, value), lambda context, builder, _, args: _broadcast(context, builder, args[1], value, vector)
+
+
+@intrinsic
+def lane_numbers(typing: Any, array: Any) -> Any:
+    """Return 0, 1, 2, ... as a vector of the array's type."""
+    vector = Vector(array.dtype)
+    numbers = [float(lane) for lane in range(vector.lanes)]
+    return vector(array), lambda context, *_: ir.Constant(context.get_value_type(vector), numbers)
+
+
+@intrinsic
+def registers(typing: Any, array: Any, count: Any) -> Any:
+    """Return room for ``count`` vectors on the stack, which the compiler keeps in registers."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(vector), size=count.literal_value)
+
+    return types.CPointer(vector)(array, count), generate
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Return the address of ``array.flat[index]`` for a call that starts with ``(array, index)``."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+
+
+def _load(builder: Any, address: Any, vector_type: Any) -> Any:
+    return builder.load(builder.bitcast(address, vector_type.as_pointer()), align=1)
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Return the vector that starts at a flat index of a C-contiguous array. Bounds are not checked."""
+    vector = Vector(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _load(builder, _address(context, builder, signature, args), context.get_value_type(vector))
+
+    return vector(array, index), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector at a flat index of a C-contiguous array. Bounds are not checked."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), args[2].type.as_pointer())
+        builder.store(args[2], address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), generate
+
+
+@intrinsic
+def whole(typing: Any, position: Any) -> Any:
+    """Return the integer parts of non-negative positions."""
+    indices = Vector(types.Integer.from_bitwidth(position.dtype.bitwidth))
+    return indices(position), lambda context, builder, _, args: builder.fptosi(args[0], context.get_value_type(indices))
+
+
+@intrinsic
+def fraction(typing: Any, position: Any) -> Any:
+    """Return what `whole` leaves of non-negative positions."""
+
+    def emit(builder: Any, vector: Vector, value: Any) -> Any:
+        if _AVX512:
+            name = f"llvm.x86.avx512.mask.reduce.p{'s' if vector.dtype.bitwidth == 32 else 'd'}.512"
+            toward_zero, all_lanes, current_rounding = _INT32(11), ir.IntType(vector.lanes)(-1), _INT32(4)
+            return _call(builder, name, value.type, [value, toward_zero, value, all_lanes, current_rounding])
+        integers = builder.fptosi(value, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes))
+        return builder.fsub(value, builder.sitofp(integers, value.type))
+
+    return _lanewise(emit, position)
+
+
+def _permute(builder: Any, tables: list[Any], indices: Any) -> Any:
+    """Pick lanes out of consecutive vectors with x86 permutes."""
+    result, lanes = tables[0].type, tables[0].type.count
+    if _AVX512 and len(tables) == 2:
+        name = f"llvm.x86.avx512.vpermi2var.p{'s' if lanes == 16 else 'd'}.512"
+        return _call(builder, name, result, [tables[0], indices, tables[1]])
+    if len(tables) == 1:
+        return _call(builder, "llvm.x86.avx2.permps", result, [tables[0], indices])
+    half = len(tables) // 2
+    bit = ir.Constant(indices.type, [half * lanes] * lanes)
+    is_upper = builder.icmp_unsigned("!=", builder.and_(indices, bit), ir.Constant(indices.type, None))
+    return builder.select(is_upper, _permute(builder, tables[half:], indices), _permute(builder, tables[:half], indices))
+
+
+@intrinsic
+def lookup(typing: Any, array: Any, start: Any, indices: Any, windows: Any) -> Any:
+    """Return ``array.flat[start + indices]``.
+
+    Unless ``windows`` is `GATHER`, the indices lie within that many vectors from ``start``, and all of those
+    vectors are readable. Loading them and permuting is several times faster than gathering.
+    """
+    if not isinstance(windows, types.IntegerLiteral):
+        return None
+    vector, count = Vector(array.dtype), windows.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, result_type = _address(context, builder, signature, args), context.get_value_type(vector)
+        if count != GATHER and (_AVX512 or (_AVX2 and vector.lanes == 8)):
+            starts = [builder.gep(address, [_INT32(window * vector.lanes)]) for window in range(count)]
+            return _permute(builder, [_load(builder, start, result_type) for start in starts], args[2])
+        result = ir.Constant(result_type, ir.Undefined)
+        for lane in map(_INT32, range(vector.lanes)):
+            value = builder.load(builder.gep(address, [builder.extract_element(args[2], lane)]))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return vector(array, start, indices, windows), generate

@@ -1,0 +1,55 @@
+"""Ellipse phantoms, whose line integrals are known exactly."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Space
+
+
+class Ellipse(NamedTuple):
+    """An ellipse of constant ``value``, turned counter-clockwise by ``angle`` radians."""
+
+    value: float
+    centre: tuple[float, float]
+    half_axes: tuple[float, float]
+    angle: float = 0.0
+
+    def to_unit_disc(self, vectors: np.ndarray) -> np.ndarray:
+        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        return vectors @ np.array([[cos, -sin], [sin, cos]]) / self.half_axes
+
+
+def coverage(ellipse: Ellipse, space: Space, samples: int = 4) -> np.ndarray:
+    """Return the share of each pixel inside the ellipse, from ``samples²`` points."""
+    shares, radius = np.zeros(space.shape), max(ellipse.half_axes) + max(space.cell_sides)
+    offsets = (np.arange(samples) + 0.5) / samples - 0.5
+    near = [np.flatnonzero(np.abs(x - c) <= radius) for x, c in zip(space.grid.coord_vectors, ellipse.centre, strict=True)]
+    axes = [
+        (x[index, None] + side * offsets - centre).ravel()
+        for x, index, side, centre in zip(space.grid.coord_vectors, near, space.cell_sides, ellipse.centre, strict=True)
+    ]
+    (a, b), (c, d) = ellipse.to_unit_disc(np.eye(2))
+    x, y = axes[0][:, None], axes[1]
+    inside = (a * x + c * y) ** 2 + (b * x + d * y) ** 2 <= 1
+    shares[np.ix_(*near)] = inside.reshape(len(near[0]), samples, len(near[1]), samples).mean(axis=(1, 3))
+    return shares
+
+
+def draw_ellipses(ellipses: list[Ellipse], space: Space) -> np.ndarray:
+    """Return the sum of the ellipses on a grid, with partly covered pixels in between."""
+    return np.sum([ellipse.value * coverage(ellipse, space) for ellipse in ellipses], axis=0)
+
+
+def project_ellipses(ellipses: list[Ellipse], geometry: Any) -> np.ndarray:
+    """Return the exact line integrals through the centre of each bin of a 2-D geometry."""
+    angles, positions = geometry.angles[:, None], geometry.det_partition.coord_vectors[0][None, :]
+    points = geometry.det_point_position(angles, positions)
+    directions = np.broadcast_to(geometry.det_to_src(angles, positions), points.shape)
+    sinogram = np.zeros(points.shape[:2])
+    for ellipse in ellipses:
+        p, d = ellipse.to_unit_disc(points - ellipse.centre), ellipse.to_unit_disc(directions)
+        speed = np.sum(d * d, axis=-1)
+        miss = (p[..., 0] * d[..., 1] - p[..., 1] * d[..., 0]) ** 2 / speed
+        sinogram += 2 * ellipse.value * np.sqrt(np.maximum(1 - miss, 0) / speed)
+    return sinogram

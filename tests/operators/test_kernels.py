@@ -1,0 +1,70 @@
+"""Each tuned kernel against the matrix built from its definition."""
+
+import numpy as np
+import odl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from odl.applications import tomo
+
+from odl_tvmar import RadonTransform
+from tests.helpers import fan, noise, parallel, plain_matrix, square, values
+
+
+def assert_matches_definition(space, geometry, interpolation):
+    radon = RadonTransform(space, geometry, impl="cpu", interpolation=interpolation)
+    matrix, tolerance = plain_matrix(space, geometry, interpolation), 3e-5 if space.dtype == "float32" else 1e-10
+    u, v = noise(space), noise(radon.range, 1)
+    scale = radon.range.weighting.const / space.weighting.const
+    for actual, factor, x in (radon(u), matrix, u), (radon.adjoint(v), scale * matrix.T, v):
+        size = max(np.max(abs(factor) @ abs(values(x))), np.max(abs(factor), initial=0), 1e-3)
+        np.testing.assert_allclose(values(actual), factor @ values(x), rtol=0, atol=tolerance * size)
+
+
+GEOMETRIES = {
+    "parallel": parallel(19, 57),
+    "fine bins": parallel(7, 170, shift=0.21),
+    "coarse bins": parallel(7, 11),
+    "axis-aligned": parallel(np.array([0, np.pi / 2, np.pi, 4.0]), 60),
+    "flat fan": fan(13, 60, shift=0.1),
+    "curved fan": fan(13, 140, curved=True),
+    "coarse fan": fan(9, 9, source=1.7),
+}
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("interpolation", ["joseph", "pixel"])
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_kernel_matches_definition(name, interpolation, dtype):
+    assert_matches_definition(square(40, dtype=dtype), GEOMETRIES[name], interpolation)
+
+
+@pytest.mark.parametrize("geometry", [parallel(37, 200), fan(11, 200)], ids=["parallel", "fan"])
+def test_image_of_several_blocks(geometry):
+    assert_matches_definition(odl.uniform_discr([-1, -1], [1, 1], (141, 131), dtype="float32"), geometry, "joseph")
+
+
+@settings(max_examples=120, deadline=None, derandomize=True, database=None)
+@given(
+    shape=st.tuples(st.integers(1, 45), st.integers(1, 45)),
+    bins=st.integers(1, 90),
+    views=st.integers(1, 6),
+    kind=st.sampled_from(["parallel", "flat", "curved"]),
+    interpolation=st.sampled_from(["joseph", "pixel"]),
+    seed=st.integers(0, 10**6),
+)
+def test_any_geometry_matches_definition(shape, bins, views, kind, interpolation, seed):
+    rng = np.random.default_rng(seed)
+    sides = rng.uniform(0.6, 1.6, 2) / max(shape)
+    corner = rng.uniform(-0.3, 0.3, 2) - sides * shape / 2
+    space = odl.uniform_discr(corner, corner + sides * shape, shape)
+    angles = odl.nonuniform_partition(np.sort(rng.uniform(-3, 7, views)))
+    half = rng.uniform(0.1, 1) * min(1, bins / 4) * (0.8 if kind == "curved" else 2)
+    shift = rng.uniform(-0.5, 0.5) * half
+    detector = odl.uniform_partition(shift - half, shift + half, bins)
+    if kind == "parallel":
+        geometry = tomo.Parallel2dGeometry(angles, detector, translation=rng.uniform(-0.2, 0.2, 2))
+    else:
+        source = 1.6 + 2.2 * sides.max() + rng.exponential(1)
+        geometry = tomo.FanBeamGeometry(angles, detector, source, 2, rng.uniform(3, 6) if kind == "curved" else None)
+    assert_matches_definition(space, geometry, interpolation)
