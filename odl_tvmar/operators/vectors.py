@@ -1,6 +1,7 @@
 """Arithmetic on elements of tensor and product spaces, in place and without ODL's temporary arrays."""
 
-import math
+from collections.abc import Sequence
+from contextlib import ExitStack
 
 import numpy as np
 import odl
@@ -8,14 +9,34 @@ import odl
 from ..arrays import Element, Space, inner_weights, leaves, readable, to_numpy, writing
 from .kernels import vectors
 
+Terms = Sequence[tuple[float, Element]]
+
+
+def combine_many(outs: Sequence[Element], sums: Sequence[Terms]) -> list[float]:
+    """Return the unweighted norm of each ``sum(factor * element)``, and write the first sums to ``outs``.
+
+    Memory is read once, and all sums see the values from before the call.
+    """
+    elements = {id(x): x for terms in sums for _, x in terms}
+    matrix, columns = np.zeros((len(sums), len(elements))), list(elements)
+    for row, terms in zip(matrix, sums, strict=True):
+        for factor, x in terms:
+            row[columns.index(id(x))] += factor
+    squares = np.zeros(len(sums))
+    for tensors in zip(*map(leaves, [*outs, *elements.values()]), strict=True):
+        with ExitStack() as stack:
+            targets = [stack.enter_context(writing(out)) for out in tensors[: len(outs)]]
+            squares += vectors.mix(matrix, [readable(x) for x in tensors[len(outs) :]], targets)
+    return np.sqrt(squares).tolist()
+
 
 def combine(out: Element, *terms: tuple[float, Element]) -> float:
     """Write ``sum(factor * element)`` to ``out``, which may be among them, and return its unweighted norm."""
-    factors, square = [factor for factor, _ in terms], 0.0
-    for target, *sources in zip(leaves(out), *(leaves(x) for _, x in terms), strict=True):
-        with writing(target) as array:
-            square += vectors.combine(factors, [readable(source) for source in sources], array)
-    return math.sqrt(square)
+    return combine_many([out], [terms])[0]
+
+
+def scaled(factor: float, terms: Terms) -> list[tuple[float, Element]]:
+    return [(factor * own, x) for own, x in terms]
 
 
 def multiply(out: Element, factor: float | Element, x: Element) -> None:
@@ -26,11 +47,6 @@ def multiply(out: Element, factor: float | Element, x: Element) -> None:
     for target, a, b in zip(leaves(out), leaves(factor), leaves(x), strict=True):
         with writing(target) as array:
             np.multiply(to_numpy(a), to_numpy(b), out=array)
-
-
-def magnitude(x: Element) -> float:
-    """Return the unweighted norm."""
-    return math.sqrt(sum(vectors.dot(array, array) for array in map(readable, leaves(x))))
 
 
 def component_weights(space: Space) -> list[float]:

@@ -8,31 +8,9 @@ from .compiler import kernel
 from .threads import run_over_memory
 
 # Short runs are summed in the arrays' own precision, where they vectorise best; their totals in float64.
-_RUN = 2048
-
-
-@kernel
-def _combine(factors: Any, arrays: Any, begin: int, end: int, out: Any, squares: Any) -> None:
-    buffer = np.empty(_RUN, out.dtype)
-    for run in range(begin, end):
-        target, first = out[run * _RUN : (run + 1) * _RUN], arrays[0][run * _RUN :]
-        for n in range(len(target)):
-            buffer[n] = factors[0] * first[n]
-        for term in range(1, len(arrays)):
-            factor, values = factors[term], arrays[term][run * _RUN :]
-            for n in range(len(target)):
-                buffer[n] += factor * values[n]
-        square = out.dtype.type(0)
-        for n in range(len(target)):
-            target[n] = buffer[n]
-            square += buffer[n] * buffer[n]
-        squares[run] = square if _is_safe(square) else _wide_dot(target, target)
-
-
-@kernel
-def _is_safe(total: float) -> bool:
-    """Say whether a float32 sum of products is clear of overflow and underflow."""
-    return 1e-25 < abs(total) < 1e30
+_RUN = 1024
+# Tuples are padded to a multiple of this, since each length is compiled separately.
+_SLOTS = 6
 
 
 @kernel
@@ -43,12 +21,42 @@ def _wide_dot(a: Any, b: Any) -> float:
     return total
 
 
-def combine(factors: list[float], arrays: list[np.ndarray], out: np.ndarray) -> float:
-    """Write ``sum(factor * array)`` to ``out``, which may be one of the arrays, and return its sum of squares."""
-    squares = np.empty(-(-out.size // _RUN))
-    scalars, flat = np.array(factors, out.dtype), tuple(array.reshape(-1) for array in arrays)
-    run_over_memory(lambda a, b: _combine(scalars, flat, a, b, out.reshape(-1), squares), len(squares), out.size)
-    return float(squares.sum())
+@kernel
+def _mix(matrix: Any, inputs: Any, outputs: Any, written: int, begin: int, end: int, squares: Any) -> None:
+    buffers = np.empty((len(matrix), _RUN), matrix.dtype)
+    for run in range(begin, end):
+        count = min(_RUN, len(inputs[0]) - run * _RUN)
+        for row in range(len(matrix)):
+            buffer = buffers[row, :count]
+            buffer[:] = 0
+            for column in range(matrix.shape[1]):
+                factor, values = matrix[row, column], inputs[column][run * _RUN :]
+                if factor != 0:
+                    for n in range(count):
+                        buffer[n] += factor * values[n]
+            square = matrix.dtype.type(0)
+            for n in range(count):
+                square += buffer[n] * buffer[n]
+            squares[run, row] = square if 1e-25 < square < 1e30 else _wide_dot(buffer, buffer)
+        for row in range(written):
+            buffer, target = buffers[row], outputs[row][run * _RUN :]
+            for n in range(count):
+                target[n] = buffer[n]
+
+
+def mix(matrix: np.ndarray, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> np.ndarray:
+    """Return the sum of squares of each row of ``matrix @ inputs``, and write the first rows to ``outputs``.
+
+    An output may also be an input.
+    """
+    size, factors = inputs[0].size, matrix.astype(inputs[0].dtype)
+    squares = np.empty((-(-size // _RUN), len(matrix)))
+    sources, targets = (
+        tuple(array.reshape(-1) for array in arrays + inputs[:1] * (_SLOTS - len(arrays) % _SLOTS))
+        for arrays in (inputs, outputs)
+    )
+    run_over_memory(lambda a, b: _mix(factors, sources, targets, len(outputs), a, b, squares), len(squares), size)
+    return squares.sum(axis=0)
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

@@ -1,0 +1,6 @@
+"""Preconditioners for the Douglas-Rachford solvers and ADMM. Each is the ODL operator ``M⁻¹``."""
+
+from .normal import NormalOperator
+from .spectral import Circulant, CosineTransform, ImpulseResponse, InverseNorm, Richardson
+
+__all__ = ["Circulant", "CosineTransform", "ImpulseResponse", "InverseNorm", "NormalOperator", "Richardson"]

@@ -1,0 +1,57 @@
+"""The operator that a preconditioner approximates."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import odl
+
+from ..arrays import Element, leaves, to_numpy
+from ..operators.linear import SelfAdjointOperator
+from ..operators.vectors import combine, multiply
+from ..options import positive
+
+
+class Term(NamedTuple):
+    """``L* weight L``, or ``weight · L`` if ``L`` is already a square such as PDRQ's ``Q``."""
+
+    weight: Any
+    operator: odl.Operator
+    squared: bool = False
+
+    @property
+    def largest_weight(self) -> float:
+        return self.weight if isinstance(self.weight, float) else max(float(to_numpy(w).max()) for w in leaves(self.weight))
+
+    def apply(self, x: Element, out: Element) -> None:
+        image = self.operator(x)
+        if self.squared:
+            multiply(out, self.weight, image)
+        else:
+            weighted = image.space.element()
+            multiply(weighted, self.weight, image)
+            self.operator.adjoint(weighted, out=out)
+
+
+class NormalOperator(SelfAdjointOperator):
+    """``T = shift·I + Σ Lᵢ* weightᵢ Lᵢ``, the system that the preconditioned solvers would like to invert.
+
+    Parameters
+    ----------
+    terms : sequence of (weight, operator)
+        Each weight is a non-negative number, or an element of the operator's range.
+    shift : float
+    """
+
+    def __init__(self, terms: Sequence[tuple[Any, ...]], shift: float = 0.0) -> None:
+        self.terms = [
+            Term(weight if hasattr(weight, "space") else positive("weight", weight, or_zero=True), *rest)
+            for weight, *rest in terms
+        ]
+        self.shift = positive("shift", shift, or_zero=True)
+        super().__init__(self.terms[0].operator.domain)
+
+    def _call(self, x: Element, out: Element) -> None:
+        parts = [self.domain.element() for _ in self.terms]
+        for term, part in zip(self.terms, parts, strict=True):
+            term.apply(x, part)
+        combine(out, (self.shift, x), *((1.0, part) for part in parts))

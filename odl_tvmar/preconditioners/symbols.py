@@ -1,0 +1,127 @@
+"""What an operator's square does to each frequency, measured by applying it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import odl
+import scipy.fft
+import scipy.ndimage
+
+from ..arrays import Space, leaves, to_numpy, writing
+from ..operators.gradient import OnImage, cell_sides
+from .normal import Term
+
+_PROBES = 2
+_SMOOTHING = 4.0
+"""In frequency samples."""
+_FLOOR = 0.02
+"""Keeps the symbol away from zero where the operator sees nothing."""
+
+
+def known_bounds(term: Term) -> list[tuple[float, float]] | None:
+    """Return ``(a, b)`` with ``L*L ⪯ a + b ∇*∇`` for each tensor of the domain, if the operator's form is known."""
+    operator, factor = term.operator, 1.0
+    while isinstance(operator, odl.OperatorLeftScalarMult | odl.OperatorRightScalarMult):
+        operator, factor = operator.operator, factor * float(operator.scalar) ** 2
+    if term.squared:
+        return None
+    if isinstance(operator, odl.Gradient) and operator.pad_mode == "symmetric" and operator.method != "central":
+        return [(0.0, factor)]
+    if isinstance(operator, odl.ScalingOperator):
+        return [(factor * float(operator.scalar) ** 2, 0.0)] * len(leaves(operator.domain.element()))
+    bounds = getattr(operator, "normal_bound", None)
+    return None if bounds is None else [(factor * a, factor * b) for a, b in bounds]
+
+
+def radial(frequencies: list[np.ndarray]) -> np.ndarray:
+    return np.sqrt(sum(axis**2 for axis in np.ix_(*frequencies)))
+
+
+def laplace_symbol(space: Space, frequencies: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the symbol of ``∇*∇`` at frequencies in cycles per pixel, one array for each axis."""
+    axes = zip(frequencies, cell_sides(space), strict=True)
+    return np.asarray(sum((2 * np.sin(np.pi * axis) / side) ** 2 for axis, side in axes))
+
+
+class Probe:
+    """Measurements of ``L*L`` on one tensor of its domain, each made once."""
+
+    def __init__(self, operator: odl.Operator, squared: bool, leaf: int) -> None:
+        self._term, self._leaf = Term(1.0, operator, squared), leaf
+        self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
+
+    def respond(self, image: np.ndarray) -> np.ndarray:
+        x, out = self._term.operator.domain.zero(), self._term.operator.domain.element()
+        with writing(leaves(x)[self._leaf]) as array:
+            array[...] = image
+        self._term.apply(x, out)
+        return to_numpy(leaves(out)[self._leaf]).astype(float)
+
+    @functools.cached_property
+    def impulse_response(self) -> np.ndarray:
+        """The response to the middle pixel, rolled so that this pixel is the first."""
+        impulse = np.zeros(self.shape)
+        impulse[tuple(n // 2 for n in self.shape)] = 1
+        return np.fft.ifftshift(self.respond(impulse))
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """The mean of the diagonal of ``L*L``, estimated from random signs."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
+        return float(np.mean(signs * self.respond(signs)))
+
+    @property
+    def cosine_symbol(self) -> np.ndarray:
+        """A smooth envelope of ``L*L`` over the DCT-II frequencies."""
+        return self._ridges[0]
+
+    @property
+    def fill(self) -> np.ndarray:
+        """The share of the waves near each DCT-II frequency that the operator sees."""
+        return self._ridges[1]
+
+    @functools.cached_property
+    def _ridges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the height of the spectrum's ridges, and the share of frequencies that they fill.
+
+        With few views, ``R*R`` is large on a few ridges and zero between them, and a preconditioner has to cover
+        the ridges. For random signs ``z``, local means of ``(Tz)²`` over those of ``z·Tz`` give their height,
+        whatever share of the frequencies they fill. ``T`` is first flattened by a rough symbol, so that the strong
+        low frequencies do not leak into the weak high ones.
+        """
+        generator = np.random.default_rng(0)
+        symbol = self._rough_cosine_symbol()
+        if not symbol.max() > 0:
+            return symbol, symbol
+        root, energy, diagonal = np.sqrt(symbol), np.zeros(self.shape), np.zeros(self.shape)
+        for _ in range(_PROBES):
+            signs = generator.choice([-1.0, 1.0], self.shape)
+            response = scipy.fft.dctn(self.respond(scipy.fft.idctn(signs / root, norm="ortho")), norm="ortho") / root
+            energy += response**2
+            diagonal += response * signs
+        energy, diagonal = (scipy.ndimage.gaussian_filter(a, _SMOOTHING) for a in (energy, diagonal))
+        height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
+        return symbol * height, np.clip(diagonal / _PROBES / height, 0, 1)
+
+    def _rough_cosine_symbol(self) -> np.ndarray:
+        """Return the spectrum of the impulse response, averaged over directions and kept positive."""
+        spectrum = np.abs(scipy.fft.fftn(self.impulse_response))
+        size = max(self.shape)
+        rings = np.rint(radial([scipy.fft.fftfreq(n) for n in self.shape]) * size).astype(int).ravel()
+        counts = np.bincount(rings)
+        present = np.flatnonzero(counts)
+        profile = np.bincount(rings, spectrum.ravel())[present] / counts[present]
+        wanted = radial([np.arange(n) / (2 * n) for n in self.shape]) * size
+        return np.maximum(np.interp(wanted, present, profile), 1e-6 * profile.max())
+
+
+def probe(operator: Any, squared: bool = False, leaf: int = 0) -> Probe:
+    """Return the operator's `Probe`. It is kept with the operator, so that later reconstructions reuse it."""
+    if isinstance(operator, OnImage) and leaf == 0:
+        operator = operator.operator
+    probes = vars(operator).setdefault("_odl_tvmar_probes", {})
+    if (squared, leaf) not in probes:
+        probes[squared, leaf] = Probe(operator, squared, leaf)
+    return probes[squared, leaf]

@@ -1,0 +1,64 @@
+"""Bringing the forms that operators and data come in to one."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import odl
+
+from ..arrays import to_numpy
+from ..scan import Scan
+from ..scan.preprocessing import looks_like_counts
+
+
+def operator_and_data(radon: Any, data: Any) -> tuple[odl.Operator, Any, np.ndarray | None]:
+    """Return the operator, the data, and the rays that a `Scan` marks as unusable."""
+    if isinstance(radon, Scan):
+        if data is not None:
+            raise TypeError("a Scan brings its own data; pass it alone, or after an operator")
+        radon, data = radon.operator(), radon
+    if not isinstance(radon, odl.Operator) or not radon.is_linear:
+        raise TypeError(f"`radon` must be a linear ODL operator or a Scan, got {type(radon).__name__}")
+    if isinstance(radon.domain, odl.ProductSpace) or radon.domain.dtype_identifier not in ("float32", "float64"):
+        raise TypeError(f"the operator's domain must be a space of float32 or float64 images, got {radon.domain!r}")
+    if data is None:
+        raise TypeError("`data` is missing")
+    if isinstance(data, Scan):
+        unusable = data.unusable
+        return radon, np.where(unusable, 0, data.data), unusable if unusable.any() else None
+    if hasattr(radon, "geometry") and (values := to_numpy(data)).dtype.kind in "iuf":
+        if looks_like_counts(upright(values, radon.range.shape)):
+            message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
+            warnings.warn(message, stacklevel=3)
+    return radon, data, None
+
+
+def upright(value: Any, shape: tuple[int, ...]) -> Any:
+    """Transpose a sinogram whose shape shows that it is ``[bin, angle]``."""
+    if value is None:
+        return None
+    array = to_numpy(value)
+    return array.T if array.ndim == 2 and array.shape != shape and array.shape[::-1] == shape else array
+
+
+def split_scans(radon: odl.Operator) -> list[odl.Operator]:
+    """Return the operators of stacked scans, or the one operator."""
+    if not isinstance(radon.range, odl.ProductSpace):
+        return [radon]
+    if isinstance(radon, odl.BroadcastOperator):
+        parts = list(radon.operators)
+    else:
+        parts = [odl.ComponentProjection(radon.range, n) @ radon for n in range(len(radon.range))]
+    if any(isinstance(part.range, odl.ProductSpace) for part in parts):
+        raise TypeError("stacked scans must not be stacks themselves")
+    return parts
+
+
+def per_scan(name: str, value: Any, radon: odl.Operator) -> list[Any]:
+    """Return one value for each of the stacked scans. A number or ``None`` serves all."""
+    if not isinstance(radon.range, odl.ProductSpace):
+        return [upright(value, radon.range.shape)]
+    values = [value] * len(radon.range) if value is None or np.isscalar(value) else list(value)
+    if len(values) != len(radon.range):
+        raise ValueError(f"`{name}` must have one entry for each of the {len(radon.range)} stacked scans")
+    return [upright(entry, space.shape) for entry, space in zip(values, radon.range, strict=True)]

@@ -1,0 +1,76 @@
+"""A reconstruction problem, put into the form that the solvers take."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import odl
+from odl.functionals import SeparableSum, ZeroFunctional
+
+from .. import solvers
+from ..arrays import Element, writing
+from ..functionals import DataFit, IsotropicTV, NonNegativity, SecondOrderTGV
+from ..operators.gradient import OnImage
+from ..solvers.loop import Callback
+from .scales import Scales, measure
+
+SOLVERS: dict[str, Callable[..., solvers.Run]] = {
+    "pdrq1": solvers.pdrq1,
+    "pdrq2": solvers.pdrq2,
+    "pdrq3": solvers.pdrq3,
+    "admm": solvers.admm,
+    "chambolle_pock": solvers.chambolle_pock,
+}
+
+
+@dataclass
+class Model:
+    """One or more scans of an object, each with its data term, and a regulariser whose λ is still open."""
+
+    operators: list[odl.Operator]
+    fits: list[DataFit]
+    regularizer: str = "tv"
+    tv_weights: Any = None
+    nonnegative: bool = False
+
+    def __post_init__(self) -> None:
+        if not any(fit.fitted.any() for fit in self.fits):
+            raise ValueError("no ray is left to fit: each has weight zero, is unusable or lies in the trace")
+
+    @cached_property
+    def scales(self) -> Scales:
+        return measure(self.operators, self.fits)
+
+    def solve(
+        self,
+        solver: str,
+        lam: float,
+        steps: tuple[float, float],
+        niter: int,
+        start: np.ndarray | None = None,
+        callback: Callback | None = None,
+        **options: Any,
+    ) -> tuple[Element, solvers.Run]:
+        """Run a solver with the dual ``steps`` of the data terms and of the gradient."""
+        space, operators = self.operators[0].domain, self.operators
+        x = image = space.zero() if start is None else space.element(start.astype(space.dtype_identifier, order="C"))
+        f, sigma = NonNegativity(space) if self.nonnegative else None, [steps[0]] * len(operators) + [steps[1]]
+        if self.regularizer == "tv":
+            penalty = IsotropicTV(space, lam, self.tv_weights)
+        else:
+            penalty = SecondOrderTGV(space, lam, self.tv_weights)
+            pairs = penalty.operator.domain
+            x, operators = pairs.element([image, pairs[1].zero()]), [OnImage(part, pairs) for part in operators]
+            f = None if f is None else SeparableSum(f, ZeroFunctional(pairs[1]))
+            sigma.append(steps[1] * (2 * penalty.length) ** 2)
+        if self.nonnegative and solver != "chambolle_pock":
+            options["tau"] = 1 / (0.5 * (steps[0] * self.scales.gain + steps[1] / self.scales.pixel**2))
+        report = None if callback is None else lambda _: callback(image)
+        g, L = [*self.fits, penalty], [*operators, penalty.operator]
+        run = SOLVERS[solver](x, f, g, L, niter, sigma=sigma, callback=report, **options)
+        if self.nonnegative:
+            with writing(image) as array:
+                np.maximum(array, 0, out=array)
+        return image, run

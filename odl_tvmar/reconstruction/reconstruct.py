@@ -1,0 +1,137 @@
+"""TV reconstruction: state the problem, choose its parameters and run a solver."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import checked_array, checked_mask
+from ..functionals import DataFit
+from ..options import one_of, positive, whole_number
+from ..preconditioners.spectral import PRECONDITIONERS
+from ..solvers.loop import Callback
+from ..solvers.problem import PreconditionerChoice
+from .inputs import operator_and_data, per_scan, split_scans
+from .model import SOLVERS, Model
+from .result import Result
+from .tuning import choose_lam, choose_steps
+
+NITER, TOL = 500, 3e-3
+
+
+def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) -> tuple[Any, Any]:
+    """Take a scan's unusable rays out of the fit and out of the trace."""
+    if unusable is None:
+        return weights, trace
+    weights = checked_array("weights", 1 if weights is None else weights, space, scalar=True) * ~unusable
+    return weights, None if trace is None else checked_mask("trace", trace, space) & ~unusable
+
+
+def reconstruct(
+    radon: Any,
+    data: Any = None,
+    *,
+    lam: float | str = "auto",
+    strength: float = 1.0,
+    trace: Any = None,
+    bound: Any = None,
+    weights: Any = None,
+    fit: str = "off_trace",
+    regularizer: str = "tv",
+    tv_weights: Any = None,
+    nonnegative: bool = False,
+    solver: str = "auto",
+    preconditioner: PreconditionerChoice = "dct",
+    steps: tuple[float, float] | None = None,
+    cg_steps: int = 2,
+    start: Any = None,
+    niter: int = NITER,
+    tol: float = TOL,
+    callback: Callback | None = None,
+) -> Result:
+    """Minimise ``½‖Ru − f‖² + lam·‖∇u‖₁``, optionally subject to ``Ru ≥ bound`` on a trace.
+
+    The norms are those of the operator's spaces, and TV is isotropic.
+
+    Parameters
+    ----------
+    radon : linear odl.Operator, or Scan
+        Any operator on images. For several scans of one object, pass a ``BroadcastOperator``, and lists for ``data``,
+        ``trace``, ``bound`` and ``weights``.
+    data : array-like or Scan
+        Line integrals.
+    lam : "auto" or float
+        ``"auto"`` follows the noise in the data, and gives the same picture in any units.
+    strength : float
+        Multiplies ``lam``: above 1 is smoother, below 1 is sharper.
+    trace, bound, weights, fit
+        The data term, as in `DataFit`. A trace without a bound is ignored.
+    regularizer : {"tv", "tgv"}
+    tv_weights : array-like, optional
+        The regulariser's weight in each pixel.
+    nonnegative : bool
+    solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"}
+        ``"auto"`` is ``"pdrq1"``, which takes every model.
+    preconditioner : str, callable or odl.Operator
+        As in `pdr`.
+    steps : (float, float), optional
+        The dual steps of the data term and the gradient. Chosen from the data by default.
+    cg_steps : int
+        For ADMM.
+    start : array-like, optional
+        The first image; zero by default.
+    niter : int
+        The most iterations to run.
+    tol : float
+        Stop once the relative residuals are this small. Zero runs all ``niter``.
+    callback : callable, optional
+        Called with the image after each iteration. It can end the run by raising ``StopIteration``.
+
+    Examples
+    --------
+    >>> from odl_tvmar import RadonTransform
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64), dtype="float32")
+    >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space, num_angles=60))
+    >>> phantom = odl.phantom.cuboid(space)
+    >>> result = reconstruct(radon, radon(phantom))
+    >>> result.stop_reason, bool((result.image - phantom).norm() < 0.02 * phantom.norm())
+    ('converged', True)
+    """
+    radon, data, unusable = operator_and_data(radon, data)
+    solver = one_of("solver", solver, ("auto", *SOLVERS)).replace("auto", "pdrq1")
+    one_of("regularizer", regularizer, ("tv", "tgv"))
+    niter, tol = whole_number("niter", niter), positive("tol", tol, or_zero=True)
+    if isinstance(preconditioner, str):
+        one_of("preconditioner", preconditioner, PRECONDITIONERS)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be callable, got {callback!r}")
+    space, operators = radon.domain, split_scans(radon)
+    given = {"data": data, "weights": weights, "trace": trace, "bound": bound}
+    fits = []
+    for operator, f, w, t, c in zip(operators, *(per_scan(*item, radon) for item in given.items()), strict=True):
+        w, t = _without(unusable, operator.range, w, t)
+        fits.append(DataFit(operator.range, f, weights=w, trace=t, bound=c, fit=fit))
+    first = None if start is None else checked_array("start", start, space)
+    if steps is not None and np.shape(steps) != (2,):
+        raise ValueError(f"`steps` must be two numbers, for the data term and the gradient, got {steps!r}")
+    strength = positive("strength", strength)
+    model = Model(operators, fits, regularizer, tv_weights, bool(nonnegative))
+
+    chosen: dict[str, Any] = {}
+    if isinstance(lam, str):
+        one_of("lam", lam, ["auto"])
+        lam, chosen["noise"] = choose_lam(model)
+    lam = strength * positive("lam", lam, or_zero=True)
+    steps = choose_steps(model, lam, solver) if steps is None else (positive("steps", steps[0]), positive("steps", steps[1]))
+    options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
+    if solver == "admm":
+        options["cg_steps"] = cg_steps
+    image, run = model.solve(solver, lam, steps, niter, first, callback, tol=tol, **options)
+
+    parameters = {"solver": solver, "regularizer": regularizer, "lam": lam, **chosen, "steps": steps}
+    parameters |= {name: value for name, value in run.parameters.items() if name != "sigma"}
+    if "preconditioner" in options:
+        parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
+    parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "niter": niter, "tol": tol}
+    notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
+    used_trace = fits[0].trace if len(fits) == 1 and trace is not None else None
+    return Result(image, run.history, run.stop_reason, parameters, notes, trace=used_trace)

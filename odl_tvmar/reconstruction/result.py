@@ -1,0 +1,53 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Element
+from ..solvers import History
+
+
+@dataclass
+class Result:
+    """An image, and how it came about. Printing it gives a short account.
+
+    Attributes
+    ----------
+    image : element of the operator's domain
+    history : History
+    stop_reason : str
+        ``"converged"``, ``"iteration limit"`` or ``"callback"``; ``"direct"`` for a method that does not iterate.
+    parameters : dict
+        Every parameter in use, whether chosen or given.
+    notes : list of str
+    metal, trace : boolean array or None
+        The pixels taken as metal, and the rays through them.
+    """
+
+    image: Element
+    history: History = field(default_factory=History)
+    stop_reason: str = "direct"
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    metal: np.ndarray | None = None
+    trace: np.ndarray | None = None
+
+    @property
+    def niter(self) -> int:
+        """The number of iterations that ran."""
+        return len(self.history)
+
+    def __str__(self) -> str:
+        lines = [", ".join(f"{name} {_short(value)}" for name, value in self.parameters.items() if value is not None)]
+        if self.niter:
+            residual = max(self.history.primal_residual[-1], self.history.dual_residual[-1])
+            lines.append(f"stopped after {self.niter} iterations: {self.stop_reason} (residual {residual:.2g})")
+        return "\n".join([*lines, *self.notes])
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(_short, value))})"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,94 @@
+"""The sizes of things in a problem, measured from its operator and data. All automatic choices follow from them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import odl
+
+from ..arrays import inner_weights, to_numpy
+from ..functionals import DataFit
+from ..operators.gradient import cell_sides
+from ..preconditioners.symbols import probe, radial
+
+_ORDER = 4
+_PATCH = 24
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Each scales with the problem's units in the way its name suggests."""
+
+    pixel: float
+    """The side of a pixel."""
+    weight: float
+    """The typical weight of a fitted ray."""
+    gain: float
+    """The mean diagonal entry of ``R*R``: how strongly the data holds one pixel."""
+    contrast: float
+    """The value of the constant image whose sinogram is as large as the data."""
+    noise_gains: list[float]
+    """For each scan, the error that unit noise would leave in one pixel if all the other pixels were known."""
+    coverage: float
+    """From 0 to 1: how completely the rays sample the image's spectrum."""
+
+
+def estimate_noise(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the standard deviation of ``sqrt(weights) * values``, from high-order differences along the last axis.
+
+    Medians over small patches ignore edges. Their mean square then follows noise that varies from ray to ray, and
+    leaves out patches without any, such as simulated air.
+    """
+    length, values = values.shape[-1], values.astype(float)
+    if length <= _ORDER:
+        return 0.0
+    windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
+    valid = np.logical_and.reduce([weights[window] > 0 for window in windows])
+    differences = np.abs(np.diff(values, _ORDER) * np.sqrt(weights[windows[_ORDER // 2]]))[valid]
+    differences /= 0.6745 * math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    size = min(_PATCH, len(differences))
+    if not size:
+        return 0.0
+    levels = np.median(differences[: len(differences) // size * size].reshape(-1, size), axis=1)
+    levels = levels[levels > 0]
+    if not levels.size:
+        return 0.0
+    return float(np.sqrt(np.mean(np.minimum(levels, np.percentile(levels, 85)) ** 2)))
+
+
+def _coverage(fill: np.ndarray) -> float:
+    """Average the share of frequencies seen twice: evenly over octaves, and as the edges of an object weigh them."""
+    squares = radial([np.arange(n) for n in fill.shape]) ** 2 + 16
+    product = np.average(fill, weights=1 / squares) * np.average(fill, weights=squares**-1.5)
+    # Complete scans measure 0.88, because even they see a square image unevenly.
+    return float(np.clip(product / 0.88, 0.05, 1))
+
+
+def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scales:
+    """Measure one scan, or several scans of the same object."""
+    space = operators[0].domain
+    gains = [probe(operator).gain for operator in operators]
+    if not sum(gains) > 0:
+        raise ValueError("no ray passes through the image; check the geometry and its units")
+    weights = [fit.plain_weights for fit in fits]
+    typical = [float(np.median(w[w > 0])) if w.any() else 0.0 for w in weights]
+    weight = float(np.average(typical, weights=gains)) or 1.0
+
+    data_square = ones_square = 0.0
+    noise_gains = []
+    for operator, fit, own_weight, gain in zip(operators, fits, typical, gains, strict=True):
+        target = fit.target if fit.lower is None else np.where(fit.fitted | np.isinf(fit.lower), fit.target, fit.lower)
+        known = fit.fitted | fit.bounded
+        data_square += np.sum(np.square(target[known], dtype=float))
+        ones_square += np.sum(np.square(to_numpy(operator(space.one()))[known], dtype=float))
+        measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
+        noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))
+    return Scales(
+        pixel=math.prod(cell_sides(space)) ** (1 / space.ndim),
+        weight=weight,
+        gain=sum(gains),
+        contrast=math.sqrt(data_square / ones_square) if data_square > 0 and ones_square > 0 else 1.0,
+        noise_gains=noise_gains,
+        coverage=_coverage(np.minimum(np.sum([probe(operator).fill for operator in operators], axis=0), 1)),
+    )

@@ -1,0 +1,140 @@
+"""A scanner's geometry as plain numbers, which can be stored, compared and turned into ODL's."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import odl
+from odl.applications import tomo
+
+from ..operators.geometry import looks_like_degrees
+from ..options import one_of, positive, whole_number
+
+BEAMS = ("parallel", "flat", "curved")
+
+
+@dataclass(frozen=True, eq=False)
+class ScanGeometry:
+    """Where each ray of a 2-D scan runs.
+
+    At angle ``β`` the detector's axis points along ``(cos β, sin β)``, and a fan's source is at
+    ``source_origin · (sin β, −cos β)``.
+
+    Attributes
+    ----------
+    angles : array
+        In radians, one for each view.
+    bins : int
+    bin_width : float
+        Measured on the detector; along the arc if it is curved.
+    centre : float, optional
+        The bin, counted from 0, onto which the rotation axis projects. The middle by default.
+    beam : {"parallel", "flat", "curved"}
+        A curved detector is an arc around the source.
+    source_origin, source_detector : float
+        The distances from the source to the axis and to the detector. Fan beams only.
+    """
+
+    angles: np.ndarray
+    bins: int
+    bin_width: float = 1.0
+    centre: float | None = None
+    beam: str = "parallel"
+    source_origin: float = 0.0
+    source_detector: float = 0.0
+
+    def __post_init__(self) -> None:
+        angles = np.array(self.angles, dtype=float)
+        if angles.ndim != 1 or not angles.size or not np.isfinite(angles).all():
+            raise ValueError(f"the angles must be a list of finite numbers, got an array of shape {angles.shape}")
+        if looks_like_degrees(angles):
+            raise ValueError(f"the angles span {np.ptp(angles):g} and look like degrees, but radians are expected")
+        object.__setattr__(self, "angles", angles)
+        whole_number("bins", self.bins, least=1)
+        positive("bin_width", self.bin_width)
+        if not -0.5 <= self.axis_bin <= self.bins - 0.5:
+            raise ValueError(f"`centre` must be a bin on the detector, from 0 to {self.bins - 1}, got {self.centre}")
+        if one_of("beam", self.beam, BEAMS) == "parallel":
+            if self.source_origin or self.source_detector:
+                raise ValueError("`source_origin` and `source_detector` need a fan: set `beam` to 'flat' or 'curved'")
+        elif not 0 < self.source_origin <= self.source_detector < np.inf:
+            raise ValueError(
+                "a fan beam needs `source_origin` above 0 and `source_detector` at least as large, "
+                f"got {self.source_origin:g} and {self.source_detector:g}"
+            )
+        elif self.beam == "curved" and self.bins * self.bin_width >= np.pi * self.source_detector:
+            raise ValueError(f"with `bin_width` {self.bin_width:g} the curved detector would span more than 180°")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.angles), self.bins
+
+    @property
+    def axis_bin(self) -> float:
+        return (self.bins - 1) / 2 if self.centre is None else self.centre
+
+    @property
+    def resolution(self) -> float:
+        """The distance between neighbouring rays at the rotation axis."""
+        return self.bin_width * (1 if self.beam == "parallel" else self.source_origin / self.source_detector)
+
+    def fan_angles(self, bins: Any) -> np.ndarray:
+        """Return the angle between the central ray and the rays through these bins."""
+        ratio = (np.asarray(bins) - self.axis_bin) * self.bin_width / self.source_detector
+        return np.arctan(ratio) if self.beam == "flat" else ratio
+
+    def bins_at(self, fan_angles: np.ndarray) -> np.ndarray:
+        """The inverse of `fan_angles`."""
+        ratio = np.tan(fan_angles) if self.beam == "flat" else fan_angles
+        return self.axis_bin + ratio * self.source_detector / self.bin_width
+
+    @property
+    def field_width(self) -> float:
+        """The diameter of the circle that the detector would see if it were centred."""
+        if self.beam == "parallel":
+            return self.bins * self.bin_width
+        return float(2 * self.source_origin * np.sin(self.fan_angles(self.axis_bin + self.bins / 2)))
+
+    def to_odl(self) -> tomo.Geometry:
+        """Return ODL's form of this geometry. The angles must ascend, as those of a `Scan` do."""
+        step = self.bin_width / (self.source_detector if self.beam == "curved" else 1)
+        first = -(self.axis_bin + 0.5) * step
+        angles, detector = odl.nonuniform_partition(self.angles), odl.uniform_partition(first, first + self.bins * step, self.bins)
+        if self.beam == "parallel":
+            return tomo.Parallel2dGeometry(angles, detector)
+        radius = self.source_detector if self.beam == "curved" else None
+        return tomo.FanBeamGeometry(angles, detector, self.source_origin, self.source_detector - self.source_origin, radius)
+
+    def over_many_turns(self, angles: np.ndarray) -> "ScanGeometry":
+        """Return this geometry at the angles of a helix, which turns so often that radians would look like degrees."""
+        geometry = copy.copy(self)
+        object.__setattr__(geometry, "angles", np.array(angles, dtype=float))
+        return geometry
+
+    def in_order(self) -> tuple["ScanGeometry", np.ndarray]:
+        """Return the geometry with distinct, ascending angles within one turn, and where each view belongs in it."""
+        first, same = self.angles.min(), 1e-5
+        angles = self.angles - 2 * np.pi * np.floor((self.angles - first + same) / (2 * np.pi))
+        order = np.argsort(angles, kind="stable")
+        is_new = np.diff(angles[order], prepend=-np.inf) > same
+        places = np.empty(len(angles), int)
+        places[order] = np.cumsum(is_new) - 1
+        return replace(self, angles=angles[order][is_new]), places
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixGeometry:
+    """A geometry given as a sparse matrix on square images, flattened by columns as MATLAB does."""
+
+    matrix: Any
+    shape: tuple[int, int]
+    """Views and bins."""
+
+    @property
+    def size(self) -> int:
+        return round(self.matrix.shape[1] ** 0.5)
+
+    def __post_init__(self) -> None:
+        if self.size**2 != self.matrix.shape[1] or self.matrix.shape[0] != self.shape[0] * self.shape[1]:
+            raise ValueError(f"a matrix of shape {self.matrix.shape} does not map a square image to {self.shape} rays")

@@ -1,0 +1,81 @@
+"""From detector counts to clean line integrals."""
+
+from typing import Any
+
+import numpy as np
+
+from ..extras import require
+from .scan import Scan
+from .stack import map_slices
+
+
+def line_integrals(counts: Any, flat: Any, dark: Any = 0.0) -> np.ndarray:
+    """Return ``−log((counts − dark) / (flat − dark))`` for one sinogram, with NaN where that has no meaning.
+
+    That is the case for starved rays (at or below the dark level), for dead pixels (whose flat is no brighter than
+    their dark), and for pixels stuck at one value while their neighbours change.
+
+    Examples
+    --------
+    >>> line_integrals([[110, 10, 50]], flat=[110, 110, 10], dark=10).tolist()
+    [[0.0, nan, nan]]
+    """
+    counts = np.asarray(counts, dtype=np.float32)
+    signal, open_beam = counts - np.asarray(dark, np.float32), np.asarray(flat, np.float32) - np.asarray(dark, np.float32)
+    with np.errstate(all="ignore"):
+        integrals = np.log(open_beam / signal)
+    integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
+    integrals[:, stuck_bins(counts)] = np.nan
+    return integrals
+
+
+def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
+    """Say which bins hold one value in all views, away from the values that the changing bins on both sides take."""
+    stuck = np.zeros(sinogram.shape[1], bool)
+    with np.errstate(invalid="ignore"):
+        low, high = np.fmin.reduce(sinogram), np.fmax.reduce(sinogram)
+    changing = np.flatnonzero(high > low)
+    if len(sinogram) >= 8 and len(changing):
+        for bin_ in np.flatnonzero(high == low):
+            place = np.searchsorted(changing, bin_)
+            sides = changing[max(place - 1, 0) : place + 1]
+            is_enclosed = len(sides) == 2 and sides[1] - sides[0] <= 4
+            stuck[bin_] = is_enclosed and not np.any(np.mean(sinogram[:, sides] == low[bin_], axis=0) > 0.2)
+    return stuck
+
+
+def looks_like_counts(sinogram: np.ndarray) -> bool:
+    """Say whether the detector's ends, which see air, are the brightest part, as in counts but not in integrals."""
+    values = sinogram[np.isfinite(sinogram)]
+    if sinogram.ndim != 2 or sinogram.shape[1] < 16 or values.size < 0.5 * sinogram.size:
+        return False
+    rim = max(sinogram.shape[1] // 50, 1)
+    ends = [side[np.isfinite(side)] for side in (sinogram[:, :rim], sinogram[:, -rim:])]
+    if not all(end.size for end in ends):
+        return False
+    air, (low, high) = min(np.median(end) for end in ends), np.percentile(values, [5, 99])
+    return bool(low >= 0 and air > 0.8 * high and high - air < 0.3 * (high - low))
+
+
+def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """Return a copy with the gaps filled linearly along each view, and wholly missing views filled from their neighbours."""
+    filled, empty = np.where(gaps, 0, sinogram), gaps.all(axis=1)
+    for view in np.flatnonzero(gaps.any(axis=1) & ~empty):
+        known, missing = np.flatnonzero(~gaps[view]), np.flatnonzero(gaps[view])
+        filled[view, missing] = np.interp(missing, known, sinogram[view, known])
+    if empty.any() and not empty.all():
+        for column in filled.T:
+            column[empty] = np.interp(np.flatnonzero(empty), np.flatnonzero(~empty), column[~empty])
+    return filled
+
+
+def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
+    removal = require("algotom.prep.removal", "rings", "ring removal")
+    gaps, width = np.isnan(sinogram), max(5, sinogram.shape[1] // 60 * 2 + 1)
+    return np.where(gaps, np.nan, removal.remove_stripe_based_sorting(fill_gaps(sinogram, gaps), width))
+
+
+def remove_rings(scan: Scan) -> Scan:
+    """Remove the stripes that cause rings, by Algotom's sorting method. Round features on the axis fade with them."""
+    require("algotom.prep.removal", "rings", "ring removal")
+    return scan.changed(map_slices(scan.data, _without_stripes), note="rings removed")

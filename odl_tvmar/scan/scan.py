@@ -1,0 +1,169 @@
+"""Measured line integrals with their geometry."""
+
+import copy
+from functools import partial
+from typing import Any
+
+import numpy as np
+import odl
+import scipy.sparse
+
+from ..arrays import to_numpy
+from ..operators import MatrixTransform, RadonTransform
+from ..options import positive, whole_number
+from .geometry import MatrixGeometry, ScanGeometry
+from .planes import TiltedPlanes
+from .stack import Stack, choose_slices, map_slices
+
+MOST_PIXELS = 16384
+"""Along one side of an image."""
+
+
+def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.ndarray) -> np.ndarray:
+    """Return float32 views in their places, with repeats averaged and NaN for rays that cannot be used."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array(sinogram, dtype=np.float32, order="C")
+    usable = np.isfinite(values) if unusable is None else np.isfinite(values) & ~unusable
+    if places is None or np.array_equal(places, np.arange(len(places))):
+        values[~usable] = np.nan
+        return values
+    gather = scipy.sparse.csr_array((np.ones(len(places), np.float32), (places, np.arange(len(places)))))
+    with np.errstate(invalid="ignore"):
+        return (gather @ np.where(usable, values, 0)) / (gather @ usable.astype(np.float32))
+
+
+class Scan:
+    """One slice, or a stack of slices that share a geometry.
+
+    The views are put in ascending order, and views of the same angle are averaged.
+
+    Parameters
+    ----------
+    data : array
+        Line integrals, as ``[angle, bin]`` or ``[slice, angle, bin]``. Entries that are not finite are unusable.
+    geometry : ScanGeometry
+    unit : str
+        Of the geometry's lengths: ``"mm"``, or ``"pixel"`` where they are not known. Images come out per unit.
+    unusable : boolean array, optional
+        More rays to leave out, as ``[angle, bin]``.
+    size, pixel_size : optional
+        The image grid that `operator` takes by default.
+    positions : array, optional
+        Each slice's place along the axis.
+    planes : TiltedPlanes, optional
+        Where the slices lie, if they are not perpendicular to the axis.
+    notes : list of str
+        What was assumed or repaired while reading.
+
+    Examples
+    --------
+    >>> scan = Scan([[1, 2], [3, np.nan]], ScanGeometry([1.0, 0.0], bins=2))
+    >>> scan.data.tolist(), scan.unusable.tolist()
+    ([[3.0, nan], [1.0, 2.0]], [[False, True], [False, False]])
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        geometry: ScanGeometry | MatrixGeometry,
+        unit: str = "pixel",
+        *,
+        unusable: Any = None,
+        size: int | None = None,
+        pixel_size: float | None = None,
+        positions: Any = None,
+        planes: TiltedPlanes | None = None,
+        notes: list[str] | None = None,
+    ) -> None:
+        data = data if isinstance(data, Stack) else to_numpy(data)
+        if len(data.shape) not in (2, 3) or tuple(data.shape[-2:]) != geometry.shape or 0 in data.shape:
+            hint = "; it may be transposed" if tuple(data.shape[-2:]) == geometry.shape[::-1] else ""
+            views, bins = geometry.shape
+            raise ValueError(f"the data has shape {data.shape}, but the geometry has {views} views of {bins} bins{hint}")
+        if unusable is not None:
+            unusable = np.broadcast_to(np.asarray(unusable, dtype=bool), geometry.shape)
+        places = None
+        if isinstance(geometry, ScanGeometry):
+            geometry, places = geometry.in_order()
+        self.data = map_slices(data, partial(_clean, places, unusable), geometry.shape)
+        self.geometry, self.unit, self.planes, self.notes = geometry, unit, planes, list(notes or [])
+        self.size, self.pixel_size = size, pixel_size
+        self.positions = None if positions is None else np.asarray(positions, dtype=float)
+        if self.positions is not None and self.positions.shape != (len(self),):
+            raise ValueError(f"there are {len(self)} slices, but `positions` has shape {self.positions.shape}")
+
+    @property
+    def is_stack(self) -> bool:
+        return len(self.data.shape) == 3
+
+    @property
+    def unusable(self) -> np.ndarray:
+        """The rays of one slice that reconstructions leave out."""
+        if self.is_stack:
+            raise ValueError(f"this scan has {len(self)} slices; choose one with scan[index]")
+        return np.isnan(self.data)
+
+    @property
+    def rays(self) -> ScanGeometry:
+        """The geometry, for work that needs to know where the rays run."""
+        if isinstance(self.geometry, MatrixGeometry):
+            raise ValueError("this needs angles and a detector, but the scan's geometry is only a matrix")
+        return self.geometry
+
+    def __len__(self) -> int:
+        return len(self.data) if self.is_stack else 1
+
+    def __getitem__(self, index: int | slice) -> "Scan":
+        """Read one slice, or choose a range of them."""
+        chosen, part = range(len(self))[index], copy.copy(self)
+        if isinstance(chosen, range) and not chosen:
+            raise ValueError(f"no slice lies in that range; the scan has slices 0 to {len(self) - 1}")
+        if self.is_stack:
+            part.data = choose_slices(self.data, chosen) if isinstance(chosen, range) else self.data[chosen]
+            part.positions = None if self.positions is None else np.atleast_1d(self.positions[index])
+            part.planes = self.planes if len(part) == len(self) else None
+        return part
+
+    def changed(self, data: Any, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None) -> "Scan":
+        """Return the same slices with other data, and perhaps another geometry."""
+        return Scan(
+            data,
+            geometry or self.geometry,
+            self.unit,
+            size=self.size,
+            pixel_size=self.pixel_size,
+            positions=self.positions,
+            planes=self.planes,
+            notes=self.notes + ([note] if note else []),
+        )
+
+    def grid(self, size: int | None = None, pixel_size: float | None = None) -> tuple[int, float]:
+        """Complete an image grid. What is not given is chosen so that the image covers the field of view."""
+        if isinstance(self.geometry, MatrixGeometry):
+            if size not in (None, self.geometry.size):
+                raise ValueError(f"the scan's matrix fixes the image size at {self.geometry.size}, not {size}")
+            return self.geometry.size, 1.0
+        usual = self.pixel_size or (self.geometry.field_width / self.size if self.size else self.geometry.resolution)
+        width = self.size * usual if self.size else self.geometry.field_width
+        if pixel_size is not None:
+            pixel_size = positive("pixel_size", pixel_size)
+        if size is None:
+            pixel_size = pixel_size or usual
+            size = max(round(min(width / pixel_size, 1e12)), 1)
+        if whole_number("size", size, least=1) > MOST_PIXELS:
+            raise ValueError(f"an image of {size} pixels a side is beyond the limit of {MOST_PIXELS}")
+        return int(size), pixel_size or width / size
+
+    def operator(self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto") -> odl.Operator:
+        """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms."""
+        size, pixel_size = self.grid(size, pixel_size)
+        if isinstance(self.geometry, MatrixGeometry):
+            # MATLAB's pixel (row, column) is our [column, size - 1 - row].
+            upright = np.arange(size * size).reshape(size, size)[:, ::-1].ravel()
+            return MatrixTransform(scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape)
+        return RadonTransform(square_grid(size, pixel_size), self.geometry.to_odl(), impl=impl)
+
+
+def square_grid(size: int, pixel_size: float) -> odl.DiscretizedSpace:
+    half = size * pixel_size / 2
+    return odl.uniform_discr([-half, -half], [half, half], (size, size), dtype="float32")

@@ -1,0 +1,44 @@
+"""Slices that are read only when they are asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A stand-in for a 3-D array, of which one 2-D slice at a time is in memory.
+
+    ``read`` must be picklable and hold no open file, so that any worker can read any slice.
+    """
+
+    shape: tuple[int, ...]
+    read: Callable[[int], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return self.read(range(len(self))[index])
+
+
+def _read_mapped(source: Any, function: Callable[[np.ndarray], np.ndarray], index: int) -> np.ndarray:
+    return function(source[index])
+
+
+def map_slices(data: Any, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] | None = None) -> Any:
+    """Apply a function to a 2-D array now, or to each slice of a stack when it is read."""
+    if len(data.shape) == 2:
+        return function(data)
+    return Stack((len(data), *(shape or data.shape[1:])), partial(_read_mapped, data, function))
+
+
+def _read_chosen(source: Any, indices: range, index: int) -> np.ndarray:
+    return source[indices[index]]
+
+
+def choose_slices(data: Any, indices: range) -> Stack:
+    return Stack((len(indices), *data.shape[1:]), partial(_read_chosen, data, indices))

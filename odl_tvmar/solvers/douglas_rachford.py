@@ -1,0 +1,173 @@
+"""The iteration behind every preconditioned Douglas-Rachford solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import odl
+from odl.functionals import Functional
+
+from ..arrays import Element, leaves, to_numpy, writing
+from ..operators.vectors import Terms, combine, combine_many, inner, multiply, scaled
+from ..options import positive
+from ..preconditioners import NormalOperator
+from ..preconditioners.normal import Term
+from .loop import Run
+from .problem import Block, PreconditionerChoice, identity_weight, make_preconditioner
+
+
+class DualBlock:
+    """A block whose conjugate is ``½⟨S y, y⟩ + ⟨linear, y⟩ + rest*(y)``, with only ``rest*`` left to a proximal."""
+
+    def __init__(self, rest: Functional, sigma: float, S: Any = None, linear: Element = None, mu: float = 1.0) -> None:
+        space = rest.domain
+        self._proximal, self._sigma, self._linear, self._mu = rest.convex_conj.proximal(sigma), sigma, linear, mu
+        self.metric: Any = sigma / mu
+        if hasattr(S, "space"):
+            self.metric = space.element()
+            for target, values in zip(leaves(self.metric), map(to_numpy, leaves(S)), strict=True):
+                if not np.all(values >= 0):
+                    raise ValueError("`S` must not be negative")
+                with writing(target) as array:
+                    array[...] = sigma / (mu + sigma * values)
+        elif S is not None:
+            self.metric = sigma / (mu + sigma * positive("S", S, or_zero=True))
+        self._is_plain = S is None and linear is None and mu == 1
+        self._bar, self._reflected, self.force = space.zero(), space.element(), space.element()
+        self._y = None if self._is_plain else space.zero()
+
+    def start(self, image: Element) -> None:
+        """Start from a dual variable of zero."""
+        combine(self._bar, (-self._sigma, image))
+        self.follow(image)
+
+    def _solve(self, bar: Terms, image: Element, out: Element) -> Terms:
+        """Return ``((μ − 1) y + ȳ + σ (L x − linear)) / (μ + σ S)``: as a sum if that is plain, else in ``out``."""
+        if self._is_plain:
+            return [*bar, (self._sigma, image)]
+        terms = [*scaled(1 / self._sigma, bar), (1.0, image), ((self._mu - 1) / self._sigma, self._y)]
+        combine(out, *terms, *([] if self._linear is None else [(-1.0, self._linear)]))
+        multiply(out, self.metric, out)
+        return [(1.0, out)]
+
+    def follow(self, image: Element) -> None:
+        """Set ``force`` to the dual variable that goes with this ``L x``."""
+        combine(self.force, *self._solve([(1.0, self._bar)], image, self.force))
+
+    def update(self, image: Element, relaxation: float) -> tuple[float, float]:
+        """Take the new ``L x``. Return its distance from where the dual variable is a subgradient, and its size."""
+        y = self._solve([(1.0, self._bar)], image, self._y)
+        combine(self._reflected, *scaled(2.0, y), (-1.0, self._bar))
+        self._proximal(self._reflected, out=self.force)
+        change = [(1.0, self.force), *scaled(-1.0, y)]
+        bar = [(1.0, self._bar), *scaled(relaxation, change)]
+        if self._is_plain:
+            norms = combine_many([self._bar, self.force], [bar, self._solve(bar, image, None), change, [(1.0, image)]])
+        else:
+            norms = combine_many([self._bar], [bar, change, [(1.0, image)]])
+            self._solve([(1.0, self._bar)], image, self.force)
+        return norms[-2] / self._sigma, norms[-1]
+
+
+class QuadraticBlock:
+    """``½⟨weights (L x − target), L x − target⟩`` as a part of PDRQ's ``Q``. It needs no dual variable."""
+
+    def __init__(self, weights: float | Element, target: Element) -> None:
+        self.metric, self._target, self.force = weights, target, target.space.element()
+
+    def follow(self, image: Element) -> None:
+        combine(self.force, (1.0, image), (-1.0, self._target))
+        multiply(self.force, self.metric, self.force)
+
+    start = follow
+
+    def update(self, image: Element, relaxation: float) -> tuple[float, float]:
+        self.follow(image)
+        return 0.0, 0.0
+
+
+@dataclass
+class Splitting:
+    """How a problem is shared out between the linear step and the proximals."""
+
+    blocks: list[Block]
+    parts: list[DualBlock | QuadraticBlock]
+    sigma: list[float]
+    f: Functional | None
+    Q: odl.Operator | None = None
+    linear: Element | None = None
+    has_objective: bool = True
+
+
+class DouglasRachford(Run):
+    """The proximal point method of Bredies and Sun, scaled so that ``T = 1/τ + Q + Σ Lᵢ* metricᵢ Lᵢ``.
+
+    The term ``1/τ`` is there only if ``f`` needs a proximal.
+    """
+
+    def __init__(
+        self, x: Element, splitting: Splitting, tau: float | None, relaxation: float, preconditioner: PreconditionerChoice
+    ) -> None:
+        if not positive("relaxation", relaxation) < 2:
+            raise ValueError(f"`relaxation` must be below 2 for the iteration to converge, got {relaxation}")
+        self._splitting, self._relaxation = splitting, float(relaxation)
+        self._Qx = None if splitting.Q is None else x.space.element()
+        super().__init__(x, splitting.f, splitting.blocks)
+        terms = [Term(part.metric, block.operator) for part, block in zip(splitting.parts, self._blocks, strict=True)]
+        if splitting.Q is not None:
+            terms.append(Term(1.0, splitting.Q, squared=True))
+        self._shift = 0.0 if self._f is None else identity_weight(tau, terms)
+        self._inverse = make_preconditioner(preconditioner, NormalOperator(terms, self._shift), must_dominate=True)
+        self.parameters = {"sigma": splitting.sigma, "relaxation": self._relaxation}
+        if self._f is not None:
+            self.parameters["tau"] = 1 / self._shift
+            self._proximal, self._bar = self._f.proximal(1 / self._shift), x.copy()
+        self._forces = [x.space.element() for _ in range(len(self._blocks) + 2)]
+        for part, image in zip(splitting.parts, self._images, strict=True):
+            part.start(image)
+
+    def _project(self, x: Element) -> None:
+        super()._project(x)
+        if self._splitting.Q is not None:
+            self._splitting.Q(x, out=self._Qx)
+
+    def _restart_from(self, x: Element) -> None:
+        self._project(x)
+        for part, image in zip(self._splitting.parts, self._images, strict=True):
+            part.follow(image)
+
+    def _step(self, x: Element) -> tuple[float, float]:
+        *pulls, total, scratch = self._forces
+        splitting = self._splitting
+        for block, part, pull in zip(self._blocks, splitting.parts, pulls, strict=True):
+            block.operator.adjoint(part.force, out=pull)
+        terms = [(1.0, pull) for pull in pulls]
+        if splitting.Q is not None:
+            terms.append((1.0, self._Qx))
+        if splitting.linear is not None:
+            terms.append((1.0, splitting.linear))
+        if self._f is not None:
+            combine(scratch, (1.0, x), (-1.0, self._bar))
+            terms.append((self._shift, scratch))
+        dual_residual = self._balance(total, *terms)
+        self._inverse(total, out=scratch)
+        size = combine(x, (1.0, x), (-1.0, scratch))
+
+        self._project(x)
+        distances = [part.update(z, self._relaxation) for part, z in zip(splitting.parts, self._images, strict=True)]
+        residuals = [self._block_residual(n, *norms) for n, norms in enumerate(distances)]
+        if self._f is not None:
+            combine(total, (2.0, x), (-1.0, self._bar))
+            self._proximal(total, out=scratch)
+            step = [(1.0, scratch), (-1.0, x)]
+            change = combine_many([self._bar], [[(1.0, self._bar), *scaled(self._relaxation, step)], step])[1]
+            residuals.append(self._relative("f", change, max(size, change)))
+        return max(residuals), dual_residual
+
+    def _measure(self, x: Element) -> tuple[float, float]:
+        objective, violation = super()._measure(x)
+        if self._splitting.Q is not None:
+            objective += inner(x, self._Qx) / 2
+        if self._splitting.linear is not None:
+            objective += inner(x, self._splitting.linear)
+        return objective if self._splitting.has_objective else float("nan"), violation
