@@ -16,6 +16,8 @@ Space = Any
 def to_numpy(x: Any) -> np.ndarray:
     """Return the values of a tensor element or array on the host, without a copy where possible."""
     data = x.data if hasattr(x, "space") else x
+    if type(data) is np.ndarray:
+        return data
     return data.detach().cpu().numpy() if hasattr(data, "detach") else np.asarray(data)
 
 
@@ -48,9 +50,8 @@ def writing_all(out: Element) -> Iterator[list[np.ndarray]]:
 
 def leaves(x: Element) -> list[Element]:
     """Return the tensors of an element of a product space, or the element itself."""
-    if isinstance(x.space, odl.ProductSpace):
-        return [leaf for part in x.parts for leaf in leaves(part)]
-    return [x]
+    parts = getattr(x, "parts", None)
+    return [x] if parts is None else [leaf for part in parts for leaf in leaves(part)]
 
 
 def inner_weights(space: Space) -> float | np.ndarray:

@@ -56,7 +56,7 @@ class DataFit(BoundedQuadratic):
         bound: Any = None,
         fit: str = "off_trace",
     ) -> None:
-        self.is_exact = one_of("fit", fit, FITS) == "exact"
+        self.fit, self.is_exact = one_of("fit", fit, FITS), fit == "exact"
         target = checked_array("data", data, space, finite=False)
         factors = np.ones_like(target) if weights is None else checked_array("weights", weights, space, scalar=True)
         if factors.min() < 0:

@@ -30,15 +30,18 @@ def _lengths_over(parts: Any, start: int, unit: float, out: Any) -> None:
 
 
 @kernel
-def _project(parts: Any, radii: Any, per_radius: float, keep_rest: bool, begin: int, end: int, outs: Any) -> None:
-    """Project each vector onto its ball, or keep what the projection takes away."""
+def _project(
+    parts: Any, radii: Any, per_radius: float, damping: float, keep_rest: bool, begin: int, end: int, outs: Any
+) -> None:
+    """Shrink each vector by Huber's damping and project it onto its ball, or keep what that takes away."""
     buffer, one = np.empty(_RUN, parts[0].dtype), parts[0].dtype.type(1)
     for start in range(begin, end, _RUN):
         factors = buffer[: min(_RUN, end - start)]
         _lengths_over(parts, start, per_radius, factors)
         for n in range(len(factors)):
             radius = one if radii is None else radii[np.uint64(start + n)]
-            factor = radius / factors[n] if factors[n] > radius else one
+            limit = max(factors[n], radius + damping)
+            factor = radius / limit if limit > 0 else one
             factors[n] = one - factor if keep_rest else factor
         for k in range(len(parts)):
             values, target = parts[k][start:], outs[k][start:]
@@ -47,21 +50,23 @@ def _project(parts: Any, radii: Any, per_radius: float, keep_rest: bool, begin: 
 
 
 @kernel
-def _total_length(parts: Any, weights: Any) -> float:
+def _total_length(parts: Any, weights: Any, huber: float) -> float:
     total, first, last = 0.0, parts[0], parts[-1]
     for n in range(len(first)):
         square = np.float64(first[n]) ** 2 + (np.float64(last[n]) ** 2 if len(parts) > 1 else 0.0)
         for k in range(1, len(parts) - 1):
             square += np.float64(parts[k][n]) ** 2
-        total += np.sqrt(square) if weights is None else weights[n] * np.sqrt(square)
+        length = np.sqrt(square) - huber / 2 if square >= huber * huber else square / (2 * huber)
+        total += length if weights is None else weights[n] * length
     return total
 
 
 class PointwiseLength(ProximableFunctional):
     """``lam · Σ weights·|v|`` over the pixels of a vector field, with ``|v|`` the Euclidean length."""
 
-    def __init__(self, fields: Space, lam: float, weights: Any = None) -> None:
+    def __init__(self, fields: Space, lam: float, weights: Any = None, huber: float = 0.0) -> None:
         super().__init__(fields)
+        self.huber = positive("huber", huber, or_zero=True)
         self.lam = positive("lam", lam, or_zero=True)
         self.weights = None if weights is None else checked_array("weights", weights, fields[0], scalar=True).ravel()
         if self.weights is not None and self.weights.min() < 0:
@@ -75,19 +80,23 @@ class PointwiseLength(ProximableFunctional):
 
     def value_and_violation(self, x: Element) -> tuple[float, float]:
         parts = tuple(readable(part).ravel() for part in x.parts)
-        return self.lam * self._factor * _total_length(parts, self._value_weights), 0.0
+        return self.lam * self._factor * _total_length(parts, self._value_weights, self.huber), 0.0
 
     def _conjugate_value(self, y: Element) -> float:
         lengths = np.linalg.norm([to_numpy(part).ravel().astype(float) for part in y.parts], axis=0)
         radii = self.lam * (1.0 if self.weights is None else self.weights)
-        return 0.0 if np.all(lengths <= radii + FEASIBLE * np.max(radii)) else float("inf")
+        if not np.all(lengths <= radii + FEASIBLE * np.max(radii)):
+            return float("inf")
+        squares = np.divide(lengths**2, radii, out=np.zeros_like(lengths), where=np.greater(radii, 0))
+        return self.huber / 2 * float(np.sum(np.ravel(inner_weights(self.domain[0])) * squares))
 
     def _proximal(self, sigma: float, x: Element, out: Element, conjugate: bool) -> None:
         parts = tuple(readable(part).ravel() for part in x.parts)
-        per_radius = parts[0].dtype.type(1 / ((self.lam or 1.0) * (1.0 if conjugate else sigma)))
+        per_radius = 1 / ((self.lam or 1.0) * (1.0 if conjugate else sigma))
+        scalars = np.array([per_radius, self.huber * per_radius * (sigma if conjugate else 1.0)], parts[0].dtype)
 
         def run(begin: int, end: int) -> None:
-            _project(parts, self.weights, per_radius, not conjugate, begin, end, tuple(o.ravel() for o in outs))
+            _project(parts, self.weights, *scalars, not conjugate, begin, end, tuple(o.ravel() for o in outs))
 
         with writing_all(out) as outs:
             run_over_memory(run, parts[0].size, len(parts) * parts[0].size)
@@ -103,6 +112,9 @@ class IsotropicTV(PointwiseLength):
     lam : float
     weights : array-like, optional
         One non-negative weight per pixel.
+    huber : float
+        Gradients shorter than this count quadratically, as in Huber's function. That keeps gentle shading from
+        turning into flat patches.
 
     Examples
     --------
@@ -111,9 +123,9 @@ class IsotropicTV(PointwiseLength):
     12.0
     """
 
-    def __init__(self, space: Space, lam: float = 1.0, weights: Any = None) -> None:
+    def __init__(self, space: Space, lam: float = 1.0, weights: Any = None, huber: float = 0.0) -> None:
         self.operator = Gradient(space)
-        super().__init__(self.operator.range, lam, weights)
+        super().__init__(self.operator.range, lam, weights, huber)
 
 
 class SecondOrderTGV(SeparableSum):

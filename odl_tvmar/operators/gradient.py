@@ -2,11 +2,14 @@
 
 import itertools
 import math
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import odl
 
 from ..arrays import Element, Space, inner_weights, readable, writing
+from .backends import is_on_gpu, why_no_gpu
 from .kernels.differences import add_transposed_difference, difference
 from .linear import LinearOperator
 from .vectors import combine
@@ -45,12 +48,27 @@ class Gradient(LinearOperator):
         super().__init__(space, odl.ProductSpace(space, space.ndim))
         self._scales = [1 / side for side in cell_sides(space)]
 
+    @cached_property
+    def _gpu(self) -> Any:
+        """The CUDA kernels, or ``None`` where they cannot serve."""
+        if self.domain.ndim != 2 or not isinstance(inner_weights(self.domain), float) or why_no_gpu():
+            return None
+        from .kernels.cuda_launch import CudaDifferences
+
+        return CudaDifferences(self._scales, self.domain.dtype_identifier)
+
     def _call(self, x: Element, out: Element) -> None:
+        if is_on_gpu(x) and self._gpu is not None:
+            self._gpu.forward(x.data, out[0].data, out[1].data)
+            return
         for axis, part in enumerate(out.parts):
             with writing(part) as array:
                 difference(readable(x), axis, self._scales[axis], array)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
+        if is_on_gpu(out) and self._gpu is not None:
+            self._gpu.back(y[0].data, y[1].data, out.data)
+            return
         _sum_of_transposes([(part, axis, self._scales[axis]) for axis, part in enumerate(y.parts)], out)
 
 

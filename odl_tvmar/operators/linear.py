@@ -8,6 +8,13 @@ import odl
 from ..arrays import Element, Space
 
 
+def as_native(x: Any, space: Space) -> Any:
+    """Convert the arrays that ODL would refuse: big-endian ones, and read-only ones of another type."""
+    if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" and not isinstance(space, odl.ProductSpace):
+        return np.require(x, space.dtype_identifier, ["C", "W"])
+    return x
+
+
 class LinearOperator(odl.Operator):
     """A linear operator that works in place. Subclasses define `_call` and `_call_adjoint`."""
 
@@ -15,10 +22,7 @@ class LinearOperator(odl.Operator):
         super().__init__(domain, range, linear=True)
 
     def __call__(self, x: Any, out: Element | None = None) -> Element:
-        # ODL refuses some valid arrays: big-endian ones, and read-only ones of another type.
-        if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" and not isinstance(self.domain, odl.ProductSpace):
-            x = np.require(x, self.domain.dtype_identifier, ["C", "W"])
-        return super().__call__(x, out=out)
+        return super().__call__(as_native(x, self.domain), out=out)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         raise NotImplementedError

@@ -9,34 +9,9 @@ import odl
 
 from ..arrays import Element, Space, inner_weights, readable, to_numpy, writing
 from ..options import one_of, whole_number
+from .backends import choose_impl, is_on_gpu, make_projector
 from .geometry import Geometry, bare_views, check_supported, looks_like_degrees, projection_space
-from .kernels.fan import FanProjector
-from .kernels.joseph import JosephProjector
-from .kernels.pixel import PixelProjector
-from .kernels.views import FanViews, ParallelViews, Projector
 from .linear import LinearOperator
-
-
-def cpu_projector(views: ParallelViews | FanViews, interpolation: str, dtype: Any) -> Projector:
-    if isinstance(views, ParallelViews):
-        return (JosephProjector if interpolation == "joseph" else PixelProjector)(views, dtype)
-    return FanProjector(views, interpolation, dtype)
-
-
-class _Oversampled:
-    """A projector that splits each pixel into ``factor²`` equal ones first."""
-
-    def __init__(self, fine: Projector, factor: int) -> None:
-        self._fine, self._factor = fine, factor
-
-    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        self._fine.forward(image.repeat(self._factor, axis=0).repeat(self._factor, axis=1), out)
-
-    def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        rows, columns = out.shape
-        fine = np.empty((rows * self._factor, columns * self._factor), out.dtype)
-        self._fine.back(sinogram, fine)
-        fine.reshape(rows, self._factor, columns, self._factor).sum(axis=(1, 3), out=out)
 
 
 class RadonTransform(LinearOperator):
@@ -96,21 +71,30 @@ class RadonTransform(LinearOperator):
         self.interpolation = one_of("interpolation", interpolation, ("joseph", "pixel"))
         self.oversample = whole_number("oversample", oversample, least=1)
         self._requested_impl = one_of("impl", impl, ("auto", "cpu", "cuda"))
-        self.impl = "cpu"
         views, dtype = bare_views(space, geometry, self.oversample), space.dtype_identifier
-        projector = cpu_projector(views, interpolation, dtype)
-        self._projector = projector if oversample == 1 else _Oversampled(projector, self.oversample)
+        self.impl = choose_impl(impl, views, interpolation, dtype)
+        self._projector = make_projector(self.impl, views, interpolation, dtype, self.oversample)
         before, after = inner_weights(proj_space), 1 / inner_weights(space)
         if isinstance(before, float):
             before, after = 1.0, before * after
         self._before, self._after = np.asarray(before, dtype), np.asarray(after, dtype)
 
+    def _stays_on_gpu(self, x: Element, out: Element) -> bool:
+        return self.impl == "cuda" and is_on_gpu(x) and is_on_gpu(out)
+
     def _call(self, x: Element, out: Element) -> None:
+        if self._stays_on_gpu(x, out):
+            self._projector.forward((x.copy() if x is out else x).data, out.data)
+            return
         image = readable(x)
         with writing(out) as sinogram:
             self._projector.forward(image.copy() if np.may_share_memory(image, sinogram) else image, sinogram)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
+        if self._stays_on_gpu(y, out) and self._before.ndim == self._after.ndim == 0:
+            self._projector.back((y.copy() if y is out else y).data, out.data)
+            out.data[...] *= float(self._after)
+            return
         sinogram = readable(y) if self._before.ndim == 0 else np.multiply(to_numpy(y), self._before, order="C")
         with writing(out) as image:
             self._projector.back(sinogram.copy() if np.may_share_memory(image, sinogram) else sinogram, image)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 import odl
@@ -18,15 +19,20 @@ def combine_many(outs: Sequence[Element], sums: Sequence[Terms]) -> list[float]:
     Memory is read once, and all sums see the values from before the call.
     """
     elements = {id(x): x for terms in sums for _, x in terms}
-    matrix, columns = np.zeros((len(sums), len(elements))), list(elements)
+    columns = {key: column for column, key in enumerate(elements)}
+    matrix = [[0.0] * len(columns) for _ in sums]
     for row, terms in zip(matrix, sums, strict=True):
         for factor, x in terms:
-            row[columns.index(id(x))] += factor
-    squares = np.zeros(len(sums))
+            row[columns[id(x)]] += factor
+    squares: Any = 0.0
     for tensors in zip(*map(leaves, [*outs, *elements.values()]), strict=True):
+        arrays = [tensor.data for tensor in tensors]
+        if all(type(array) is np.ndarray and array.flags.carray for array in arrays):
+            squares = squares + vectors.mix(matrix, arrays[len(outs) :], arrays[: len(outs)])
+            continue
         with ExitStack() as stack:
             targets = [stack.enter_context(writing(out)) for out in tensors[: len(outs)]]
-            squares += vectors.mix(matrix, [readable(x) for x in tensors[len(outs) :]], targets)
+            squares = squares + vectors.mix(matrix, [readable(x) for x in tensors[len(outs) :]], targets)
     return np.sqrt(squares).tolist()
 
 

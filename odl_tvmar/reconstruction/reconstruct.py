@@ -8,8 +8,10 @@ from ..arrays import checked_array, checked_mask
 from ..functionals import DataFit
 from ..options import one_of, positive, whole_number
 from ..preconditioners.spectral import PRECONDITIONERS
+from ..scan.preprocessing import fill_gaps
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
+from .field import Field
 from .inputs import operator_and_data, per_scan, split_scans
 from .model import SOLVERS, Model
 from .result import Result
@@ -26,6 +28,14 @@ def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) 
     return weights, None if trace is None else checked_mask("trace", trace, space) & ~unusable
 
 
+def _widened(term: DataFit, filled: np.ndarray, field: Field) -> DataFit:
+    if term.is_exact:
+        raise ValueError("`extend` guesses rays beyond the detector, which an exact fit cannot use")
+    bound, weights = field.rays(term.lower, -np.inf), field.weights(term.dense_weights())
+    data, trace = field.sinogram(filled), field.rays(term.trace)
+    return DataFit(field.radon.range, data, weights=weights, trace=trace, bound=bound, fit=term.fit)
+
+
 def reconstruct(
     radon: Any,
     data: Any = None,
@@ -39,6 +49,7 @@ def reconstruct(
     regularizer: str = "tv",
     tv_weights: Any = None,
     nonnegative: bool = False,
+    extend: bool | int = False,
     solver: str = "auto",
     preconditioner: PreconditionerChoice = "dct",
     steps: tuple[float, float] | None = None,
@@ -69,6 +80,9 @@ def reconstruct(
     tv_weights : array-like, optional
         The regulariser's weight in each pixel.
     nonnegative : bool
+    extend : bool or int
+        Solve on a grid with this many more pixels on each side, and cut the result back. ``True`` adds as many as the
+        object needs, if any. This keeps an object wider than the image or the detector from getting a bright rim.
     solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"}
         ``"auto"`` is ``"pdrq1"``, which takes every model.
     preconditioner : str, callable or odl.Operator
@@ -114,6 +128,13 @@ def reconstruct(
     if steps is not None and np.shape(steps) != (2,):
         raise ValueError(f"`steps` must be two numbers, for the data term and the gradient, got {steps!r}")
     strength = positive("strength", strength)
+    used_trace = fits[0].trace if len(fits) == 1 and trace is not None else None
+    filled = fill_gaps(fits[0].target, ~fits[0].fitted) if extend and hasattr(radon, "geometry") else fits[0].target
+    field = Field(radon, filled, extend)
+    if field.margin:
+        operators, fits, first = [field.radon], [_widened(fits[0], filled, field)], field.pixels(first)
+        if tv_weights is not None:
+            tv_weights = field.pixels(checked_array("tv_weights", tv_weights, space, scalar=True), 1)
     model = Model(operators, fits, regularizer, tv_weights, bool(nonnegative))
 
     chosen: dict[str, Any] = {}
@@ -125,13 +146,12 @@ def reconstruct(
     options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
     if solver == "admm":
         options["cg_steps"] = cg_steps
-    image, run = model.solve(solver, lam, steps, niter, first, callback, tol=tol, **options)
+    image, run = model.solve(solver, lam, steps, niter, first, field.cropping(callback), tol=tol, **options)
 
     parameters = {"solver": solver, "regularizer": regularizer, "lam": lam, **chosen, "steps": steps}
     parameters |= {name: value for name, value in run.parameters.items() if name != "sigma"}
     if "preconditioner" in options:
         parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
-    parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "niter": niter, "tol": tol}
+    parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "extend": field.margin, "niter": niter, "tol": tol}
     notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
-    used_trace = fits[0].trace if len(fits) == 1 and trace is not None else None
-    return Result(image, run.history, run.stop_reason, parameters, notes, trace=used_trace)
+    return Result(field.image(image) if field.margin else image, run.history, run.stop_reason, parameters, notes, trace=used_trace)

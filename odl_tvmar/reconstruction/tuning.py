@@ -57,7 +57,7 @@ def choose_steps(model: Model, lam: float, solver: str = "pdrq1") -> tuple[float
     gradient_step = 1.1 * threshold**0.85 / scales.coverage**0.4
     if any(fit.is_exact for fit in model.fits):
         # λ only scales this problem, so both steps are proportional to it.
-        data_step, gradient_step = 30 * threshold * scales.coverage**2.3, 1.5 * threshold
+        data_step, gradient_step = 100 * threshold * scales.coverage**2.3, 1.5 * threshold
     if solver == "chambolle_pock":
         # Without a preconditioner the lowest frequencies limit the steps, so the data step has to be far smaller.
         largest = sum(float(probe(operator).cosine_symbol.max()) for operator in model.operators)

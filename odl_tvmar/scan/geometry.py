@@ -106,6 +106,11 @@ class ScanGeometry:
         radius = self.source_detector if self.beam == "curved" else None
         return tomo.FanBeamGeometry(angles, detector, self.source_origin, self.source_detector - self.source_origin, radius)
 
+    def with_bins(self, bins: int) -> "ScanGeometry":
+        """Return the same detector, divided into another number of bins."""
+        factor = self.bins / bins
+        return replace(self, bins=bins, bin_width=self.bin_width * factor, centre=(self.axis_bin + 0.5) / factor - 0.5)
+
     def over_many_turns(self, angles: np.ndarray) -> "ScanGeometry":
         """Return this geometry at the angles of a helix, which turns so often that radians would look like degrees."""
         geometry = copy.copy(self)

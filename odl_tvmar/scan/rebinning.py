@@ -133,13 +133,7 @@ def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
     old = scan.rays
     view_places, over_views = _low_pass(len(old.angles), positive("views", views), _is_full_turn(old.angles))
     _, over_bins = _low_pass(old.bins, positive("bins", bins))
-    factor = old.bins / over_bins.shape[0]
-    geometry = replace(
-        old,
-        angles=np.interp(view_places, np.arange(len(old.angles)), old.angles),
-        bins=over_bins.shape[0],
-        bin_width=old.bin_width * factor,
-        centre=(old.axis_bin + 0.5) / factor - 0.5,
-    )
+    angles = np.interp(view_places, np.arange(len(old.angles)), old.angles)
+    geometry = replace(old.with_bins(over_bins.shape[0]), angles=angles)
     data = map_slices(scan.data, partial(_filtered, over_views, over_bins), geometry.shape)
     return scan.changed(data, geometry, f"down-sampled from {len(old.angles)} views of {old.bins} bins")

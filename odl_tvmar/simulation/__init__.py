@@ -1,0 +1,7 @@
+"""Phantoms, X-ray physics, and projectors measured against analytic integrals."""
+
+from .comparison import compare_projectors
+from .phantoms import pelvis
+from .scans import Implant, Simulation, capped_shepp_logan, simulate_scan
+
+__all__ = ["Implant", "Simulation", "capped_shepp_logan", "compare_projectors", "pelvis", "simulate_scan"]

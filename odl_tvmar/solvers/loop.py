@@ -42,6 +42,12 @@ class History:
     def __len__(self) -> int:
         return len(self.seconds)
 
+    def extend(self, later: "History") -> None:
+        """Append the history of a run that followed this one."""
+        elapsed = self.seconds[-1] if self.seconds else 0.0
+        for name, values in vars(later).items():
+            getattr(self, name).extend([value + elapsed for value in values] if name == "seconds" else values)
+
 
 class Run:
     """A solver's state. Pass it back as ``resume`` to carry on exactly where it stopped.

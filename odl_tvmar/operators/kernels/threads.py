@@ -58,7 +58,10 @@ def limited_threads(count: int) -> Iterator[None]:
 
 def run_in_parts(task: Callable[[int, int], None], items: int, work: int) -> None:
     """Call ``task(begin, end)`` on disjoint parts of ``range(items)``, one part per thread."""
-    parts = max(1, min(get_num_threads(), items, work // _WORK_PER_THREAD))
+    parts = min(items, work // _WORK_PER_THREAD)
+    if parts <= 1 or (parts := min(parts, get_num_threads())) == 1:
+        task(0, items)
+        return
     cuts = [items * part // parts for part in range(parts + 1)]
     others = [_pool.submit(task, cuts[part], cuts[part + 1]) for part in range(1, parts)]
     try:

@@ -10,7 +10,7 @@ from .threads import run_over_memory
 # Short runs are summed in the arrays' own precision, where they vectorise best; their totals in float64.
 _RUN = 1024
 # Tuples are padded to a multiple of this, since each length is compiled separately.
-_SLOTS = 6
+_SLOTS = 4
 
 
 @kernel
@@ -44,19 +44,18 @@ def _mix(matrix: Any, inputs: Any, outputs: Any, written: int, begin: int, end: 
                 target[n] = buffer[n]
 
 
-def mix(matrix: np.ndarray, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> np.ndarray:
+def mix(matrix: list[list[float]], inputs: list[np.ndarray], outputs: list[np.ndarray]) -> np.ndarray:
     """Return the sum of squares of each row of ``matrix @ inputs``, and write the first rows to ``outputs``.
 
     An output may also be an input.
     """
-    size, factors = inputs[0].size, matrix.astype(inputs[0].dtype)
+    size, factors = inputs[0].size, np.array(matrix, inputs[0].dtype)
     squares = np.empty((-(-size // _RUN), len(matrix)))
-    sources, targets = (
-        tuple(array.reshape(-1) for array in arrays + inputs[:1] * (_SLOTS - len(arrays) % _SLOTS))
-        for arrays in (inputs, outputs)
-    )
+    flat, flat_outputs = [array.ravel() for array in inputs], [array.ravel() for array in outputs]
+    sources = tuple(flat + flat[:1] * (-len(flat) % _SLOTS))
+    targets = tuple(flat_outputs + flat[:1] * (2 - len(outputs)))
     run_over_memory(lambda a, b: _mix(factors, sources, targets, len(outputs), a, b, squares), len(squares), size)
-    return squares.sum(axis=0)
+    return squares[0] if len(squares) == 1 else squares.sum(axis=0)
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:

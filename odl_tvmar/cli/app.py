@@ -1,0 +1,156 @@
+"""Commands, their arguments, and exit codes."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from .. import __version__
+from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, with_flags
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
+
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A scan: a file, or a folder of pictures.", readable=False)]
+Output = Annotated[
+    Path,
+    typer.Option("--output", "-o", help="The image: .npy, .tif, .png, .h5, .zarr or .dcm; no extension for a DICOM folder."),
+]
+ScanOutput = Annotated[Path, typer.Option("--output", "-o", help="The scan, as .h5.")]
+
+
+@app.callback(invoke_without_command=True)
+def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    """TV reconstruction and metal artifact reduction for CT. For research, not for diagnosis."""
+    if version or context.invoked_subcommand is None:
+        print(f"odl-tvmar {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the scan, image and figure.")] = Path("demo"),
+    size: Annotated[int, typer.Option(min=64, max=2048, help="Pixels along each side.")] = 384,
+) -> None:
+    """Simulate a pelvis with implants and remove their streaks. Needs no data."""
+    from .simulating import run_demo
+
+    run_demo(output, size)
+
+
+@app.command()
+@with_flags({"Image": IMAGE, "Model": ITERATING | MODEL, "Running": RUNNING, **READING})
+def reconstruct(source: Input, output: Output, **flags: Any) -> None:
+    """Reconstruct a scan with TV. λ, the steps and when to stop follow from the data."""
+    from .reconstructing import run
+
+    run(source, output, flags, mar=False)
+
+
+@app.command()
+@with_flags({"Image": IMAGE, "Metal": METAL | ITERATING, "Running": RUNNING, **READING})
+def mar(source: Input, output: Output, **flags: Any) -> None:
+    """Reduce metal artifacts in a scan, a DICOM slice or a folder of DICOM series."""
+    from .reconstructing import run
+
+    run(source, output, flags, mar=True)
+
+
+@app.command()
+@with_flags(READING)
+def info(source: Input, **flags: Any) -> None:
+    """Say what is understood of a file."""
+    from .inspecting import run_info
+
+    run_info(source, flags)
+
+
+@app.command()
+@with_flags(READING)
+def convert(
+    source: Input,
+    output: ScanOutput,
+    parallel: Annotated[bool, typer.Option("--parallel", help="Rebin a fan beam to parallel rays.")] = False,
+    **flags: Any,
+) -> None:
+    """Save a scan with its geometry, so that it needs no flags again."""
+    from .inspecting import run_convert
+
+    run_convert(source, output, parallel, flags)
+
+
+@app.command()
+def simulate(
+    output: ScanOutput,
+    source: Annotated[
+        str, typer.Argument(metavar="[OBJECT]", help="'pelvis', 'capped' (the thesis's phantom), a DICOM slice or a .npy in HU.")
+    ] = "pelvis",
+    implant: Annotated[
+        list[str] | None,
+        typer.Option(help="METAL,X,Y,RADIUS[,RADIUS,DEGREES] in mm from the centre; may be repeated. The pelvis has its own."),
+    ] = None,
+    size: Annotated[int | None, typer.Option(min=16, max=4096, help="Pixels along each side of a phantom.")] = None,
+    pixel_size: Annotated[float | None, typer.Option(help="In mm, for a .npy image.")] = None,
+    views: Annotated[int | None, typer.Option(min=1, max=20000, help="Over half a turn.")] = None,
+    kilovolts: Annotated[int | None, typer.Option(help="80, 100, 120 (default) or 140.")] = None,
+    photons: Annotated[float | None, typer.Option(max=1e15, help="In each ray through air. Default: a million.")] = None,
+    scatter: Annotated[float | None, typer.Option(help="As a share of the signal behind the object.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
+) -> None:
+    """Simulate a scan with metal, and save it with its ground truth."""
+    from .simulating import run_simulate
+
+    physics = {"views": views, "kilovolts": kilovolts, "photons": photons, "scatter": scatter, "seed": seed}
+    run_simulate(source, output, implant or [], size, pixel_size, {k: v for k, v in physics.items() if v is not None})
+
+
+@app.command()
+def compare(
+    output: Annotated[Path, typer.Option("--output", "-o", help="The figure: .png, .pdf or .svg.")] = Path("compare.png"),
+    size: Annotated[int, typer.Option(min=8, max=4096, help="Pixels along each side.")] = 256,
+    views: Annotated[int, typer.Option(min=1, max=20000, help="Over half a turn, or a full turn for a fan.")] = 360,
+    bins: Annotated[int | None, typer.Option(min=8, max=20000, help="By default, as wide as a pixel.")] = None,
+    beam: Annotated[Literal["parallel", "flat", "curved"], typer.Option(help="Parallel rays, or a fan.")] = "parallel",
+    like: Annotated[Path | None, typer.Option(help="Take the geometry from this scan instead.")] = None,
+    repeats: Annotated[int, typer.Option(min=1, help="Timed calls of each projector.")] = 3,
+) -> None:
+    """Set our projectors beside ASTRA's: adjoint mismatch, accuracy and time."""
+    from .comparing import run_compare
+
+    run_compare(output, size, views, bins, beam, like, repeats)
+
+
+def _complain(kind: str, message: object) -> None:
+    """Print one line, with the library's `option_names` spelt as flags and control characters made harmless."""
+    from .console import as_flags, say
+
+    say(f"tvmar: {kind}: {as_flags(' '.join(str(message).split()))}", to_stderr=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``tvmar``. The exit code is 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            code = app(arguments, prog_name="tvmar", standalone_mode=False)
+        if code == 130:
+            raise KeyboardInterrupt
+        return code or 0
+    except (KeyboardInterrupt, typer.Abort):
+        _complain("interrupted", "no output was damaged; the same command resumes a volume")
+        return 130
+    except Exception as error:
+        if os.environ.get("ODL_TVMAR_TRACEBACK"):
+            raise
+        if hasattr(error, "format_message"):
+            _complain("error", f"{error.format_message()} (see --help)")
+            return 2
+        _complain("error", "out of memory" if isinstance(error, MemoryError) else str(error) or type(error).__name__)
+        return 1
+    finally:
+        sys.stdout.flush()

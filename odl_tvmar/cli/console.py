@@ -1,0 +1,56 @@
+"""Text and progress bars."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import rich.console
+import rich.progress
+
+
+def say(text: object, to_stderr: bool = False) -> None:
+    """Print text from anywhere, such as a file's name or header, without letting it steer the terminal."""
+    stream = sys.stderr if to_stderr else sys.stdout
+    safe = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
+    encoding = stream.encoding or "utf-8"
+    print(safe.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+
+
+def as_flags(message: str) -> str:
+    """Respell the library's `option_names` as the command's flags."""
+    return re.sub(r"`([a-z_]+)`", lambda match: "--" + match[1].replace("_", "-"), message)
+
+
+class Bar:
+    """A progress bar with the time left."""
+
+    def __init__(self, progress: rich.progress.Progress, label: str, total: int | None) -> None:
+        self._progress, self._task = progress, progress.add_task(label, total=total)
+
+    def tick(self, _: object = None) -> None:
+        self._progress.advance(self._task)
+
+    def show(self, done: int, total: int) -> None:
+        if self._progress.tasks[0].total is None:
+            # Slices from an earlier run must not count towards the speed.
+            self._progress.reset(self._task, total=total, completed=done)
+        self._progress.update(self._task, completed=done)
+
+
+@contextmanager
+def progress_bar(label: str, total: int | None = None) -> Iterator[Bar]:
+    """Show a bar on a terminal's standard error. Elsewhere, show nothing."""
+    console = rich.console.Console(stderr=True)
+    columns = (
+        rich.progress.SpinnerColumn(),
+        "{task.description}",
+        rich.progress.BarColumn(),
+        rich.progress.MofNCompleteColumn(),
+        rich.progress.TimeElapsedColumn(),
+        "left:",
+        rich.progress.TimeRemainingColumn(),
+    )
+    options = {"transient": True, "disable": not console.is_terminal, "speed_estimate_period": 600}
+    with rich.progress.Progress(*columns, console=console, **options) as progress:  # type: ignore[arg-type]
+        yield Bar(progress, label, total)

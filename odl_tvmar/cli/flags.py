@@ -1,0 +1,120 @@
+"""Flags that several commands share."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+Flags = dict[str, tuple[Any, str]]
+"""By name: the type and the help text. A flag that is not given is not passed on."""
+
+GEOMETRY: Flags = {
+    "geometry_file": (Path, "A TOML file with any of the geometry, layout, preprocessing and helical flags."),
+    "beam": (Literal["parallel", "flat", "curved"], "Parallel rays (default), or a fan on a flat or curved detector."),
+    "angles": (Path, "A text or .npy file with each view's angle."),
+    "angle_unit": (Literal["deg", "rad"], "Of listed angles. By default, degrees if they span more than 2π."),
+    "views": (int, "The number of views. It also tells a transposed sinogram."),
+    "arc": (float, "Degrees over which the views are spread evenly: 180 by default, 360 for a fan."),
+    "first_angle": (float, "Degrees to add to every angle."),
+    "endpoint": (bool, "The last view lies at the arc's end, not one step before it."),
+    "clockwise": (bool, "Negate the angles."),
+    "bin_width": (float, "The detector's pitch in mm, along the arc if it is curved."),
+    "centre": (str, "The bin of the rotation axis, counted from 0, or 'auto'. Default: found for beamline HDF5, else the middle."),
+    "source_origin": (float, "From a fan's source to the axis, in mm."),
+    "source_detector": (float, "From a fan's source to the detector, in mm."),
+    "flip_detector": (bool, "Reverse the bins. --centre counts the reversed ones."),
+}
+LAYOUT: Flags = {
+    "variable": (str, "The array or entry to read from a .npz, MATLAB or HDF5 file."),
+    "layout": (Literal["sinograms", "projections"], "What a 3-D array is a stack of."),
+    "transpose": (bool, "Whether a sinogram has one view in each column."),
+    "bins": (int, "The number of bins, for a headerless file."),
+    "dtype": (str, "The type of a headerless file, such as uint16 or '>f4'. Default: float32."),
+    "decimal": (Literal[".", ","], "The decimal mark of text files, where it is ambiguous."),
+}
+PREPROCESSING: Flags = {
+    "values": (Literal["integrals", "counts"], "What the file holds. Counts get their logarithm taken."),
+    "flats": (Path, "Frames without the object. They make the values counts."),
+    "darks": (Path, "Frames without the beam."),
+    "scale": (float, "Multiply the line integrals."),
+    "subtract_air": (bool, "Subtract the level at the detector's ends."),
+    "rings": (bool, "Remove the stripes that cause rings."),
+    "view_step": (float, "Reduce the views by this factor, with a low-pass filter."),
+    "bin_step": (float, "Reduce the bins by this factor, with a low-pass filter."),
+    "slices": (str, "One slice, or START:STOP[:STEP], counted from 0."),
+}
+HELICAL: Flags = {
+    "system": (Literal["A", "B"], "Which source and detector to read. Default: A."),
+    "rebin": (Literal["simple", "assr"], "Parallel fans (default), or tilted planes."),
+    "z": (str, "One position, or FROM:TO[:STEP], in mm. Default: all, a row apart."),
+    "z_unit": (float, "Millimetres per unit of the stored table position. Default: 0.001."),
+    "row_width": (float, "A detector row's width at the axis, in mm. Default: 0.6."),
+    "flip_rows": (bool, "The rows descend along z."),
+    "first_spot": (Literal["high", "low"], "The flying focal spot of the first valid frame. Default: high."),
+    "radial_step": (float, "How much further out the high spot is, in mm. Default: from a 7° anode."),
+}
+READING = {"Geometry": GEOMETRY, "Layout": LAYOUT, "Preprocessing": PREPROCESSING, "Helical scans (.ptr)": HELICAL}
+
+IMAGE: Flags = {
+    "size": (int, "Pixels along each side. By default the image covers the field of view."),
+    "pixel_size": (float, "In mm. If the bins' width is unknown, they are taken to be as wide."),
+    "window": (tuple[float, float], "The values shown as black and white in pictures."),
+    "figure": (Path, "Where to put the before/after figure. Default: beside the output."),
+    "no_figure": (bool, "Write no figure."),
+}
+RUNNING: Flags = {
+    "threads": (int, "Default: all cores."),
+    "impl": (Literal["auto", "cpu", "cuda"], "The projector. 'auto' takes a GPU that passes a self-check."),
+    "scheduler": (str, "The address of a Dask scheduler to run the slices on."),
+    "restart": (bool, "Discard the slices of an interrupted run instead of resuming."),
+}
+ITERATING: Flags = {
+    "strength": (float, "Multiplies λ: above 1 is smoother, below 1 sharper."),
+    "lam": (float, "The weight of TV. By default it follows the noise."),
+    "niter": (int, "The most iterations."),
+    "tol": (float, "Stop at this relative residual; 0 runs all iterations."),
+    "extend": (int, "Pixels to add on each side while solving. By default, as many as the object needs."),
+}
+MODEL: Flags = {
+    "nonnegative": (bool, "Keep the image at or above 0."),
+    "regularizer": (Literal["tv", "tgv"], "TGV keeps slopes smooth. Default: tv."),
+    "solver": (Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"], "'auto' is pdrq1."),
+}
+METAL: Flags = {
+    "method": (Literal["tv", "thesis", "nmar", "li"], "Our best (default), the thesis's, or a baseline."),
+    "threshold": (float, "Pixels above this are metal: in HU for DICOM, else in the image's units."),
+    "metal": (Path, "A .npy mask of the metal's pixels, as [x, y]."),
+    "trace": (Path, "A .npy mask of the rays through metal, as [angle, bin]."),
+    "sinogram_threshold": (float, "Rays at or above this are the trace."),
+    "water": (float, "The attenuation of water. By default it is found."),
+    "bound": (float, "For --method thesis: a constant bound instead of 0.8 times the data."),
+    "grow": (bool, "For --method thesis: ignore the trace, and widen it until the streaks go."),
+    "save_masks": (Path, "A .npz file for the metal mask and the trace of a single slice."),
+    "series": (str, "The number or UID of one DICOM series in the folder. Default: all."),
+}
+_SPELLINGS = {"centre": ["--centre", "--center"], "transpose": ["--transpose/--no-transpose"]}
+
+
+def with_flags(panels: dict[str, Flags]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Declare the flags that a command takes through its ``**flags``."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        parameters = list(inspect.signature(command).parameters.values())[:-1]
+        for panel, flags in panels.items():
+            for name, (kind, text) in flags.items():
+                names = _SPELLINGS.get(name, ["--" + name.replace("_", "-")])
+                option = typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
+                annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+                parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return decorate
+
+
+def given(flags: dict[str, Any], *groups: Flags) -> dict[str, Any]:
+    """Return those flags of the groups that were given."""
+    return {name: flags[name] for group in groups for name in group if flags.get(name) is not None}

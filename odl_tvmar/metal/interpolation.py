@@ -1,0 +1,31 @@
+"""The usual baselines: linear interpolation of the trace (Kalender, 1987) and its normalised form (Meyer, 2010)."""
+
+import numpy as np
+import scipy.ndimage
+
+from ..scan.preprocessing import fill_gaps
+from .tools import Scanner
+
+
+def linear_interpolation(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray) -> np.ndarray:
+    """Return the image without its metal."""
+    return scanner.invert(fill_gaps(sinogram, trace))
+
+
+def tissue_prior(image: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
+    """Return air below −500 HU, bone as it is above 300 HU, and water in between and in place of the metal."""
+    smooth = scipy.ndimage.gaussian_filter(image, 1.0)
+    prior = np.where(smooth < 0.5 * water, 0, np.where(smooth > 1.3 * water, smooth, water))
+    return np.where(metal, water, prior)
+
+
+def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarray, offset: float) -> np.ndarray:
+    """Interpolate the sinogram's ratio to an expected one. The offset keeps the ratio calm where both are near zero."""
+    expected = np.maximum(expected, 0) + offset
+    return np.where(trace, fill_gaps((sinogram + offset) / expected, trace) * expected - offset, sinogram)
+
+
+def nmar(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
+    """Return the image without its metal."""
+    prior = tissue_prior(linear_interpolation(scanner, sinogram, trace), metal, water)
+    return scanner.invert(normalised_fill(sinogram, trace, scanner.project(prior), 5 * water * scanner.pixel))

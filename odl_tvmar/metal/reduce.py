@@ -1,0 +1,148 @@
+"""Metal artifact reduction from a sinogram."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import checked_array, checked_mask
+from ..options import one_of, positive, whole_number
+from ..reconstruction import Result, reconstruct
+from ..reconstruction.field import Field
+from ..reconstruction.inputs import operator_and_data, upright
+from ..reconstruction.reconstruct import TOL
+from ..scan.preprocessing import fill_gaps
+from ..solvers.loop import Callback
+from . import thesis, tv
+from .case import Case
+from .interpolation import linear_interpolation
+from .segmentation import estimate_water, find_metal, metal_within
+from .tools import Scanner, dilate
+
+METHODS = ("tv", "thesis", "nmar", "li")
+NO_METAL = "no metal was found"
+
+
+def _locate(
+    field: Field, sinogram: np.ndarray, weights: np.ndarray, water: float | None, metal: Any, trace: Any, threshold: Any, margin: int
+) -> Case:
+    """Complete the metal and its trace from whichever of them is given."""
+    scanner = Scanner(field.radon)
+    first = scanner.invert(sinogram)
+    water = estimate_water(field.crop_pixels(first)) if water is None else water
+    is_detected = metal is None and trace is None and threshold is None
+    if metal is None and trace is not None and threshold is None:
+        metal = metal_within(scanner, trace)
+    elif metal is None:
+        metal = find_metal(scanner, sinogram, water, threshold) if water > 0 else np.zeros(first.shape, bool)
+    trace = scanner.trace_of(dilate(metal, margin)) if trace is None else trace
+    return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected)
+
+
+def reduce_metal_artifacts(
+    radon: Any,
+    data: Any = None,
+    *,
+    method: str = "tv",
+    metal: Any = None,
+    trace: Any = None,
+    threshold: float | None = None,
+    sinogram_threshold: float | None = None,
+    water: float | None = None,
+    bound: Any = None,
+    grow: bool = False,
+    extend: bool | int = True,
+    lam: float | str = "auto",
+    strength: float = 1.0,
+    niter: int | None = None,
+    tol: float = TOL,
+    callback: Callback | None = None,
+) -> Result:
+    """Reconstruct a scan with metal in it. The metal stays in the image, and the result has its mask and trace.
+
+    Without metal, the result is the method's plain reconstruction, and its notes say so.
+
+    Parameters
+    ----------
+    radon : RadonTransform, RayTransform or Scan
+    data : array-like or Scan
+        Line integrals.
+    method : {"tv", "thesis", "nmar", "li"}
+        ``"tv"`` is this package's best and needs no parameter. ``"thesis"`` is the constrained problem as published.
+        ``"nmar"`` and ``"li"`` are the usual interpolations of the trace, followed by FBP.
+    metal : boolean array-like, optional
+        The metal's pixels. By default they are found from their density relative to water.
+    trace : boolean array-like, optional
+        The rays through metal. By default the metal is dilated and projected.
+    threshold : float, optional
+        Take the pixels of a first reconstruction above this value as metal.
+    sinogram_threshold : float, optional
+        Take the rays at or above this value as the trace.
+    water : float, optional
+        The value of water in the image. By default, that of the material with the most mass.
+    bound : float or array-like, optional
+        For ``"thesis"``: the least value of the trace's rays; 0.8 times the data by default.
+    grow : bool
+        For ``"thesis"``: ignore the trace instead, and widen it until the streaks are gone.
+    extend : bool or int
+        As in `reconstruct`.
+    lam, strength, niter, tol, callback
+        As in `reconstruct`, for the two methods that iterate.
+
+    Examples
+    --------
+    >>> from odl_tvmar.simulation import Implant, pelvis, simulate_scan
+    >>> case = simulate_scan(pelvis(128), 3.0, [Implant("steel", x=92, y=4, half_width=12)], views=180)
+    >>> ours, baseline = (reduce_metal_artifacts(case.scan, method=name) for name in ("tv", "li"))
+    >>> case.error(ours.image) < case.error(baseline.image)
+    True
+    """
+    radon, data, unusable = operator_and_data(radon, data)
+    if not hasattr(radon, "geometry"):
+        raise TypeError("reducing metal artifacts needs a ray transform with a geometry, such as RadonTransform")
+    if one_of("method", method, METHODS) != "thesis" and (bound is not None or grow):
+        raise ValueError("`bound` and `grow` belong to method='thesis'")
+    if bound is not None and grow:
+        raise ValueError("`grow` ignores the trace, so it cannot be used with `bound`")
+    if (metal is not None and threshold is not None) or (trace is not None and sinogram_threshold is not None):
+        raise ValueError("give a mask or the threshold that would make it, not both")
+    threshold = None if threshold is None else positive("threshold", threshold)
+    water = None if water is None else positive("water", water)
+    lam = one_of("lam", lam, ["auto"]) if isinstance(lam, str) else positive("lam", lam, or_zero=True)
+    options: dict[str, Any] = {"lam": lam, "strength": positive("strength", strength), "tol": positive("tol", tol, or_zero=True)}
+    if niter is not None:
+        options["niter"] = whole_number("niter", niter)
+
+    sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
+    usable = np.ones_like(sinogram) if unusable is None else (~unusable).astype(sinogram.dtype)
+    sinogram = fill_gaps(sinogram, usable == 0)
+    if sinogram_threshold is not None:
+        trace = sinogram >= positive("sinogram_threshold", sinogram_threshold)
+    field = Field(radon, sinogram, extend)
+    metal = None if metal is None else field.pixels(checked_mask("metal", metal, radon.domain))
+    trace = None if trace is None else field.rays(checked_mask("trace", upright(trace, sinogram.shape), radon.range))
+    margin = thesis.DILATION if method == "thesis" and not grow else 1
+    case = _locate(field, field.sinogram(sinogram), field.weights(usable), water, metal, trace, threshold, margin)
+
+    has_metal = bool(case.trace.any())
+    options["callback"] = field.cropping(callback)
+    if has_metal and method == "tv":
+        result = tv.reduce_by_tv(case, **{"niter": tv.NITER, **options})
+    elif has_metal and method == "thesis" and grow:
+        result = thesis.reduce_by_growing(case, **{"niter": thesis.NITER, **options})
+    elif has_metal and method == "thesis":
+        if bound is not None:
+            bound = field.rays(checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False))
+        result = thesis.reduce_by_bounds(case, bound, **{"niter": thesis.NITER, **options})
+    elif method in ("tv", "thesis"):
+        result = reconstruct(field.radon, case.sinogram, weights=case.weights, **options)
+    else:
+        is_normalised = has_metal and method == "nmar"
+        result = Result(case.with_metal(case.nmar if is_normalised else linear_interpolation(case.scanner, case.sinogram, case.trace)))
+
+    result.image, result.metal, result.trace = field.image(result.image), field.crop_pixels(case.metal), field.crop_rays(case.trace)
+    result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
+    found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
+    result.notes.append(found if has_metal else f"{NO_METAL}, so this is the plain reconstruction")
+    if unusable is not None:
+        result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
+    return result

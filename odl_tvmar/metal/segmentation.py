@@ -1,0 +1,79 @@
+"""Finding the scale of water, and the metal."""
+
+import numpy as np
+import scipy.ndimage
+
+from ..scan.preprocessing import fill_gaps
+from .tools import Scanner, Window, dilate
+
+METAL_CORE, METAL_EDGE = 4.0, 3.0
+"""In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
+
+_DENSEST_SHELL = 6.0
+_MOST_ROUNDS = 5
+
+
+def estimate_water(image: np.ndarray) -> float:
+    """Return the value of the material that makes up most of the object's mass, metal aside."""
+    values = np.sort(scipy.ndimage.gaussian_filter(image, max(image.shape) / 200), axis=None)
+    values = values[values > 0].astype(float)
+    if not values.size:
+        return 0.0
+    # Counting each pixel by its value ignores air. Capping that value keeps metal from outweighing tissue.
+    level = float(np.percentile(values, 75))
+    for _ in range(4):
+        mass = np.cumsum(np.minimum(values, 2 * level))
+        level = float(values[np.searchsorted(mass, mass[-1] / 2)])
+    return level
+
+
+def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    labels, _ = scipy.ndimage.label(candidates, np.ones((3, 3)))
+    return np.isin(labels, np.unique(labels[seeds & candidates]))
+
+
+def _densest_metal(image: np.ndarray, edge: float, core: float) -> np.ndarray:
+    """Return the metal that is not far weaker than the strongest, without the blur and the streaks around it."""
+    peak = float(image.max())
+    level = np.maximum(0.35 * scipy.ndimage.maximum_filter(image, 7), max(edge, 0.12 * peak))
+    return _connected_to(image > max(core, 0.3 * peak), image > level)
+
+
+def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: float | None = None) -> np.ndarray:
+    """Return the metal's pixels.
+
+    The streaks of gold are brighter than titanium. So the densest metal is taken first, its trace is interpolated
+    away, and the search goes on in the cleaner image.
+    """
+    edge, core = (METAL_EDGE * water, METAL_CORE * water) if threshold is None else (threshold, threshold)
+    metal, remaining = np.zeros(scanner.radon.domain.shape, bool), sinogram
+    body = sinogram > 0.1 * np.percentile(sinogram, 90)
+    for _ in range(_MOST_ROUNDS):
+        image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine"))
+        found = _densest_metal(image, edge, core)
+        if not found.any():
+            break
+        if threshold is None and scanner.trace_of(found)[body].mean() > 0.8:
+            # What nearly every ray meets, and is only a few times denser than the rest, is a shell such as a skull.
+            shell = float(np.percentile(image[found], 60))
+            if shell < _DENSEST_SHELL * water:
+                edge, core = 1.5 * shell, 1.7 * shell
+                continue
+        metal |= found
+        remaining = fill_gaps(sinogram, scanner.trace_of(dilate(metal, 1)))
+    return _without_halo(scanner, metal, sinogram - remaining) if metal.any() else metal
+
+
+def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """Drop the bright halo that scatter puts around metal. Unlike the metal, it has views in which it casts no shadow."""
+    window, deepest = Window(scanner, metal), np.percentile(excess[excess != 0], 95) if excess.any() else 0.0
+    # How deep each pixel's faintest shadows are, in octaves.
+    depth = sum(window.share_of(excess < deepest / 2**octave) < 0.05 for octave in range(1, 10)) * metal[window.box]
+    kept = metal.copy()
+    kept[window.box] &= depth > scipy.ndimage.maximum_filter(depth, 15) - 4
+    return kept
+
+
+def metal_within(scanner: Scanner, trace: np.ndarray) -> np.ndarray:
+    """Return the pixels whose rays all lie in the trace."""
+    return Window(scanner, np.ones(scanner.radon.domain.shape, bool)).share_of(trace) > 0.97

@@ -1,0 +1,74 @@
+"""ASTRA's 2-D projectors as ODL operators. ODL's own back-end offers only one of them, and ignores detector offsets."""
+
+import weakref
+from types import ModuleType
+
+import numpy as np
+from odl.applications import tomo
+
+from ..arrays import Element, Space, inner_weights, to_numpy, writing
+from ..extras import require
+from ..options import one_of
+from .geometry import Geometry, check_supported, projection_space
+from .linear import LinearOperator
+
+
+def _astra() -> ModuleType:
+    return require("astra", "astra", "comparing with ASTRA")
+
+
+def astra_projectors(geometry: Geometry) -> list[str]:
+    """Return the names of ASTRA's projectors that can run this geometry here."""
+    if not tomo.ASTRA_AVAILABLE or getattr(geometry, "det_curvature_radius", None) is not None:
+        return []
+    names = ["line", "linear", "strip"] if isinstance(geometry, tomo.Parallel2dGeometry) else ["line", "strip"]
+    return names + ["cuda"] * tomo.ASTRA_CUDA_AVAILABLE
+
+
+class AstraTransform(LinearOperator):
+    """One of ASTRA's projectors, in float32, with the spaces of `RadonTransform`. Its ``adjoint`` is ASTRA's."""
+
+    def __init__(self, space: Space, geometry: Geometry, projector: str) -> None:
+        astra = _astra()
+        check_supported(space, geometry)
+        one_of("projector", projector, astra_projectors(geometry))
+        if not np.isclose(*space.cell_sides) or not geometry.det_partition.is_uniform:
+            raise ValueError("ASTRA needs square pixels and evenly spaced bins")
+        super().__init__(space, projection_space(space, geometry))
+        self.geometry, self._pixel = geometry, float(space.cell_sides[0])
+
+        # ASTRA sees a centred image of unit pixels.
+        angles, detector = geometry.angles, geometry.det_partition
+        middle, pitch = float(np.mean(detector.coord_vectors[0])), float(detector.cell_sides[0])
+        centres = np.reshape(geometry.det_point_position(angles, middle), (-1, 2)) - space.domain.mid_pt
+        steps = pitch * np.reshape(geometry.det_axis(angles), (-1, 2))
+        if isinstance(geometry, tomo.Parallel2dGeometry):
+            kind, first = "parallel", steps[:, ::-1] * (1, -1) * self._pixel / pitch
+        else:
+            kind, first = "fanflat", np.reshape(geometry.src_position(angles), (-1, 2)) - space.domain.mid_pt
+            projector += "" if projector == "cuda" else "_fanflat"
+        rays = astra.create_proj_geom(f"{kind}_vec", detector.size, np.hstack([first, centres, steps]) / self._pixel)
+        if projector == "strip_fanflat":
+            rays = self._plain_fan(astra, first, centres, steps, rays)
+        self._id = astra.create_projector(projector, rays, astra.create_vol_geom(*space.shape[::-1]))
+        weakref.finalize(self, astra.projector.delete, self._id)
+        self._operator = astra.OpTomo(self._id)
+
+    def _plain_fan(self, astra: ModuleType, sources: np.ndarray, centres: np.ndarray, steps: np.ndarray, rays: dict) -> dict:
+        """Return the fan in the only form that ASTRA's strip projector takes: centred, with no offset."""
+        lengths = [float(np.linalg.norm(vectors[0])) / self._pixel for vectors in (steps, sources, centres)]
+        angles = np.arctan2(sources[:, 0], -sources[:, 1])
+        plain = astra.create_proj_geom("fanflat", lengths[0], self.range.shape[1], angles, *lengths[1:])
+        if not np.allclose(astra.geom_2vec(plain)["Vectors"], rays["Vectors"], atol=1e-3):
+            raise ValueError("ASTRA's strip projector takes no offsets in a fan beam")
+        return plain
+
+    def _call(self, x: Element, out: Element) -> None:
+        upright = np.ascontiguousarray(to_numpy(x).T[::-1], dtype=np.float32)
+        with writing(out) as sinogram:
+            sinogram[...] = self._operator.FP(upright) * self._pixel
+
+    def _call_adjoint(self, y: Element, out: Element) -> None:
+        weighted = np.array(to_numpy(y) * inner_weights(self.range), dtype=np.float32, order="C")
+        with writing(out) as image:
+            image[...] = self._operator.BP(weighted)[::-1].T * self._pixel / inner_weights(self.domain)

@@ -1,0 +1,103 @@
+"""Choosing between the CPU and a GPU."""
+
+import functools
+import importlib.util
+import warnings
+from typing import Any
+
+import numba
+import numpy as np
+
+from .kernels.fan import FanProjector
+from .kernels.joseph import JosephProjector
+from .kernels.pixel import PixelProjector
+from .kernels.views import FanViews, ParallelViews, Projector
+
+Views = ParallelViews | FanViews
+
+
+class _Oversampled:
+    """A projector that splits each pixel into ``factor²`` equal ones first."""
+
+    def __init__(self, fine: Projector, factor: int) -> None:
+        self._fine, self._factor = fine, factor
+
+    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
+        self._fine.forward(image.repeat(self._factor, axis=0).repeat(self._factor, axis=1), out)
+
+    def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
+        rows, columns = out.shape
+        fine = np.empty((rows * self._factor, columns * self._factor), out.dtype)
+        self._fine.back(sinogram, fine)
+        fine.reshape(rows, self._factor, columns, self._factor).sum(axis=(1, 3), out=out)
+
+
+def make_projector(impl: str, views: Views, interpolation: str, dtype: Any, oversample: int = 1) -> Projector:
+    """Return the ``"cpu"`` or ``"cuda"`` projector for views that are described over the oversampled grid."""
+    if impl == "cuda":
+        from .kernels.cuda_launch import CudaProjector
+
+        return CudaProjector(views, interpolation, dtype, oversample)
+    projector: Projector
+    if isinstance(views, FanViews):
+        projector = FanProjector(views, interpolation, dtype)
+    else:
+        projector = JosephProjector(views, dtype) if interpolation == "joseph" else PixelProjector(views, dtype)
+    return projector if oversample == 1 else _Oversampled(projector, oversample)
+
+
+@functools.cache
+def why_no_gpu() -> str | None:
+    """Return what stands in the way of ``impl="cuda"``, or ``None`` if nothing does."""
+    if not numba.config.ENABLE_CUDASIM and importlib.util.find_spec("numba_cuda") is None:
+        return 'numba-cuda is not installed; in the odl-tvmar source folder, run: pip install ".[cuda]"'
+    try:
+        from numba import cuda
+
+        return None if cuda.is_available() else "no CUDA GPU or driver was found"
+    except Exception as error:  # A broken CUDA installation fails in many ways.
+        return f"CUDA could not be started: {error}"
+
+
+def _sample_views(fan: bool) -> Views:
+    angles = np.array([0.3, 0.8, 2.0, 4.1])
+    axes = np.column_stack([np.cos(angles), np.sin(angles)])
+    if not fan:
+        return ParallelViews((7, 6), 9, 4.2 - axes @ (3, 2.5), axes, 1.0)
+    inward = axes[:, ::-1] * (-1, 1)
+    rays = 25 * inward[:, None] + np.arange(-9, 10)[:, None] * axes[:, None]
+    return FanViews((7, 6), np.ones(2), (3, 2.5) - 12 * inward, rays[:, 1::2], rays[:, ::2])
+
+
+@functools.cache
+def passes_self_check(fan: bool, interpolation: str, dtype: str) -> bool:
+    """Run both directions of a small scan on the GPU and on the CPU, and warn if they differ."""
+    views, generator = _sample_views(fan), np.random.default_rng(0)
+    image, sinogram = (generator.random(shape).astype(dtype) for shape in (views.shape, views.sinogram_shape))
+    results = []
+    try:
+        for impl in "cuda", "cpu":
+            projector, forward, back = make_projector(impl, views, interpolation, dtype), 0 * sinogram, 0 * image
+            projector.forward(image, forward)
+            projector.back(sinogram, back)
+            results.append(np.append(forward, back))
+        problem = None if np.allclose(*results, rtol=1e-4, atol=1e-4) else "its results differ from the CPU's"
+    except Exception as error:
+        problem = str(error)
+    if problem is not None:
+        warnings.warn(f"the GPU failed its self-check, so the CPU is used: {problem}", stacklevel=2)
+    return problem is None
+
+
+def choose_impl(requested: str, views: Views, interpolation: str, dtype: str) -> str:
+    if requested == "cuda" and (reason := why_no_gpu()):
+        raise RuntimeError(f'impl="cuda" cannot be used: {reason}')
+    if requested != "auto":
+        return requested
+    is_usable = not numba.config.ENABLE_CUDASIM and why_no_gpu() is None
+    return "cuda" if is_usable and passes_self_check(isinstance(views, FanViews), interpolation, dtype) else "cpu"
+
+
+def is_on_gpu(x: Any) -> bool:
+    """Say whether an element's values are in device memory that CUDA kernels can use as it is."""
+    return not isinstance(x.data, np.ndarray) and hasattr(x.data, "__cuda_array_interface__")

@@ -1,0 +1,83 @@
+"""Our projectors beside ASTRA's: adjoint mismatch, error against analytic ellipses, and time."""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import odl
+
+from ..arrays import Space, to_numpy
+from ..operators import RadonTransform
+from ..operators.astra import AstraTransform, astra_projectors
+from ..operators.backends import why_no_gpu
+from ..operators.geometry import Geometry
+from ..operators.vectors import inner, random_element
+from ..options import whole_number
+from .ellipses import draw_ellipses, project_ellipses
+from .phantoms import shepp_logan
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One projector's figures.
+
+    Attributes
+    ----------
+    mismatch : float
+        ``|⟨Ru, v⟩ − ⟨u, R*v⟩| / (‖Ru‖ ‖v‖)`` for signed random ``u`` and ``v``.
+    error : float
+        The relative L2 error of the Shepp-Logan phantom's sinogram, against the exact integrals of its ellipses.
+    forward, adjoint : float
+        The median time of a call, in seconds.
+    residual : array
+        That sinogram's error, ray by ray.
+    """
+
+    name: str
+    mismatch: float
+    error: float
+    forward: float
+    adjoint: float
+    residual: np.ndarray = field(repr=False)
+
+
+def median_seconds(call: Callable[[], object], repeats: int) -> float:
+    """Time a call, after one run that compiles it and warms the caches."""
+    call()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def _candidates(space: Space, geometry: Geometry) -> dict[str, odl.Operator]:
+    operators: dict[str, odl.Operator] = {}
+    for impl in ["cpu"] if why_no_gpu() else ["cpu", "cuda"]:
+        for interpolation in "joseph", "pixel":
+            operators[f"tvmar {interpolation} ({impl})"] = RadonTransform(space, geometry, impl, interpolation)
+    for name in astra_projectors(geometry):
+        try:
+            operators[f"ASTRA {name}"] = AstraTransform(space, geometry, name)
+        except ValueError:
+            continue  # This projector does not take this geometry.
+    return operators
+
+
+def compare_projectors(space: Space, geometry: Geometry, repeats: int = 3) -> list[Comparison]:
+    """Measure our projectors, and each of ASTRA's that can run this geometry on this machine."""
+    whole_number("repeats", repeats, least=1)
+    operators, ellipses = _candidates(space, geometry), shepp_logan(space)
+    phantom, exact, rows = space.element(draw_ellipses(ellipses, space)), project_ellipses(ellipses, geometry), []
+    for name, operator in operators.items():
+        u, v = random_element(space, 1), random_element(operator.range, 2)
+        image, sinogram = operator(u), operator(phantom)
+        mismatch = abs(inner(image, v) - inner(u, operator.adjoint(v))) / np.sqrt(inner(image, image) * inner(v, v))
+        residual = to_numpy(sinogram) - exact
+        times = (median_seconds(partial(*call), repeats) for call in ((operator, phantom), (operator.adjoint, sinogram)))
+        rows.append(Comparison(name, float(mismatch), float(np.sqrt(np.sum(residual**2) / np.sum(exact**2))), *times, residual))
+    return rows

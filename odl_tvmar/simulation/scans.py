@@ -1,0 +1,179 @@
+"""Simulated scans with their ground truth."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from ..arrays import require_finite, to_numpy
+from ..operators import FilteredBackProjection, RadonTransform
+from ..options import one_of, positive, whole_number
+from ..scan import Scan, ScanGeometry
+from ..scan.scan import square_grid
+from . import physics
+from .ellipses import Ellipse, coverage, draw_ellipses
+from .phantoms import shepp_logan
+
+_FINER = 2
+_ELECTRONIC_NOISE = 3.0
+"""In photons."""
+
+
+class Implant(NamedTuple):
+    """An ellipse of a named metal. Lengths are in mm from the image's centre, and ``angle`` is in degrees."""
+
+    metal: str
+    x: float
+    y: float
+    half_width: float
+    half_height: float | None = None
+    angle: float = 0.0
+
+    def outline(self) -> Ellipse:
+        one_of("metal", self.metal, physics.METALS)
+        half_height = self.half_width if self.half_height is None else self.half_height
+        if not all(map(math.isfinite, (self.x, self.y, self.angle))):
+            raise ValueError(f"an implant's place and angle must be finite, got {self}")
+        half_axes = positive("half_width", self.half_width), positive("half_height", half_height)
+        return Ellipse(1.0, (self.x, self.y), half_axes, math.radians(self.angle))
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A scan and what it should show.
+
+    Attributes
+    ----------
+    scan : Scan
+    reference : array
+        The image to aim at, as ``[x, y]``.
+    metal : array
+        The share of each pixel that is metal.
+    water : float
+        The value of water in the image.
+    """
+
+    scan: Scan
+    reference: np.ndarray
+    metal: np.ndarray
+    water: float
+
+    def error(self, image: Any) -> float:
+        """Return an image's RMS error in HU over the body, without the metal and two pixels around it."""
+        body = scipy.ndimage.binary_fill_holes(self.reference > 0.5 * self.water)
+        region = body & ~scipy.ndimage.binary_dilation(self.metal > 0, iterations=2)
+        return float(1000 / self.water * np.sqrt(np.mean((to_numpy(image) - self.reference)[region] ** 2)))
+
+
+def parallel_geometry(size: int, pixel_size: float, views: int) -> ScanGeometry:
+    """Return half a turn of views, with bins as wide as a pixel that cover the image's diagonal."""
+    angles = (np.arange(whole_number("views", views, least=1)) + 0.5) * np.pi / views
+    return ScanGeometry(angles, 2 * math.ceil(size * 23 / 32), pixel_size)
+
+
+def capped_shepp_logan(size: int = 256, views: int = 180, noise: float = 0.05, seed: int = 0) -> tuple[Simulation, float]:
+    """Return the thesis's experiment and its cap: Shepp-Logan with a block of value 3, and rays cut off at the cap.
+
+    The noise is a share of the sinogram's standard deviation. The cap is the most that any ray reaches without the block.
+    """
+    space, geometry = square_grid(whole_number("size", size, least=16), 1.0), parallel_geometry(size, 1.0, views)
+    radon, phantom = RadonTransform(space, geometry.to_odl()), draw_ellipses(shepp_logan(space), space)
+    cap, block = float(radon(phantom).data.max()), np.zeros(space.shape)
+    block[round(0.62 * size) : round(0.68 * size), round(0.28 * size) : round(0.34 * size)] = 1
+    phantom = np.where(block, 3.0, phantom)
+    clean = radon(phantom).data
+    noisy = clean + positive("noise", noise, or_zero=True) * clean.std() * np.random.default_rng(seed).normal(size=clean.shape)
+    scan = Scan(np.minimum(noisy, cap), geometry, size=size, pixel_size=1.0, notes=[f"simulated, capped at {cap:.6g}"])
+    return Simulation(scan, phantom, block, 0.2), cap
+
+
+def _transmission(paths: dict[str, np.ndarray], spectrum: np.ndarray) -> np.ndarray:
+    """Return the share of photons that pass, given each material's path length."""
+    total = np.zeros(np.shape(paths["water"]), np.float32)
+    tables = {material: physics.attenuation(material).tolist() for material in paths}
+    for energy in np.flatnonzero(spectrum > 1e-7):
+        depth = sum(tables[material][energy] * path for material, path in paths.items())
+        total += np.float32(spectrum[energy]) * np.exp(-np.minimum(depth, 60))
+    return total
+
+
+def _water_corrected(transmission: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+    """Return the line integrals that water of this transmission has at the reference energy."""
+    lengths = np.linspace(-20, 2000, 2021)
+    table = -np.log(_transmission({"water": lengths}, spectrum))
+    return np.interp(-np.log(transmission), table, lengths) * physics.reference_attenuation("water")
+
+
+def simulate_scan(
+    image: Any,
+    pixel_size: float,
+    implants: Sequence[Implant] = (),
+    *,
+    views: int = 720,
+    geometry: ScanGeometry | None = None,
+    kilovolts: int = 120,
+    photons: float = 1e6,
+    scatter: float = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """Scan a square image in HU, with implants, as a polychromatic scanner would.
+
+    Tissue is split into water and bone. The grid and the bins are twice as fine as the scan's, which gives partial
+    volume effects. The counts get photon and electronic noise, and then the usual correction for water.
+    The reference is the FBP of the same scan without metal, scatter or noise.
+
+    Parameters
+    ----------
+    image : array
+        In HU, as ``[x, y]``.
+    pixel_size : float
+        In mm.
+    implants : sequence of Implant
+    views : int
+        Over half a turn of parallel rays, unless ``geometry`` is given.
+    kilovolts : {80, 100, 120, 140}
+    photons : float
+        In each ray through air.
+    scatter : float
+        Added to each ray, as a share of its view's mean signal behind the object.
+    seed : int
+    """
+    hounsfield = np.asarray(to_numpy(image), dtype=np.float32)
+    if hounsfield.ndim != 2 or hounsfield.shape[0] != hounsfield.shape[1]:
+        raise ValueError(f"`image` must be square, got shape {hounsfield.shape}")
+    require_finite("image", hounsfield)
+    size, spectrum, water = len(hounsfield), physics.spectrum(kilovolts), physics.reference_attenuation("water")
+    photons, scatter = positive("photons", photons), positive("scatter", scatter, or_zero=True)
+    geometry = (geometry or parallel_geometry(size, positive("pixel_size", pixel_size), views)).in_order()[0]
+    fine = square_grid(_FINER * size, pixel_size / _FINER)
+    metals: dict[str, np.ndarray] = {}
+    filled = np.zeros(fine.shape)
+    for implant in implants:
+        shares = np.minimum(coverage(implant.outline(), fine), 1 - filled)
+        if not shares.any():
+            raise ValueError(f"{implant} lies outside the image, is too small, or is covered by another")
+        metals[implant.metal], filled = metals.get(implant.metal, 0) + shares, filled + shares
+
+    radon = RadonTransform(fine, geometry.with_bins(_FINER * geometry.bins).to_odl())
+    density = scipy.ndimage.zoom(np.maximum(1 + hounsfield / 1000, 0), _FINER, order=1, grid_mode=True, mode="nearest")
+    dense_bone = physics.reference_attenuation("bone") / water
+    bone = np.clip((density - 1.1) / (dense_bone - 1.1), 0, None)
+    tissues = {"water": np.maximum(density - bone * dense_bone, 0), "bone": bone}
+
+    def measure(materials: dict[str, np.ndarray]) -> np.ndarray:
+        passed = _transmission({name: radon(shares).data for name, shares in materials.items()}, spectrum)
+        return passed.reshape(*geometry.shape, _FINER).mean(axis=2)
+
+    signal = measure({name: shares * (1 - filled) for name, shares in tissues.items()} | metals)
+    shadow = signal < 0.5
+    signal += scatter * np.sum(signal * shadow, axis=1, keepdims=True) / np.maximum(shadow.sum(axis=1, keepdims=True), 1)
+    generator = np.random.default_rng(seed)
+    counts = generator.poisson(photons * signal.astype(float)) + generator.normal(0, _ELECTRONIC_NOISE, signal.shape)
+    note = f"simulated at {kilovolts} kV with {photons:g} photons a ray"
+    data = _water_corrected(np.maximum(counts, 1) / photons, spectrum)
+    scan = Scan(data, geometry, "mm", size=size, pixel_size=float(pixel_size), notes=[note])
+    reference = FilteredBackProjection(scan.operator())(_water_corrected(measure(tissues), spectrum)).data
+    return Simulation(scan, reference, filled.reshape(size, _FINER, size, _FINER).mean(axis=(1, 3)), water)

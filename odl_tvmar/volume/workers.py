@@ -1,0 +1,90 @@
+"""Running slices on this machine's threads, or on a Dask cluster."""
+
+import itertools
+import threading
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any
+
+from ..arrays import to_numpy
+from ..extras import require
+from ..io.errors import one_line
+from ..operators.kernels.threads import get_num_threads, limited_threads
+from .jobs import Job, digest
+from .store import Store
+
+Outcome = tuple[int, str | None]
+"""A slice, and why it failed."""
+
+
+def run_slice(job: Job, store: Store, index: int, threads: int = 1, cancelled: threading.Event | None = None) -> Outcome:
+    """Read, compute and store one slice. Bad data fails that slice alone; a full disk ends the run."""
+
+    def check(_: Any) -> None:
+        if cancelled is not None and cancelled.is_set():
+            raise KeyboardInterrupt
+
+    try:
+        with limited_threads(threads):
+            values = job.read(index)
+            result = job.compute(index, values, check)
+    except (ValueError, FloatingPointError) as error:
+        return index, one_line(error)
+    record = {"parameters": result.parameters, "niter": result.niter, "stop_reason": result.stop_reason, "notes": result.notes}
+    store.save(index, to_numpy(result.image), digest(values), record)
+    return index, None
+
+
+def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
+    """Give each core a slice of its own, which keeps it busier than a share in one slice's projections would."""
+    cores, cancelled, waiting = get_num_threads(), threading.Event(), iter(indices)
+    workers = max(min(cores, len(indices)), 1)
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            running: set[Any] = set()
+            while True:
+                for index in itertools.islice(waiting, workers - len(running)):
+                    running.add(pool.submit(run_slice, job, store, index, cores // workers, cancelled))
+                if not running:
+                    return
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        finally:
+            cancelled.set()
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """Yield a client for an address, the client that was given, or ``None``."""
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
+    distributed = require("distributed", "dask", "running on a cluster")
+    try:
+        client = distributed.Client(scheduler, timeout=10, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from error
+    with client:
+        yield client
+
+
+def _on_worker(job: Job, store: Store) -> Job:
+    if not store.folder.is_dir():
+        raise FileNotFoundError(f"a worker cannot see {store.folder}; input and output must be on a shared file system")
+    return job
+
+
+def run_on_cluster(client: Any, job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
+    """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
+    distributed = require("distributed", "dask", "running on a cluster")
+    remote = client.submit(_on_worker, job, store, pure=False)
+    futures = {client.submit(run_slice, remote, store, index, pure=False): index for index in indices}
+    try:
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                yield future.result()
+            except distributed.KilledWorker:
+                yield futures[future], "several workers died on this slice"
+    finally:
+        client.cancel([remote, *futures])
