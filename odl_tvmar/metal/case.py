@@ -26,6 +26,8 @@ class Case:
     trace: np.ndarray
     is_detected: bool
     """Whether the metal was found by its density, rather than given."""
+    is_measured: bool = True
+    """Not so for a reprojected image, whose trace holds the streaks rather than what the metal did to the rays."""
 
     @cached_property
     def nmar(self) -> np.ndarray:

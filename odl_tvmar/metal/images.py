@@ -7,34 +7,42 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from ..arrays import require_finite, to_numpy
+from ..arrays import checked_mask, require_finite, to_numpy
 from ..operators import RadonTransform
 from ..options import one_of, positive
 from ..reconstruction import Result
 from ..scan import ScanGeometry
-from .reduce import METHODS, NO_METAL, reduce_metal_artifacts
+from ..scan.preprocessing import fill_gaps
+from . import thesis
+from .case import Case
+from .reduce import METHODS, NO_METAL, checked_options, solve
 from .tools import Scanner, dilate
 
-_METAL_CORE, _METAL_EDGE = 2800.0, 2000.0
+_METAL_CORE = 2800.0
 """In HU. Twelve-bit images clip metal at 3071, and some scanners a little lower."""
-import os
-_FAINT_STREAKS = float(os.environ.get("FS", 60))
+_DARKEST = -990.0
+_STREAK_REACH = 20
+"""In pixels from solid metal."""
+_PADDING = -1500.0
+"""Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
+_FAINT_STREAKS = 25.0
 """In HU. Where the streaks are fainter than this, the image keeps most of its own texture."""
 
 
 def _find_metal(hounsfield: np.ndarray, threshold: float | None) -> np.ndarray:
-    edge, core = (_METAL_EDGE, _METAL_CORE) if threshold is None else (threshold, threshold)
-    labels, count = scipy.ndimage.label(hounsfield >= edge, np.ones((3, 3)))
-    bright = np.isin(labels, np.unique(labels[hounsfield >= core]))
     if threshold is not None:
-        return bright
-    # Clipping makes the brightest streaks as bright as metal. They are thin and have dark ones beside them.
-    solid = bright & (scipy.ndimage.gaussian_filter(np.minimum(hounsfield, 3071), 1.0) >= 0.9 * edge)
-    solid = scipy.ndimage.binary_opening(solid, np.ones((2, 2)))
-    if not solid.any():
-        return bright
-    clear_of_streaks = scipy.ndimage.minimum_filter(hounsfield, 5) > -900
-    return (bright & dilate(solid, 1)) | (bright & clear_of_streaks & ~dilate(solid, 12))
+        return hounsfield >= threshold
+    # Clipping makes the brightest streaks as bright as metal. But they are thin, and have dark ones beside them.
+    bright, smooth = hounsfield >= _METAL_CORE, scipy.ndimage.gaussian_filter(np.minimum(hounsfield, 3071), 1.2)
+    solid = bright & (smooth >= min(0.8 * _METAL_CORE, 0.75 * smooth[bright].max(initial=0)))
+    is_calm = scipy.ndimage.minimum_filter(hounsfield, 3) > _DARKEST
+    return solid | (bright & is_calm & (dilate(solid, 1) | ~dilate(solid, _STREAK_REACH)))
+
+
+def _evenly_clipped(hounsfield: np.ndarray, metal: np.ndarray) -> np.ndarray:
+    """Clip bright streaks as their dark neighbours were clipped at −1024 HU, so that the two cancel again."""
+    clipped = (hounsfield < _DARKEST) & (scipy.ndimage.gaussian_filter(hounsfield, 3) > -300)
+    return np.where(dilate(clipped, 3) & ~metal, np.minimum(hounsfield, 1100), hounsfield)
 
 
 def reduce_image_artifacts(
@@ -67,6 +75,7 @@ def reduce_image_artifacts(
     half = sides * original.shape / 2
     space = odl.uniform_discr(-half, half, original.shape, dtype="float32")
     metal = options.pop("metal", None)
+    options = checked_options(**options)
     metal = _find_metal(original, threshold) if metal is None else metal
     if not np.any(metal):
         notes = [f"{NO_METAL}, so the image is unchanged"]
@@ -75,19 +84,24 @@ def reduce_image_artifacts(
     views = math.ceil(max(original.shape) * 45 / 32)
     geometry = ScanGeometry((np.arange(views) + 0.5) * np.pi / views, 2 * math.ceil(np.hypot(*half) / sides.min()) + 4, sides.min())
     scanner = Scanner(RadonTransform(space, geometry.to_odl()))
-    # Values far below air are padding. Those a little below it are the dark side of streaks, and count.
-    density = np.where(original < -1500, 0, 1 + original / 1000)
-    sinogram = scanner.project(density)
-    result = reduce_metal_artifacts(scanner.radon, sinogram, method=method, metal=metal, water=1.0, extend=False, **options)
-    metal, trace, cleaned = result.metal, result.trace, to_numpy(result.image)
-    assert metal is not None and trace is not None
+    padding, metal = original < _PADDING, checked_mask("metal", metal, space)
+    density = np.where(padding, 0, 1 + (_evenly_clipped(original, metal) if method == "tv" else original) / 1000)
+    margin = {"tv": 2, "thesis": thesis.DILATION}.get(method, 1)
+    trace = scanner.trace_of(dilate(metal, margin))
 
-    tissue = np.where(metal, scipy.ndimage.median_filter(np.where(metal, 1, cleaned), 5), cleaned)
-    streaks = scanner.invert(trace * scanner.project(density - tissue))
-    textured = density - streaks
-    # Near the metal, clipping has made streaks that no ray explains. There the reconstruction replaces the image.
-    strength = scipy.ndimage.gaussian_filter(np.where(dilate(metal, 1), 1, streaks**2), 3) * (1000 / _FAINT_STREAKS) ** 2
-    mixed = (textured + strength * cleaned) / (1 + strength)
-    result.image = space.element(np.where(metal | (original < -1500), original, 1000 * (mixed - 1)).astype(np.float32))
-    result.trace = None
+    sinogram = scanner.project(density)
+    case = Case(scanner, sinogram, np.ones_like(sinogram), density, 1.0, metal, trace, is_detected=False, is_measured=False)
+    # The first reconstruction has smoothed the noise, which hides half of it from the estimate.
+    options["strength"] *= 2
+    result = solve(case, method, **options)
+    cleaned = to_numpy(result.image)
+    if method == "tv":
+        excess = sinogram - scanner.project(np.where(metal, 1, cleaned))
+        streaks = scanner.invert(trace * excess - trace * fill_gaps(excess, trace))
+        # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
+        strength = scipy.ndimage.gaussian_filter(np.where(metal, 1, streaks**2), 3) * (1000 / _FAINT_STREAKS) ** 2
+        cleaned = (density - streaks + strength * cleaned) / (1 + strength)
+    result.image = space.element(np.where(metal | padding, original, 1000 * (cleaned - 1)).astype(np.float32))
+    result.metal, result.parameters = metal, {"method": method, **result.parameters}
+    result.notes.append(f"{int(metal.sum())} pixels of metal")
     return result

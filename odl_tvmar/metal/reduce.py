@@ -38,6 +38,34 @@ def _locate(
     return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected)
 
 
+def checked_options(
+    lam: float | str = "auto", strength: float = 1.0, niter: int | None = None, tol: float = TOL, callback: Callback | None = None
+) -> dict[str, Any]:
+    """Check the options of the iterative methods. Without ``niter``, each method takes its own number."""
+    return {
+        "lam": one_of("lam", lam, ["auto"]) if isinstance(lam, str) else positive("lam", lam, or_zero=True),
+        "strength": positive("strength", strength),
+        "tol": positive("tol", tol, or_zero=True),
+        "callback": callback,
+        **({} if niter is None else {"niter": whole_number("niter", niter)}),
+    }
+
+
+def solve(case: Case, method: str, bound: Any = None, grow: bool = False, **options: Any) -> Result:
+    """Run a method. The result's image may be an element or a bare array."""
+    has_metal = case.trace.any()
+    if method == "nmar" and has_metal:
+        return Result(case.with_metal(case.nmar))
+    if method in ("nmar", "li"):
+        return Result(case.with_metal(linear_interpolation(case.scanner, case.sinogram, case.trace)))
+    if not has_metal:
+        return reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, **options)
+    if method == "tv":
+        return tv.reduce_by_tv(case, **{"niter": tv.NITER, **options})
+    options = {"niter": thesis.NITER, **options}
+    return thesis.reduce_by_growing(case, **options) if grow else thesis.reduce_by_bounds(case, bound, **options)
+
+
 def reduce_metal_artifacts(
     radon: Any,
     data: Any = None,
@@ -107,10 +135,7 @@ def reduce_metal_artifacts(
         raise ValueError("give a mask or the threshold that would make it, not both")
     threshold = None if threshold is None else positive("threshold", threshold)
     water = None if water is None else positive("water", water)
-    lam = one_of("lam", lam, ["auto"]) if isinstance(lam, str) else positive("lam", lam, or_zero=True)
-    options: dict[str, Any] = {"lam": lam, "strength": positive("strength", strength), "tol": positive("tol", tol, or_zero=True)}
-    if niter is not None:
-        options["niter"] = whole_number("niter", niter)
+    options = checked_options(lam, strength, niter, tol, callback)
 
     sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
     usable = np.ones_like(sinogram) if unusable is None else (~unusable).astype(sinogram.dtype)
@@ -123,26 +148,14 @@ def reduce_metal_artifacts(
     margin = thesis.DILATION if method == "thesis" and not grow else 1
     case = _locate(field, field.sinogram(sinogram), field.weights(usable), water, metal, trace, threshold, margin)
 
-    has_metal = bool(case.trace.any())
-    options["callback"] = field.cropping(callback)
-    if has_metal and method == "tv":
-        result = tv.reduce_by_tv(case, **{"niter": tv.NITER, **options})
-    elif has_metal and method == "thesis" and grow:
-        result = thesis.reduce_by_growing(case, **{"niter": thesis.NITER, **options})
-    elif has_metal and method == "thesis":
-        if bound is not None:
-            bound = field.rays(checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False))
-        result = thesis.reduce_by_bounds(case, bound, **{"niter": thesis.NITER, **options})
-    elif method in ("tv", "thesis"):
-        result = reconstruct(field.radon, case.sinogram, weights=case.weights, **options)
-    else:
-        is_normalised = has_metal and method == "nmar"
-        result = Result(case.with_metal(case.nmar if is_normalised else linear_interpolation(case.scanner, case.sinogram, case.trace)))
+    if bound is not None:
+        bound = field.rays(checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False))
+    result = solve(case, method, bound, grow, **{**options, "callback": field.cropping(callback)})
 
     result.image, result.metal, result.trace = field.image(result.image), field.crop_pixels(case.metal), field.crop_rays(case.trace)
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
     found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
-    result.notes.append(found if has_metal else f"{NO_METAL}, so this is the plain reconstruction")
+    result.notes.append(found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
     if unusable is not None:
         result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
     return result

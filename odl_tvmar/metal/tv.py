@@ -1,6 +1,6 @@
 """The default method: the constrained model, with the metal's own attenuation split off.
 
-1. The tissue is reconstructed from the rays that miss the metal, starting from NMAR.
+1. The tissue is reconstructed from the rays that miss the metal, less their smooth drift, starting from NMAR.
 2. The metal's pixels and a hardening curve are fitted to what the tissue leaves unexplained on the trace.
 3. With that part taken away, trace rays are fitted too, each weighted by how well it was explained. Starved rays
    are only bounded from below. Steps 2 and 3 run twice.
@@ -25,6 +25,8 @@ from .noise import NoiseModel, fit_noise
 from .tools import dilate
 
 STAGES, NITER = 3, 42
+_DRIFT_WINDOW, _REPROJECTED_DRIFT_WINDOW = (0.05, 0.13), (0.003, 0.04)
+"""As shares of the views and of the bins. A reprojected streak offsets just the few views that run along it."""
 _HUBER = 0.015
 """In water per pixel: shading gentler than 15 HU a pixel is not flattened."""
 _BLUR = 0.55
@@ -43,6 +45,18 @@ def _doubt(misfit: np.ndarray, metal_part: np.ndarray, trace: np.ndarray) -> np.
     systematic = smooth_within(smooth_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
     steepness = scipy.ndimage.maximum_filter1d(np.abs(np.gradient(metal_part, axis=1)), 3, axis=1)
     return noisy + 10 * systematic + (0.7 * steepness) ** 2
+
+
+def _drift(misfit: np.ndarray, usable: np.ndarray, shares: tuple[float, float]) -> np.ndarray:
+    """Return the smooth part of a misfit, which scatter and the hardening in bone leave and no image can explain.
+
+    Left in the data, it would be put where no ray objects: in the trace, as bright and dark lobes around the metal.
+    """
+    window = [max(round(share * count) | 1, 3) for share, count in zip(shares, misfit.shape, strict=True)]
+    total, count = misfit * usable, usable.astype(misfit.dtype)
+    for _ in range(3):
+        total, count = (scipy.ndimage.uniform_filter(a, window) for a in (total, count))
+    return total / (count + 1e-3)
 
 
 def _starved(case: Case, noise: NoiseModel) -> tuple[np.ndarray, float]:
@@ -79,16 +93,23 @@ def reduce_by_tv(
 
     x, history, preconditioner = radon.domain.element(case.nmar.astype(sinogram.dtype)), History(), Reused(CosineTransform)
     support = dilate(case.metal, 1)
-    model = MetalModel(scanner, support, trace, noise.typical / 5) if support.any() else None
+    unit = noise.typical / 5  # A typical ray through a body has about 5 natural-log units.
+    model = MetalModel(scanner, support, trace, unit) if case.is_measured and support.any() else None
     starved, cap = _starved(case, noise)
     trust = case.weights * ~starved / (1 + 100 * noise.per_photon(sinogram))
-    tolerated = 0.02 * noise.typical * (threshold / _USUAL_THRESHOLD) ** 0.5
+    # No ray is darker than the scatter in it, so the darkest rays bound the share of scatter in all others.
+    scatter = 0.3 * unit * np.exp(np.minimum(sinogram - np.percentile(sinogram[trace], 99.5), 0) / unit)
+    tolerated = 0.1 * unit * (threshold / _USUAL_THRESHOLD) ** 0.5
+    window = _DRIFT_WINDOW if case.is_measured else _REPROJECTED_DRIFT_WINDOW
     for stage in range(STAGES):
-        if stage and model is not None:
-            image = to_numpy(x)
-            tissue = scanner.project(image)
+        image = to_numpy(x)
+        tissue = scanner.project(image)
+        sinogram = case.sinogram - _drift(case.sinogram - tissue, ~trace & (case.weights > 0), window)
+        if stage == 0 or model is None:
+            fit = DataFit(radon.range, sinogram, weights=weights, trace=trace)
+        else:
             metal_part = model.explain(sinogram - tissue, tissue, case.first - image, trust**2)
-            doubt = _doubt(sinogram - tissue - metal_part, metal_part, trace)
+            doubt = _doubt(sinogram - tissue - metal_part, metal_part, trace) + scatter**2
             fit = DataFit(
                 radon.range,
                 sinogram - metal_part,
