@@ -29,14 +29,18 @@ def rounded(values: np.ndarray) -> list[float]:
 
 
 def attenuation(density: float, fractions: dict[str, float]) -> list[float]:
-    return rounded(sum(share * xraydb.mu_elam(element, 1e3 * ENERGIES) for element, share in fractions.items()) * density / 10)
+    return rounded(
+        sum(share * xraydb.mu_elam(element, 1e3 * ENERGIES) for element, share in fractions.items()) * density / 10
+    )
 
 
 def spectrum(kilovolts: int) -> list[float]:
     tube = spekpy.Spek(kvp=kilovolts, th=7, dk=0.5)
     tube.filter("Al", 6.0)
     energies, photons = tube.get_spectrum()
-    return rounded(np.histogram(energies, np.append(ENERGIES - 1, ENERGIES[-1] + 1), weights=photons / photons.sum())[0])
+    return rounded(
+        np.histogram(energies, np.append(ENERGIES - 1, ENERGIES[-1] + 1), weights=photons / photons.sum())[0]
+    )
 
 
 def tables() -> dict[str, object]:

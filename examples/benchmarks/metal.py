@@ -36,7 +36,9 @@ def cases(folder: Path | None) -> Iterator[tuple[str, Simulation]]:
         (image, pixel), generator = objects[(seed + seed // 6) % len(objects)], np.random.default_rng(seed)
         inside = np.argwhere(scipy.ndimage.distance_transform_edt(image > -300) * pixel > 25)
         places = (generator.choice(inside, len(parts)) - len(image) / 2) * pixel
-        implants = [Implant(m, *xy, a, b, generator.uniform(0, 180)) for (m, a, b), xy in zip(parts, places, strict=True)]
+        implants = [
+            Implant(m, *xy, a, b, generator.uniform(0, 180)) for (m, a, b), xy in zip(parts, places, strict=True)
+        ]
         yield "+".join(part[0] for part in parts), simulate_scan(image, pixel, implants, seed=seed, **settings)
 
 
@@ -48,7 +50,10 @@ def main() -> None:
         ours, seconds = reduce_metal_artifacts(case.scan).image.data, time.perf_counter() - start
         ratios.append(case.error(ours) / case.error(baseline))
         kept = np.mean(ours[case.metal == case.metal.max()] > 3 * case.water)
-        print(f"{name:26}{case.error(ours):6.1f} HU  {ratios[-1]:.2f} x NMAR  metal kept {kept:.0%}  {seconds:.0f} s", flush=True)
+        print(
+            f"{name:26}{case.error(ours):6.1f} HU  {ratios[-1]:.2f} x NMAR  metal kept {kept:.0%}  {seconds:.0f} s",
+            flush=True,
+        )
         for ax, label, image in zip(pair, ("NMAR", "tv"), (baseline, ours), strict=True):
             ax.imshow(image[:, 110:-110].T / case.water, origin="lower", cmap="gray", vmin=0.7, vmax=1.4)
             ax.set_title(f"{label}: {name}")

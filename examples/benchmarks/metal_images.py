@@ -21,10 +21,17 @@ def main() -> None:
         pixel, reference = float(case["pixel_size"]), 1000 * (case["reference"] / case["water"] - 1)
         image = FilteredBackProjection(scan.operator(len(reference), pixel))(scan.data).data
         images = {"input": np.clip(np.rint(1000 * (image / case["water"] - 1)), -1024, 3071)}
-        images |= {name: reduce_image_artifacts(images["input"], pixel, method=name).image.data for name in ("nmar", "tv")}
+        images |= {
+            name: reduce_image_artifacts(images["input"], pixel, method=name).image.data for name in ("nmar", "tv")
+        }
         errors = {name: np.sqrt(np.mean((x - reference)[case["region"]] ** 2)) for name, x in images.items()}
         ratios.append(errors["tv"] / errors["nmar"])
-        print(f"{path.stem:16}", *(f"{name} {error:5.1f} HU " for name, error in errors.items()), f"{ratios[-1]:.2f}", flush=True)
+        print(
+            f"{path.stem:16}",
+            *(f"{name} {error:5.1f} HU " for name, error in errors.items()),
+            f"{ratios[-1]:.2f}",
+            flush=True,
+        )
         for ax, (name, x) in zip(axes, images.items(), strict=True):
             ax.imshow(x[110:-110, 60:-60].T, origin="lower", cmap="gray", vmin=-300, vmax=400)
             ax.set_title(f"{path.stem}: {name}")

@@ -1,25 +1,15 @@
 """How much faster is forward plus adjoint than ODL's ``astra_cpu``? 512², 720 views, 736 bins, float32, 2 threads."""
 
-import time
-from collections.abc import Callable
+import warnings
 
 import numpy as np
 import odl
 from odl.applications import tomo
 
 import odl_tvmar
+from odl_tvmar.simulation.comparison import median_seconds
 
 SPACE = odl.uniform_discr([-256, -256], [256, 256], (512, 512), dtype="float32")
-
-
-def median_seconds(call: Callable[[], object], repeats: int) -> float:
-    call()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
 
 
 def pair_seconds(radon: odl.Operator, repeats: int) -> tuple[float, float]:
@@ -43,6 +33,7 @@ def geometries() -> dict[str, tomo.Geometry]:
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "The 'astra_cpu' backend")
     odl_tvmar.set_num_threads(2)
     print(f"{'geometry':30}{'forward':>10}{'adjoint':>10}{'astra_cpu':>12}{'ratio':>8}")
     for name, geometry in geometries().items():

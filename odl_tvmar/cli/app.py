@@ -15,16 +15,22 @@ from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
-Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A scan: a file, or a folder of pictures.", readable=False)]
+Input = Annotated[
+    Path, typer.Argument(metavar="INPUT", help="A scan: a file, or a folder of pictures.", readable=False)
+]
 Output = Annotated[
     Path,
-    typer.Option("--output", "-o", help="The image: .npy, .tif, .png, .h5, .zarr or .dcm; no extension for a DICOM folder."),
+    typer.Option(
+        "--output", "-o", help="The image: .npy, .tif, .png, .h5, .zarr or .dcm; no extension for a DICOM folder."
+    ),
 ]
 ScanOutput = Annotated[Path, typer.Option("--output", "-o", help="The scan, as .h5.")]
 
 
 @app.callback(invoke_without_command=True)
-def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+def _top(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False
+) -> None:
     """TV reconstruction and metal artifact reduction for CT. For research, not for diagnosis."""
     if version or context.invoked_subcommand is None:
         print(f"odl-tvmar {__version__}" if version else context.get_help())
@@ -33,7 +39,9 @@ def _top(context: typer.Context, version: Annotated[bool, typer.Option("--versio
 
 @app.command()
 def demo(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the scan, image and figure.")] = Path("demo"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the scan, image and figure.")] = Path(
+        "demo"
+    ),
     size: Annotated[int, typer.Option(min=64, max=2048, help="Pixels along each side.")] = 384,
 ) -> None:
     """Simulate a pelvis with implants and remove their streaks. Needs no data."""
@@ -87,17 +95,24 @@ def convert(
 def simulate(
     output: ScanOutput,
     source: Annotated[
-        str, typer.Argument(metavar="[OBJECT]", help="'pelvis', 'capped' (the thesis's phantom), a DICOM slice or a .npy in HU.")
+        str,
+        typer.Argument(
+            metavar="[OBJECT]", help="'pelvis', 'capped' (the thesis's phantom), a DICOM slice or a .npy in HU."
+        ),
     ] = "pelvis",
     implant: Annotated[
         list[str] | None,
-        typer.Option(help="METAL,X,Y,RADIUS[,RADIUS,DEGREES] in mm from the centre; may be repeated. The pelvis has its own."),
+        typer.Option(
+            help="METAL,X,Y,RADIUS[,RADIUS,DEGREES] in mm from the centre; may be repeated. The pelvis has its own."
+        ),
     ] = None,
     size: Annotated[int | None, typer.Option(min=16, max=4096, help="Pixels along each side of a phantom.")] = None,
     pixel_size: Annotated[float | None, typer.Option(help="In mm, for a .npy image.")] = None,
     views: Annotated[int | None, typer.Option(min=1, max=20000, help="Over half a turn.")] = None,
     kilovolts: Annotated[int | None, typer.Option(help="80, 100, 120 (default) or 140.")] = None,
-    photons: Annotated[float | None, typer.Option(max=1e15, help="In each ray through air. Default: a million.")] = None,
+    photons: Annotated[
+        float | None, typer.Option(max=1e15, help="In each ray through air. Default: a million.")
+    ] = None,
     scatter: Annotated[float | None, typer.Option(help="As a share of the signal behind the object.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
 ) -> None:
@@ -110,7 +125,9 @@ def simulate(
 
 @app.command()
 def compare(
-    output: Annotated[Path, typer.Option("--output", "-o", help="The figure: .png, .pdf or .svg.")] = Path("compare.png"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="The figure: .png, .pdf or .svg.")] = Path(
+        "compare.png"
+    ),
     size: Annotated[int, typer.Option(min=8, max=4096, help="Pixels along each side.")] = 256,
     views: Annotated[int, typer.Option(min=1, max=20000, help="Over half a turn, or a full turn for a fan.")] = 360,
     bins: Annotated[int | None, typer.Option(min=8, max=20000, help="By default, as wide as a pixel.")] = None,

@@ -24,7 +24,9 @@ def _geometry(size: int, views: int, bins: int | None, beam: str) -> ScanGeometr
     return ScanGeometry(angles, bins, width / bins, None, beam, 2 * size, 4 * size)
 
 
-def run_compare(output: Path, size: int, views: int, bins: int | None, beam: str, like: Path | None, repeats: int) -> None:
+def run_compare(
+    output: Path, size: int, views: int, bins: int | None, beam: str, like: Path | None, repeats: int
+) -> None:
     check_figure(output, [like] if like else [])
     if like is None:
         space, geometry = square_grid(size, 1.0), _geometry(size, views, bins, beam)
@@ -36,7 +38,9 @@ def run_compare(output: Path, size: int, views: int, bins: int | None, beam: str
     title = f"{geometry.beam} beam, {size} × {size} pixels, {geometry.shape[0]} views, {geometry.bins} bins, float32"
     say(f"{title}\n{'projector':22}{'adjoint mismatch':>17}{'error':>9}{'forward':>13}{'adjoint':>13}")
     for row in rows:
-        say(f"{row.name:22}{row.mismatch:17.1e}{row.error:9.2%}{1e3 * row.forward:10.1f} ms{1e3 * row.adjoint:10.1f} ms")
+        say(
+            f"{row.name:22}{row.mismatch:17.1e}{row.error:9.2%}{1e3 * row.forward:10.1f} ms{1e3 * row.adjoint:10.1f} ms"
+        )
     if not any(row.name.startswith("ASTRA") for row in rows):
         say("ASTRA is not installed, or has no projector for this geometry")
     save_comparison(output, rows, title)

@@ -24,7 +24,9 @@ def _save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, dpi=110)
 
 
-def save_panels(path: Path, panels: dict[str, np.ndarray], title: str, unit: str, window: tuple[float, float] | None) -> None:
+def save_panels(
+    path: Path, panels: dict[str, np.ndarray], title: str, unit: str, window: tuple[float, float] | None
+) -> None:
     """Show ``[x, y]`` images upright and side by side, in one grey window: by default, that of the last."""
     last = list(panels.values())[-1]
     low, high = window or np.percentile(last, [0.2, 99.8])

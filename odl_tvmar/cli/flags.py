@@ -21,7 +21,10 @@ GEOMETRY: Flags = {
     "endpoint": (bool, "The last view lies at the arc's end, not one step before it."),
     "clockwise": (bool, "Negate the angles."),
     "bin_width": (float, "The detector's pitch in mm, along the arc if it is curved."),
-    "centre": (str, "The bin of the rotation axis, counted from 0, or 'auto'. Default: found for beamline HDF5, else the middle."),
+    "centre": (
+        str,
+        "The bin of the rotation axis, counted from 0, or 'auto'. Default: found for beamline HDF5, else the middle.",
+    ),
     "source_origin": (float, "From a fan's source to the axis, in mm."),
     "source_detector": (float, "From a fan's source to the detector, in mm."),
     "flip_detector": (bool, "Reverse the bins. --centre counts the reversed ones."),
@@ -107,7 +110,9 @@ def with_flags(panels: dict[str, Flags]) -> Callable[[Callable[..., None]], Call
                 names = _SPELLINGS.get(name, ["--" + name.replace("_", "-")])
                 option = typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
                 annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
-                parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+                parameters.append(
+                    inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+                )
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command

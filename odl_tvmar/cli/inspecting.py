@@ -35,7 +35,9 @@ def describe(scan: Scan) -> str:
     if isinstance(rays := scan.geometry, ScanGeometry):
         beam = "parallel beam" if rays.beam == "parallel" else f"fan beam on a {rays.beam} detector"
         first, last = np.rad2deg(rays.angles[[0, -1]])
-        lines.append(f"{beam}, {first:.6g}° to {last:.6g}°, bin width {rays.bin_width:.6g} {scan.unit}, centre {rays.axis_bin:.2f}")
+        lines.append(
+            f"{beam}, {first:.6g}° to {last:.6g}°, bin width {rays.bin_width:.6g} {scan.unit}, centre {rays.axis_bin:.2f}"
+        )
         if rays.beam != "parallel":
             lines.append(f"source to axis {rays.source_origin:.6g}, to detector {rays.source_detector:.6g} {scan.unit}")
     if scan.positions is not None:
@@ -49,7 +51,9 @@ def run_info(source: Path, flags: dict[str, Any]) -> None:
         for series in find_series(source):
             image = read_dicom(series.files[len(series.files) // 2])
             values, (width, height) = image.hounsfield[image.hounsfield != PADDING], image.hounsfield.shape
-            say(f"DICOM {series}\n{width} × {height} pixels of {image.pixel_size[0]:.6g} × {image.pixel_size[1]:.6g} mm")
+            say(
+                f"DICOM {series}\n{width} × {height} pixels of {image.pixel_size[0]:.6g} × {image.pixel_size[1]:.6g} mm"
+            )
             say(f"middle slice: {values.min(initial=0):.0f} to {values.max(initial=0):.0f} HU")
         return
     scan = open_scan(source, flags)[0]

@@ -54,7 +54,10 @@ def _make_job(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> t
         others = [name for name in ("size", "pixel_size", "impl") if flags[name] is not None]
         for name in {*options, *given(flags, *READING.values()), *others} - _FOR_DICOM:
             raise ValueError(f"`{name}` does not apply to DICOM images")
-        series = [replace(each, files=each.files[parse_slices(flags["slices"])]) for each in find_series(source, wanted_series)]
+        series = [
+            replace(each, files=each.files[parse_slices(flags["slices"])])
+            for each in find_series(source, wanted_series)
+        ]
         if not any(each.files for each in series):
             raise ValueError(f"no slice lies in the range {flags['slices']}")
         say("\n".join(f"DICOM {each}" for each in series))
@@ -93,10 +96,15 @@ def _say_report(report: VolumeReport) -> None:
         say(note)
     for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:
         say(f"tvmar: error: slice {index} failed: {cause}", to_stderr=True)
-    say(f"wrote {report.output}" + f" without {len(report.failed)} failed slices; the same command retries them" * bool(report.failed))
+    say(
+        f"wrote {report.output}"
+        + f" without {len(report.failed)} failed slices; the same command retries them" * bool(report.failed)
+    )
 
 
-def _draw(path: Path, job: Job, index: int, image: np.ndarray, parameters: dict[str, Any], title: str, window: Any) -> None:
+def _draw(
+    path: Path, job: Job, index: int, image: np.ndarray, parameters: dict[str, Any], title: str, window: Any
+) -> None:
     before, name = job.before(index), parameters.get("method", parameters.get("regularizer", ""))
     unit, first = "HU", "input"
     if isinstance(job, ScanJob):
@@ -104,7 +112,11 @@ def _draw(path: Path, job: Job, index: int, image: np.ndarray, parameters: dict[
         if not isinstance(job.scan.geometry, ScanGeometry):
             before, first = before * image.max() / (before.max() or 1), "back-projection, scaled"
         if window is None and (water := parameters.get("water")):
-            before, image, unit = 1000 * (before / water - 1), 1000 * (image / water - 1), "HU, from the estimated water"
+            before, image, unit = (
+                1000 * (before / water - 1),
+                1000 * (image / water - 1),
+                "HU, from the estimated water",
+            )
     if window is None and unit.startswith("HU"):
         window = (-400, 600)
     save_panels(path, {f"before: {first}": before, f"after: {name}": image}, title, unit, window)
@@ -137,6 +149,8 @@ def run(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> None:
         _say_report(report)
         (index, image), parameters, has_failed = report.preview, report.parameters, bool(report.failed)
     if figure is not None:
-        _draw(figure, job, index, image, parameters, source.name + f", slice {index}" * (not is_single), flags["window"])
+        _draw(
+            figure, job, index, image, parameters, source.name + f", slice {index}" * (not is_single), flags["window"]
+        )
     if has_failed:
         raise typer.Exit(1)

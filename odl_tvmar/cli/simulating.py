@@ -47,7 +47,9 @@ def _read_object(path: Path, pixel_size: float | None) -> tuple[np.ndarray, floa
         return image.hounsfield, pixel_size or image.pixel_size[0]
 
 
-def run_simulate(source: str, output: Path, texts: list[str], size: int | None, pixel_size: float | None, physics: dict[str, Any]) -> None:
+def run_simulate(
+    source: str, output: Path, texts: list[str], size: int | None, pixel_size: float | None, physics: dict[str, Any]
+) -> None:
     is_phantom = source in ("pelvis", "capped")
     check_scan_output(output, [] if is_phantom else [Path(source)])
     implants = [_parse_implant(text) for text in texts]
@@ -59,7 +61,9 @@ def run_simulate(source: str, output: Path, texts: list[str], size: int | None, 
                 raise ValueError("the capped phantom takes only `size`, `views` and `seed`")
             case = capped_shepp_logan(size or 256, **physics)[0]
         elif source == "pelvis":
-            case = simulate_scan(pelvis(size or 512), PELVIS_WIDTH / (size or 512), implants or PELVIS_IMPLANTS, **physics)
+            case = simulate_scan(
+                pelvis(size or 512), PELVIS_WIDTH / (size or 512), implants or PELVIS_IMPLANTS, **physics
+            )
         else:
             case = simulate_scan(*_read_object(Path(source), pixel_size), implants, **physics)
     _save(output, case)
@@ -81,11 +85,20 @@ def run_demo(folder: Path, size: int) -> None:
         baseline = reduce_metal_artifacts(radon, case.scan, method="nmar")
         result = reduce_metal_artifacts(radon, case.scan, callback=bar.tick)
     say(result)
-    images = {"FBP": FilteredBackProjection(radon)(case.scan.data).data, "NMAR": baseline.image.data, "odl-tvmar": result.image.data}
+    images = {
+        "FBP": FilteredBackProjection(radon)(case.scan.data).data,
+        "NMAR": baseline.image.data,
+        "odl-tvmar": result.image.data,
+    }
     body = slice(size // 6, size - size // 6)
-    panels = {f"{name}: error {case.error(x):.0f} HU": 1000 * (x[:, body] / case.water - 1) for name, x in images.items()}
+    panels = {
+        f"{name}: error {case.error(x):.0f} HU": 1000 * (x[:, body] / case.water - 1) for name, x in images.items()
+    }
     say("; ".join(panels))
     _save(scan_path, case)
-    write_images(image_path, Images(result.image.data[None], (PELVIS_WIDTH / size,) * 2, "mm", "attenuation per mm", result.parameters))
+    write_images(
+        image_path,
+        Images(result.image.data[None], (PELVIS_WIDTH / size,) * 2, "mm", "attenuation per mm", result.parameters),
+    )
     save_panels(figure_path, panels, "A simulated pelvis with two hip implants and a gold marker", "HU", (-250, 450))
     say(f"wrote {scan_path}, {image_path} and {figure_path}")

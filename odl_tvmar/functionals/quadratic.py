@@ -11,9 +11,10 @@ from ..operators.kernels.threads import run_over_memory
 from .base import FEASIBLE, ProximableFunctional
 
 
-
 @kernel
-def _proximal(x: Any, target: Any, weights: Any, lower: Any, upper: Any, sigma: float, conjugate: bool, out: Any) -> None:
+def _proximal(
+    x: Any, target: Any, weights: Any, lower: Any, upper: Any, sigma: float, conjugate: bool, out: Any
+) -> None:
     one, infinity = x.dtype.type(1), x.dtype.type(np.inf)
     buffer = np.empty(2048, x.dtype)
     for start in range(0, len(x), len(buffer)):

@@ -131,8 +131,8 @@ class IsotropicTV(PointwiseLength):
 class SecondOrderTGV(SeparableSum):
     """The norms in ``TGV(u) = lam · min over w of Σ weights·(|∇u − w| + length·|½(∇w + ∇wᵀ)|)``.
 
-    ``operator`` maps a pair ``(u, w)`` to their arguments, and a solver minimises over both. Unlike TV, TGV does
-    not turn slopes into stairs.
+    ``operator`` maps a pair ``(u, h·w)``, with ``h`` the pixel's side, to their arguments, and a solver minimises
+    over both. Unlike TV, TGV does not turn slopes into stairs.
 
     Parameters
     ----------

@@ -72,7 +72,9 @@ def read_raw(path: Path, options: ReadOptions) -> Contents:
     try:
         dtype = np.dtype(options.dtype or "<f4")
     except TypeError:
-        raise ValueError(f"`dtype` must be a NumPy type such as float32, uint16 or '>u2', got {options.dtype!r}") from None
+        raise ValueError(
+            f"`dtype` must be a NumPy type such as float32, uint16 or '>u2', got {options.dtype!r}"
+        ) from None
     check_numeric(dtype)
     size, per_slice = path.stat().st_size, options.views * options.bins * dtype.itemsize
     if size % per_slice:

@@ -39,9 +39,13 @@ def _listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | Non
     span = float(np.ptp(angles.astype(float)))
     if unit is None:
         unit = "deg" if span > 2.02 * np.pi else "rad"
-        contents.notes.append(f"angles span {span:.4g}, so they were read as {'degrees' if unit == 'deg' else 'radians'}")
+        contents.notes.append(
+            f"angles span {span:.4g}, so they were read as {'degrees' if unit == 'deg' else 'radians'}"
+        )
     elif unit == "deg" and options.angle_unit is None and 3 < span < 2.02 * np.pi:
-        raise ValueError(f"the angles are labelled degrees, but span only {span:.3g}; set `angle_unit` to 'rad' or 'deg'")
+        raise ValueError(
+            f"the angles are labelled degrees, but span only {span:.3g}; set `angle_unit` to 'rad' or 'deg'"
+        )
     return np.deg2rad(angles.astype(float)) if unit == "deg" else angles.astype(float)
 
 
@@ -136,7 +140,9 @@ def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions,
             "give `flats`, or set `values` to 'counts' or 'integrals'"
         )
     shape = len(slices), sample.shape[1]
-    return replace(slices, flat=_per_slice("flats", flat, *shape), dark=_per_slice("darks", dark, *shape), options=options)
+    return replace(
+        slices, flat=_per_slice("flats", flat, *shape), dark=_per_slice("darks", dark, *shape), options=options
+    )
 
 
 def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, bool]:

@@ -14,7 +14,11 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Find out before any work whether ``path`` can be written without harming an input."""
     with blaming(path):
         for source in inputs:
-            if path.exists() and source.exists() and (path.samefile(source) or path.resolve() in source.resolve().parents):
+            if (
+                path.exists()
+                and source.exists()
+                and (path.samefile(source) or path.resolve() in source.resolve().parents)
+            ):
                 raise ValueError("the output would overwrite the input; choose another name")
         if not path.parent.is_dir():
             raise ValueError(f"the folder {path.parent} does not exist")

@@ -88,7 +88,9 @@ def choose_variable(shapes: dict[str, tuple[int, ...]], wanted: str | None) -> s
     named = [name for name in arrays if name.rsplit("/", 1)[-1].lower() in ("sinogram", "sino", "projections", "data")]
     if len(named or arrays) != 1:
         found = ", ".join(map(repr, arrays[:12]))
-        raise ValueError(f"choose one of the arrays {found} with `variable`" if arrays else "the file holds no 2-D or 3-D array")
+        raise ValueError(
+            f"choose one of the arrays {found} with `variable`" if arrays else "the file holds no 2-D or 3-D array"
+        )
     return (named or arrays)[0]
 
 

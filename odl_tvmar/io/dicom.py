@@ -45,7 +45,9 @@ def is_dicom(path: Path) -> bool:
     """Say whether this is a DICOM file, or a folder with one in it."""
     if path.is_dir():
         return next(_candidates(path), None) is not None
-    return path.suffix.lower() in (".dcm", ".ima") or (path.is_file() and path.suffix.lower() != ".raw" and _has_marker(path))
+    return path.suffix.lower() in (".dcm", ".ima") or (
+        path.is_file() and path.suffix.lower() != ".raw" and _has_marker(path)
+    )
 
 
 def read_dataset(path: Path, pixels: bool = True) -> pydicom.Dataset:
@@ -100,7 +102,9 @@ def hounsfield_of(dataset: pydicom.Dataset) -> np.ndarray:
         if "plugins" not in str(error):
             raise
         name = dataset.file_meta.TransferSyntaxUID.name
-        raise ValueError(f'its {name} pixels cannot be decoded; if they are intact, run: pip install ".[dicom]"') from error
+        raise ValueError(
+            f'its {name} pixels cannot be decoded; if they are intact, run: pip install ".[dicom]"'
+        ) from error
     slope, intercept = rescale(dataset)
     image = (stored * slope + intercept).astype(np.float32)
     if (padding := dataset.get("PixelPaddingValue")) is not None:
@@ -162,8 +166,12 @@ def find_series(path: str | Path, wanted: str | None = None) -> list[Series]:
                     continue
                 if "Rows" not in dataset:
                     raise ValueError("the file has no image; it may be truncated")
-                names = [str(dataset.get(key) or "") for key in ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription")]
-                found.setdefault((names[2] == DESCRIPTION, names[0], names[1], names[2]), []).append((_place(dataset), file))
+                names = [
+                    str(dataset.get(key) or "") for key in ("SeriesInstanceUID", "SeriesNumber", "SeriesDescription")
+                ]
+                found.setdefault((names[2] == DESCRIPTION, names[0], names[1], names[2]), []).append(
+                    (_place(dataset), file)
+                )
         except FileError as error:
             damaged.append(file)
             problem = error
@@ -171,6 +179,11 @@ def find_series(path: str | Path, wanted: str | None = None) -> list[Series]:
         raise problem or FileError(f"{path}: the folder holds no DICOM files")
     keys = [key for key in sorted(found) if (wanted in key[1:3] if wanted else key[0] == min(found)[0])]
     if not keys:
-        raise FileError(f"{path}: there is no series {wanted!r}, only {', '.join(repr(key[2] or key[1]) for key in found)}")
+        raise FileError(
+            f"{path}: there is no series {wanted!r}, only {', '.join(repr(key[2] or key[1]) for key in found)}"
+        )
     extra = [damaged] + [[]] * (len(keys) - 1)
-    return [Series(*key[1:], (*(file for _, file in sorted(found[key])), *more)) for key, more in zip(keys, extra, strict=True)]
+    return [
+        Series(*key[1:], (*(file for _, file in sorted(found[key])), *more))
+        for key, more in zip(keys, extra, strict=True)
+    ]

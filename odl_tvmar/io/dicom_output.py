@@ -54,7 +54,12 @@ def _new(images: Images, index: int, study: tuple[str, str]) -> tuple[pydicom.Da
     else:
         values, slope, dataset.RescaleType = image, float(f"{np.abs(image).max() / 32000 or 1:.6g}"), "US"
     dataset.RescaleSlope, dataset.RescaleIntercept = format_number_as_ds(slope), 0
-    dataset.SOPClassUID, dataset.Modality, dataset.SeriesNumber, dataset.InstanceNumber = CTImageStorage, "CT", 1, index + 1
+    dataset.SOPClassUID, dataset.Modality, dataset.SeriesNumber, dataset.InstanceNumber = (
+        CTImageStorage,
+        "CT",
+        1,
+        index + 1,
+    )
     dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = study
     dataset.PatientName = dataset.PatientID = dataset.StudyDate = dataset.StudyTime = dataset.StudyID = ""
     dataset.SeriesDescription = "CT, for research, not for diagnosis"
@@ -78,11 +83,19 @@ def write_dicom(path: Path, images: Images) -> None:
     for index in range(len(images.stack)):
         if index in images.missing:
             continue
-        dataset, pixels = _new(images, index, study) if images.sources is None else _derived(images.sources[index], images.stack[index])
+        dataset, pixels = (
+            _new(images, index, study)
+            if images.sources is None
+            else _derived(images.sources[index], images.stack[index])
+        )
         number, uid = series.setdefault(str(dataset.get("SeriesInstanceUID")), (len(series) + 1, generate_uid()))
         dataset.SeriesInstanceUID, dataset.SOPInstanceUID = uid, generate_uid()
         kinds = dataset.get("ImageType")
-        dataset.ImageType = ["DERIVED", "SECONDARY", *(list(kinds)[2:] if kinds and not isinstance(kinds, str) else ["AXIAL"])]
+        dataset.ImageType = [
+            "DERIVED",
+            "SECONDARY",
+            *(list(kinds)[2:] if kinds and not isinstance(kinds, str) else ["AXIAL"]),
+        ]
         dataset.DerivationDescription = f"{SOFTWARE}, for research, not for diagnosis: {images.description()}"[:1024]
         dataset.InstanceCreationDate, dataset.InstanceCreationTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
         dataset.add_new("PixelData", "OW" if pixels.itemsize > 1 else "OB", pixels.tobytes())
@@ -90,12 +103,17 @@ def write_dicom(path: Path, images: Images) -> None:
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            dataset.save_as(path / f"series{number}_{index:05}.dcm" if path.is_dir() else path, enforce_file_format=True)
+            dataset.save_as(
+                path / f"series{number}_{index:05}.dcm" if path.is_dir() else path, enforce_file_format=True
+            )
 
 
 def is_our_series(folder: Path) -> bool:
     """Say whether a folder holds nothing but files written by `write_dicom`."""
     try:
-        return all(str(read_dataset(file, pixels=False).DerivationDescription).startswith(SOFTWARE) for file in folder.iterdir())
+        return all(
+            str(read_dataset(file, pixels=False).DerivationDescription).startswith(SOFTWARE)
+            for file in folder.iterdir()
+        )
     except Exception:  # Whatever cannot be read is somebody else's.
         return False

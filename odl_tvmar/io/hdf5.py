@@ -120,6 +120,8 @@ def read_hdf5(path: Path, options: ReadOptions) -> Contents:
         if wanted is None and entries:
             raise ValueError(f"choose one of the NXtomo entries {', '.join(map(repr, entries))} with `variable`")
         shapes: dict[str, tuple[int, ...]] = {}
-        file.visititems(lambda name, node: shapes.update({name: node.shape or ()}) if isinstance(node, h5py.Dataset) else None)
+        file.visititems(
+            lambda name, node: shapes.update({name: node.shape or ()}) if isinstance(node, h5py.Dataset) else None
+        )
         contents = Contents("HDF5 dataset", stored(path, file, choose_variable(shapes, wanted)))
         return with_named_values(contents, shapes, lambda name: small_values(file[name]))

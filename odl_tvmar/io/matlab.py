@@ -44,14 +44,20 @@ def _variables(path: Path) -> dict[str, Any]:
 
 def _helsinki(struct: dict[str, Any]) -> Contents:
     parameters = struct["parameters"]
-    keys = {"source_origin": "distanceSourceOrigin", "source_detector": "distanceSourceDetector", "bin_width": "pixelSizePost"}
+    keys = {
+        "source_origin": "distanceSourceOrigin",
+        "source_detector": "distanceSourceDetector",
+        "bin_width": "pixelSizePost",
+    }
     for key in "angles", *keys.values():
         if key not in parameters:
             raise ValueError(f"the scan's parameters lack {key!r}")
     # Their geometryType says "Cone", but the sinogram is the central fan.
     geometry = {"beam": "flat", **{option: float(parameters[key]) for option, key in keys.items()}}
     angles = np.ravel(parameters["angles"])
-    return Contents("MATLAB, Helsinki CT struct", struct["sinogram"], angles=angles, angle_unit="deg", geometry=geometry)
+    return Contents(
+        "MATLAB, Helsinki CT struct", struct["sinogram"], angles=angles, angle_unit="deg", geometry=geometry
+    )
 
 
 def read_matlab(path: Path, options: ReadOptions) -> Contents | Scan:

@@ -32,7 +32,9 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, Any] | None = N
     with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION, unit=scan.unit)
         file.attrs.update({key: value for key in ("size", "pixel_size") if (value := getattr(scan, key)) is not None})
-        file["notes"] = np.array([n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype())
+        file["notes"] = np.array(
+            [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
+        )
         chunks = (1,) * scan.is_stack + scan.geometry.shape
         data = file.create_dataset("line_integrals", scan.data.shape, "float32", chunks=chunks, fletcher32=True)
         for index in range(len(scan)):
@@ -40,7 +42,9 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, Any] | None = N
         geometry = file.create_group("geometry")
         if isinstance(scan.geometry, ScanGeometry):
             geometry["angles"] = scan.geometry.angles
-            geometry.attrs.update({key: getattr(scan.geometry, key) or 0.0 for key in _NUMBERS}, beam=scan.geometry.beam)
+            geometry.attrs.update(
+                {key: getattr(scan.geometry, key) or 0.0 for key in _NUMBERS}, beam=scan.geometry.beam
+            )
             geometry.attrs["centre"] = scan.geometry.axis_bin
         else:
             matrix = scipy.sparse.csc_array(scan.geometry.matrix)

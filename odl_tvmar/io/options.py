@@ -69,7 +69,17 @@ class ReadOptions:
 
 
 _PATHS = "angles", "flats", "darks"
-_POSITIVE = "views", "bins", "bin_width", "source_origin", "source_detector", "z_unit", "row_width", "view_step", "bin_step"
+_POSITIVE = (
+    "views",
+    "bins",
+    "bin_width",
+    "source_origin",
+    "source_detector",
+    "z_unit",
+    "row_width",
+    "view_step",
+    "bin_step",
+)
 
 
 def _checked(name: str, value: Any, annotation: Any) -> Any:

@@ -58,7 +58,9 @@ def _write_png(path: Path, images: Images) -> None:
     if len(images.stack) > 1:
         path.mkdir()
     for index, image in enumerate(_slices(images)):
-        grey = np.rint(65535 * np.clip(np.nan_to_num((image.T[::-1] - low) / (high - low or 1)), 0, 1)).astype(np.uint16)
+        grey = np.rint(65535 * np.clip(np.nan_to_num((image.T[::-1] - low) / (high - low or 1)), 0, 1)).astype(
+            np.uint16
+        )
         PIL.Image.fromarray(grey).save(path / f"slice_{index:05}.png" if path.is_dir() else path, "PNG", pnginfo=notes)
 
 

@@ -30,7 +30,9 @@ class _Picture(NamedTuple):
         with blaming(self.path):
             if self.offset is not None:
                 offset = self.offset + begin * self.shape[1] * np.dtype(self.dtype).itemsize
-                return np.fromfile(self.path, self.dtype, (end - begin) * self.shape[1], offset=offset).reshape(end - begin, -1)
+                return np.fromfile(self.path, self.dtype, (end - begin) * self.shape[1], offset=offset).reshape(
+                    end - begin, -1
+                )
             if self.path.suffix.lower() != ".png":
                 return tifffile.imread(self.path, key=self.page)[begin:end].copy()
             return _grey(imageio.v3.imread(self.path, plugin="pillow"))[begin:end].copy()
@@ -81,7 +83,9 @@ def _natural(path: Path) -> list[str | int]:
 
 def picture_files(folder: Path) -> list[Path]:
     """Return a folder's pictures in natural order: 2 before 10."""
-    return sorted((p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")), key=_natural)
+    return sorted(
+        (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")), key=_natural
+    )
 
 
 def _fetch(pictures: list[_Picture], axis: int, begin: int, end: int) -> np.ndarray:
@@ -113,6 +117,10 @@ def read_pictures(path: Path, options: ReadOptions) -> Contents:
     for picture in (picture for group in groups.values() for picture in group if picture.shape != shape):
         raise ValueError(f"{picture.path.name} has shape {picture.shape}, but {pictures[0].path.name} has {shape}")
     if len(pictures) == 1:
-        return Contents("picture", pictures[0].rows(0, shape[0]), flat=_mean(groups["flat"]), dark=_mean(groups["dark"]))
+        return Contents(
+            "picture", pictures[0].rows(0, shape[0]), flat=_mean(groups["flat"]), dark=_mean(groups["dark"])
+        )
     array = StoredArray(path, (len(pictures), *shape), partial(_fetch, pictures))
-    return Contents(f"{len(pictures)} pictures", array, "projections", flat=_mean(groups["flat"]), dark=_mean(groups["dark"]))
+    return Contents(
+        f"{len(pictures)} pictures", array, "projections", flat=_mean(groups["flat"]), dark=_mean(groups["dark"])
+    )

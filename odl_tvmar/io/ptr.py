@@ -22,7 +22,17 @@ _ROWS, _MOST_CHANNELS, _MOST_FRAMES = 32, 4096, 2_000_000
 _LEADING_BYTES, _HEADER_BYTES, _TRAILING_BYTES = 640 + 512, 32, {"A": 3968, "B": 1920}
 _METADATA = np.dtype(
     {
-        "names": ["channels_A", "angle_A", "z", "factor_A", "offset_A", "channels_B", "angle_B", "factor_B", "offset_B"],
+        "names": [
+            "channels_A",
+            "angle_A",
+            "z",
+            "factor_A",
+            "offset_A",
+            "channels_B",
+            "angle_B",
+            "factor_B",
+            "offset_B",
+        ],
         "formats": [">u2", ">f4", ">i4", ">f4", ">f4", ">u2", ">f4", ">f4", ">f4"],
         "offsets": [32, 36, 40, 48, 56, 64, 68, 80, 88],
     }
@@ -76,7 +86,9 @@ def _number(parameters: dict[str, str], name: str, most: float) -> float:
         raise ValueError(f"the XML parameters lack {name}") from None
     except ValueError:
         pass
-    raise ValueError(f"the parameter {name} must be a number above 0 and at most {most:g}, got {parameters[name][:40]!r}")
+    raise ValueError(
+        f"the parameter {name} must be a number above 0 and at most {most:g}, got {parameters[name][:40]!r}"
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +158,9 @@ def read_helical(path: Path, options: ReadOptions) -> tuple[HelicalScan, list[st
     image_offset = _LEADING_BYTES + (blocks["A"] if system == "B" else 0) + _HEADER_BYTES
     fields = {"names": ["image"], "formats": [(">u2", (_ROWS, fan.bins))], "offsets": [image_offset]}
     with np.errstate(all="ignore"):
-        factors, offsets = (metadata[f"{key}_{system}"] * np.float32(options.scale or 1) for key in ("factor", "offset"))
+        factors, offsets = (
+            metadata[f"{key}_{system}"] * np.float32(options.scale or 1) for key in ("factor", "offset")
+        )
     flips = (1,) * options.flip_rows + (2,) * options.flip_detector
     layout = np.dtype({**fields, "itemsize": frame_bytes})  # type: ignore[call-overload]
     frames = _Frames(path, start + first * frame_bytes, layout, factors / np.float32(2**16), offsets, flips)

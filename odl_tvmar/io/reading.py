@@ -41,7 +41,15 @@ _READERS: dict[str, Reader] = {
 }
 _FOR_ANY_SCAN = {"centre", "rings", "view_step", "bin_step", "slices"}
 _HELICAL = {"system", "rebin", "z", "z_unit", "row_width", "flip_rows", "first_spot", "radial_step"}
-_FOR_PTR = _HELICAL | {"first_angle", "clockwise", "bin_width", "source_origin", "source_detector", "flip_detector", "scale"}
+_FOR_PTR = _HELICAL | {
+    "first_angle",
+    "clockwise",
+    "bin_width",
+    "source_origin",
+    "source_detector",
+    "flip_detector",
+    "scale",
+}
 
 
 def _read_file(path: Path, options: ReadOptions) -> Contents | Scan:
@@ -88,7 +96,9 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
                 scan = scan.changed(scan.data, replace(scan.rays, centre=float(options.centre)))
         if needs_centre:
             centre = find_centre(scan)
-            scan = scan.changed(scan.data, replace(scan.rays, centre=centre), f"rotation centre found at bin {centre:.2f}")
+            scan = scan.changed(
+                scan.data, replace(scan.rays, centre=centre), f"rotation centre found at bin {centre:.2f}"
+            )
         if options.slices is not None:
             if scan.planes is not None:
                 raise ValueError("tilted planes are needed together; choose their range with `z`, not `slices`")

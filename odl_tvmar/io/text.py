@@ -68,7 +68,9 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
         numeric = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
         if len(numeric) > 1 and all(_NUMBER.fullmatch(line) for line in numeric):
             if all("," in line for line in numeric) and np.all(np.diff([int(n.split(",")[0]) for n in numeric]) == 1):
-                raise ValueError(f"{numeric[-1]!r} may be one number or an index and a number; if one, set `decimal` to ','")
+                raise ValueError(
+                    f"{numeric[-1]!r} may be one number or an index and a number; if one, set `decimal` to ','"
+                )
             separator = None
 
     rows: list[tuple[int, list[str]]] = []
@@ -79,7 +81,9 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
         is_title = not rows and bad and (not _NUMBER.fullmatch(cells[0]) or 2 * len(bad) > len(cells))
         if not cells or is_title:
             if cells and cells[0] and 2 * len(bad) < len(cells):
-                raise ValueError(f"line {number} starts with {cells[0]!r} and goes on with numbers; is it a title or data?")
+                raise ValueError(
+                    f"line {number} starts with {cells[0]!r} and goes on with numbers; is it a title or data?"
+                )
             continue
         if bad:
             raise ValueError(f"line {number} has {bad[0][:40]!r} where a number should be")
@@ -104,4 +108,6 @@ def _check_decimal_marks(rows: list[tuple[int, list[str]]], decimal: str | None)
         raise ValueError(f"line {points[0]} has {points[1]!r}, but commas are the decimal mark elsewhere")
     if commas and decimal != "," and (decimal == "." or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
         number, cell = commas[0]
-        raise ValueError(f"in line {number}, the comma of {cell!r} may separate thousands; if not, set `decimal` to ','")
+        raise ValueError(
+            f"in line {number}, the comma of {cell!r} may separate thousands; if not, set `decimal` to ','"
+        )

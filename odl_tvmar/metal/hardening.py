@@ -23,7 +23,9 @@ def _first_guess(excess: np.ndarray, support: np.ndarray) -> np.ndarray:
     return (shape * densities[labels].reshape(shape.shape)).astype(excess.dtype)
 
 
-def _hardening_curve(path: np.ndarray, tissue: np.ndarray, excess: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+def _hardening_curve(
+    path: np.ndarray, tissue: np.ndarray, excess: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Fit ``excess`` as a saturating function of the metal's path and of the tissue's; return it and its slope."""
     q = np.maximum(path, 0)
     terms = np.stack([path, np.log1p(q), q / (1 + q), q * q / (4 + q), q / (1 + q) * tissue, q * tissue], axis=1)
@@ -51,7 +53,9 @@ class MetalModel:
         sinogram[self._trace] = values
         return sinogram
 
-    def explain(self, excess: np.ndarray, tissue: np.ndarray, excess_image: np.ndarray, trust: np.ndarray) -> np.ndarray:
+    def explain(
+        self, excess: np.ndarray, tissue: np.ndarray, excess_image: np.ndarray, trust: np.ndarray
+    ) -> np.ndarray:
         """Return the part of ``excess``, the data less the tissue's projection, that the metal accounts for."""
         trace, unit = self._trace, self._unit
         wanted, behind, trust = excess[trace] / unit, tissue[trace] / unit, np.maximum(trust[trace], 1e-9)
@@ -64,7 +68,9 @@ class MetalModel:
             # Conjugate gradients on the metal's pixels, with the curve taken as straight.
             direction, earlier = 0.0, np.inf
             for _ in range(_STEPS):
-                gradient = self._window.back_project(self._on_trace(weights * slope * misfit)).astype(float) * self._support
+                gradient = (
+                    self._window.back_project(self._on_trace(weights * slope * misfit)).astype(float) * self._support
+                )
                 energy = float(np.sum(gradient**2))
                 if energy <= 0:
                     break

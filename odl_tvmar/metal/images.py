@@ -25,7 +25,7 @@ _STREAK_REACH = 20
 """In pixels from solid metal."""
 _PADDING = -1500.0
 """Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
-_FAINT_STREAKS = 25.0
+_FAINT_STREAKS = 30.0
 """In HU. Where the streaks are fainter than this, the image keeps most of its own texture."""
 
 
@@ -46,7 +46,12 @@ def _evenly_clipped(hounsfield: np.ndarray, metal: np.ndarray) -> np.ndarray:
 
 
 def reduce_image_artifacts(
-    hounsfield: Any, pixel_size: float | tuple[float, float] = 1.0, *, method: str = "tv", threshold: float | None = None, **options: Any
+    hounsfield: Any,
+    pixel_size: float | tuple[float, float] = 1.0,
+    *,
+    method: str = "tv",
+    threshold: float | None = None,
+    **options: Any,
 ) -> Result:
     """Reduce the streaks in a CT image by reprojecting it. For research, not for diagnosis.
 
@@ -79,10 +84,14 @@ def reduce_image_artifacts(
     metal = _find_metal(original, threshold) if metal is None else metal
     if not np.any(metal):
         notes = [f"{NO_METAL}, so the image is unchanged"]
-        return Result(space.element(original), parameters={"method": method}, notes=notes, metal=np.zeros(original.shape, bool))
+        return Result(
+            space.element(original), parameters={"method": method}, notes=notes, metal=np.zeros(original.shape, bool)
+        )
 
     views = math.ceil(max(original.shape) * 45 / 32)
-    geometry = ScanGeometry((np.arange(views) + 0.5) * np.pi / views, 2 * math.ceil(np.hypot(*half) / sides.min()) + 4, sides.min())
+    geometry = ScanGeometry(
+        (np.arange(views) + 0.5) * np.pi / views, 2 * math.ceil(np.hypot(*half) / sides.min()) + 4, sides.min()
+    )
     scanner = Scanner(RadonTransform(space, geometry.to_odl()))
     padding, metal = original < _PADDING, checked_mask("metal", metal, space)
     density = np.where(padding, 0, 1 + (_evenly_clipped(original, metal) if method == "tv" else original) / 1000)
@@ -90,7 +99,9 @@ def reduce_image_artifacts(
     trace = scanner.trace_of(dilate(metal, margin))
 
     sinogram = scanner.project(density)
-    case = Case(scanner, sinogram, np.ones_like(sinogram), density, 1.0, metal, trace, is_detected=False, is_measured=False)
+    case = Case(
+        scanner, sinogram, np.ones_like(sinogram), density, 1.0, metal, trace, is_detected=False, is_measured=False
+    )
     # The first reconstruction has smoothed the noise, which hides half of it from the estimate.
     options["strength"] *= 2
     result = solve(case, method, **options)
@@ -99,7 +110,8 @@ def reduce_image_artifacts(
         excess = sinogram - scanner.project(np.where(metal, 1, cleaned))
         streaks = scanner.invert(trace * excess - trace * fill_gaps(excess, trace))
         # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
-        strength = scipy.ndimage.gaussian_filter(np.where(metal, 1, streaks**2), 3) * (1000 / _FAINT_STREAKS) ** 2
+        energy = scipy.ndimage.gaussian_filter(np.where(metal, 1, streaks**2), 3)
+        strength = (energy * (1000 / _FAINT_STREAKS) ** 2) ** 2
         cleaned = (density - streaks + strength * cleaned) / (1 + strength)
     result.image = space.element(np.where(metal | padding, original, 1000 * (cleaned - 1)).astype(np.float32))
     result.metal, result.parameters = metal, {"method": method, **result.parameters}

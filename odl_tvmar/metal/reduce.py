@@ -23,7 +23,14 @@ NO_METAL = "no metal was found"
 
 
 def _locate(
-    field: Field, sinogram: np.ndarray, weights: np.ndarray, water: float | None, metal: Any, trace: Any, threshold: Any, margin: int
+    field: Field,
+    sinogram: np.ndarray,
+    weights: np.ndarray,
+    water: float | None,
+    metal: Any,
+    trace: Any,
+    threshold: Any,
+    margin: int,
 ) -> Case:
     """Complete the metal and its trace from whichever of them is given."""
     scanner = Scanner(field.radon)
@@ -39,7 +46,11 @@ def _locate(
 
 
 def checked_options(
-    lam: float | str = "auto", strength: float = 1.0, niter: int | None = None, tol: float = TOL, callback: Callback | None = None
+    lam: float | str = "auto",
+    strength: float = 1.0,
+    niter: int | None = None,
+    tol: float = TOL,
+    callback: Callback | None = None,
 ) -> dict[str, Any]:
     """Check the options of the iterative methods. Without ``niter``, each method takes its own number."""
     return {
@@ -149,10 +160,16 @@ def reduce_metal_artifacts(
     case = _locate(field, field.sinogram(sinogram), field.weights(usable), water, metal, trace, threshold, margin)
 
     if bound is not None:
-        bound = field.rays(checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False))
+        bound = field.rays(
+            checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False)
+        )
     result = solve(case, method, bound, grow, **{**options, "callback": field.cropping(callback)})
 
-    result.image, result.metal, result.trace = field.image(result.image), field.crop_pixels(case.metal), field.crop_rays(case.trace)
+    result.image, result.metal, result.trace = (
+        field.image(result.image),
+        field.crop_pixels(case.metal),
+        field.crop_rays(case.trace),
+    )
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
     found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
     result.notes.append(found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")

@@ -9,7 +9,7 @@ from .tools import Scanner, Window, dilate
 METAL_CORE, METAL_EDGE = 4.0, 3.0
 """In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
 
-_DENSEST_SHELL = 6.0
+_DENSEST_SHELL = 6.5
 _MOST_ROUNDS = 5
 
 
@@ -39,26 +39,34 @@ def _densest_metal(image: np.ndarray, edge: float, core: float) -> np.ndarray:
     return _connected_to(image > max(core, 0.3 * peak), image > level)
 
 
+def _shell_level(image: np.ndarray, water: float) -> float:
+    """Return the value of a skull: a shell around most of the object that is a few times denser. Zero if there is none."""
+    labels = scipy.ndimage.label(image > 1.5 * water, np.ones((3, 3)))[0]
+    shell = labels == 1 + np.argmax(np.bincount(labels.ravel(), minlength=2)[1:])
+    inside, body = (
+        scipy.ndimage.binary_fill_holes(shell) & ~shell,
+        scipy.ndimage.gaussian_filter(image, 2) > 0.4 * water,
+    )
+    if inside.sum() <= 0.5 * body.sum():
+        return 0.0
+    level = float(np.percentile(image[shell], 85))
+    return level if level < _DENSEST_SHELL * water else 0.0
+
+
 def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: float | None = None) -> np.ndarray:
     """Return the metal's pixels.
 
     The streaks of gold are brighter than titanium. So the densest metal is taken first, its trace is interpolated
     away, and the search goes on in the cleaner image.
     """
-    edge, core = (METAL_EDGE * water, METAL_CORE * water) if threshold is None else (threshold, threshold)
     metal, remaining = np.zeros(scanner.radon.domain.shape, bool), sinogram
-    body = sinogram > 0.1 * np.percentile(sinogram, 90)
     for _ in range(_MOST_ROUNDS):
         image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine"))
-        found = _densest_metal(image, edge, core)
+        shell = _shell_level(image, water)
+        levels = max(METAL_EDGE * water, 1.35 * shell), max(METAL_CORE * water, 1.6 * shell)
+        found = _densest_metal(image, *(levels if threshold is None else (threshold, threshold)))
         if not found.any():
             break
-        if threshold is None and scanner.trace_of(found)[body].mean() > 0.8:
-            # What nearly every ray meets, and is only a few times denser than the rest, is a shell such as a skull.
-            shell = float(np.percentile(image[found], 60))
-            if shell < _DENSEST_SHELL * water:
-                edge, core = 1.5 * shell, 1.7 * shell
-                continue
         metal |= found
         remaining = fill_gaps(sinogram, scanner.trace_of(dilate(metal, 1)))
     return _without_halo(scanner, metal, sinogram - remaining) if metal.any() else metal

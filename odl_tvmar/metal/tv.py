@@ -85,13 +85,19 @@ def reduce_by_tv(
         raise ValueError("every ray passes through the metal, so none is left to reconstruct from")
     scales = measure([radon], [fit])
     pixel_noise = noise.level * scales.noise_gains[0] / water
-    threshold = max(1.3 * pixel_noise, _LEAST_THRESHOLD) if isinstance(lam, str) else lam / (water * pixel * scales.gain)
+    threshold = (
+        max(1.3 * pixel_noise, _LEAST_THRESHOLD) if isinstance(lam, str) else lam / (water * pixel * scales.gain)
+    )
     threshold = max(threshold * strength, 1e-6)
     lam = threshold * water * pixel * scales.gain
     penalty = IsotropicTV(radon.domain, lam, huber=_HUBER * water / pixel)
     steps = [min(0.35, 0.87 * threshold**0.5) * scales.coverage**2, 6 * threshold * scales.gain * pixel**2]
 
-    x, history, preconditioner = radon.domain.element(case.nmar.astype(sinogram.dtype)), History(), Reused(CosineTransform)
+    x, history, preconditioner = (
+        radon.domain.element(case.nmar.astype(sinogram.dtype)),
+        History(),
+        Reused(CosineTransform),
+    )
     support = dilate(case.metal, 1)
     unit = noise.typical / 5  # A typical ray through a body has about 5 natural-log units.
     model = MetalModel(scanner, support, trace, unit) if case.is_measured and support.any() else None
@@ -124,5 +130,12 @@ def reduce_by_tv(
         if run.stop_reason == "callback":
             break
     image = case.with_metal(scipy.ndimage.gaussian_filter(_without_dark_rim(to_numpy(x), support), _BLUR))
-    parameters = {"solver": "pdrq1", "lam": lam, "noise": noise.level, "steps": tuple(steps), "niter": niter, "tol": tol}
+    parameters = {
+        "solver": "pdrq1",
+        "lam": lam,
+        "noise": noise.level,
+        "steps": tuple(steps),
+        "niter": niter,
+        "tol": tol,
+    }
     return Result(image, history, run.stop_reason, parameters)

@@ -54,7 +54,9 @@ class AstraTransform(LinearOperator):
         weakref.finalize(self, astra.projector.delete, self._id)
         self._operator = astra.OpTomo(self._id)
 
-    def _plain_fan(self, astra: ModuleType, sources: np.ndarray, centres: np.ndarray, steps: np.ndarray, rays: dict) -> dict:
+    def _plain_fan(
+        self, astra: ModuleType, sources: np.ndarray, centres: np.ndarray, steps: np.ndarray, rays: dict
+    ) -> dict:
         """Return the fan in the only form that ASTRA's strip projector takes: centred, with no offset."""
         lengths = [float(np.linalg.norm(vectors[0])) / self._pixel for vectors in (steps, sources, centres)]
         angles = np.arctan2(sources[:, 0], -sources[:, 1])

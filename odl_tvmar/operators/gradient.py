@@ -73,30 +73,34 @@ class Gradient(LinearOperator):
 
 
 class GradientGap(LinearOperator):
-    """``(u, w) ↦ ∇u − w``, the first-order part of TGV."""
+    """``(u, w) ↦ ∇u − w/h``, the first-order part of TGV.
+
+    With ``h`` the pixel's side, ``w`` has the unit of ``u``, and steps and residuals treat both alike in any units.
+    """
 
     def __init__(self, space: Space) -> None:
-        self._gradient = Gradient(space)
+        self._gradient, self._per_pixel = Gradient(space), 1 / min(cell_sides(space))
         super().__init__(odl.ProductSpace(space, self._gradient.range), self._gradient.range)
-        self.normal_bound = [(0.0, 2.0)] + [(2.0, 0.0)] * space.ndim
+        self.normal_bound = [(0.0, 2.0)] + [(2 * self._per_pixel**2, 0.0)] * space.ndim
 
     def _call(self, x: Element, out: Element) -> None:
         self._gradient(x[0], out=out)
-        combine(out, (1.0, out), (-1.0, x[1]))
+        combine(out, (1.0, out), (-self._per_pixel, x[1]))
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         self._gradient.adjoint(y, out=out[0])
-        combine(out[1], (-1.0, y))
+        combine(out[1], (-self._per_pixel, y))
 
 
 class SymmetrizedGradient(LinearOperator):
-    """``(u, w) ↦ ½(∇w + ∇wᵀ)``, the second-order part of TGV.
+    """``(u, w) ↦ ½(∇w + ∇wᵀ)/h``, the second-order part of TGV.
 
     The diagonal entries come first. Each pair off the diagonal is stored once, times √2, which keeps the norm.
     """
 
     def __init__(self, space: Space) -> None:
-        scales, axes = [1 / side for side in cell_sides(space)], range(space.ndim)
+        per_pixel = 1 / min(cell_sides(space))
+        scales, axes = [per_pixel / side for side in cell_sides(space)], range(space.ndim)
         # Per entry of the result, its (component of w, axis, scale) terms.
         self._entries = [[(a, a, scales[a])] for a in axes] + [
             [(a, b, scales[b] / math.sqrt(2)), (b, a, scales[a] / math.sqrt(2))]
@@ -104,7 +108,7 @@ class SymmetrizedGradient(LinearOperator):
         ]
         domain = odl.ProductSpace(space, odl.ProductSpace(space, space.ndim))
         super().__init__(domain, odl.ProductSpace(space, len(self._entries)))
-        self.normal_bound = [(0.0, 0.0)] + [(0.0, 1.0)] * space.ndim
+        self.normal_bound = [(0.0, 0.0)] + [(0.0, per_pixel**2)] * space.ndim
 
     def _call(self, x: Element, out: Element) -> None:
         for part, ((component, axis, scale), *others) in zip(out.parts, self._entries, strict=True):

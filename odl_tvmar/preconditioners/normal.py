@@ -20,7 +20,11 @@ class Term(NamedTuple):
 
     @property
     def largest_weight(self) -> float:
-        return self.weight if isinstance(self.weight, float) else max(float(to_numpy(w).max()) for w in leaves(self.weight))
+        return (
+            self.weight
+            if isinstance(self.weight, float)
+            else max(float(to_numpy(w).max()) for w in leaves(self.weight))
+        )
 
     def apply(self, x: Element, out: Element) -> None:
         image = self.operator(x)

@@ -81,7 +81,9 @@ def _wider_geometry(geometry: Geometry, extra: int) -> Geometry:
         return tomo.Parallel2dGeometry(geometry.motion_partition, detector, start, **shared)
     radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
     shifts = geometry.src_shift_func, geometry.det_shift_func
-    return tomo.FanBeamGeometry(geometry.motion_partition, detector, *radii, geometry.src_to_det_init, *shifts, **shared)
+    return tomo.FanBeamGeometry(
+        geometry.motion_partition, detector, *radii, geometry.src_to_det_init, *shifts, **shared
+    )
 
 
 def _widened(radon: odl.Operator, margin: int) -> tuple[odl.Operator, int]:
@@ -90,7 +92,9 @@ def _widened(radon: odl.Operator, margin: int) -> tuple[odl.Operator, int]:
     offsets = _offsets(radon.geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)
     lacking = (min(wide.domain.extent) / 2 - np.abs(offsets[[0, -1]]).min()) / np.abs(np.diff(offsets)).min()
     extra = int(np.clip(math.ceil(lacking), 0, detector.size // 4))
-    options = [getattr(radon, name) for name in ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform)]
+    options = [
+        getattr(radon, name) for name in ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform)
+    ]
     return RadonTransform(wide, _wider_geometry(radon.geometry, extra), *options), extra
 
 

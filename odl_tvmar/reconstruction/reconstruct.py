@@ -17,7 +17,7 @@ from .model import SOLVERS, Model
 from .result import Result
 from .tuning import choose_lam, choose_steps
 
-NITER, TOL = 500, 3e-3
+NITER, TOL = 500, 5e-3
 
 
 def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) -> tuple[Any, Any]:
@@ -142,7 +142,11 @@ def reconstruct(
         one_of("lam", lam, ["auto"])
         lam, chosen["noise"] = choose_lam(model)
     lam = strength * positive("lam", lam, or_zero=True)
-    steps = choose_steps(model, lam, solver) if steps is None else (positive("steps", steps[0]), positive("steps", steps[1]))
+    steps = (
+        choose_steps(model, lam, solver)
+        if steps is None
+        else (positive("steps", steps[0]), positive("steps", steps[1]))
+    )
     options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
     if solver == "admm":
         options["cg_steps"] = cg_steps
@@ -154,4 +158,6 @@ def reconstruct(
         parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
     parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "extend": field.margin, "niter": niter, "tol": tol}
     notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
-    return Result(field.image(image) if field.margin else image, run.history, run.stop_reason, parameters, notes, trace=used_trace)
+    return Result(
+        field.image(image) if field.margin else image, run.history, run.stop_reason, parameters, notes, trace=used_trace
+    )

@@ -20,6 +20,8 @@ _PATCH = 24
 class Scales:
     """Each scales with the problem's units in the way its name suggests."""
 
+    size: float
+    """The pixels along one side."""
     pixel: float
     """The side of a pixel."""
     weight: float
@@ -85,6 +87,7 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
         noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))
     return Scales(
+        size=space.size ** (1 / space.ndim),
         pixel=math.prod(cell_sides(space)) ** (1 / space.ndim),
         weight=weight,
         gain=sum(gains),

@@ -23,7 +23,9 @@ def lam_unit(scales: Scales) -> float:
 def lam_for_noise(scales: Scales, noises: list[float]) -> float:
     """Return the λ with about the least squared error, given each scan's noise in a ray of typical weight."""
     pixel_noise = math.hypot(*(noise * factor for noise, factor in zip(noises, scales.noise_gains, strict=True)))
-    return ((pixel_noise / scales.contrast) ** 1.16 + 0.002) * lam_unit(scales)
+    # On a coarse grid, details are only a pixel or two wide, and TV harms them more.
+    fineness = min((scales.size / 256) ** 0.4, 1.2)
+    return fineness * ((pixel_noise / scales.contrast) ** 1.16 + 0.002) * lam_unit(scales)
 
 
 def choose_lam(model: Model) -> tuple[float, float]:
@@ -39,11 +41,14 @@ def choose_lam(model: Model) -> tuple[float, float]:
         return lam_for_noise(scales, noises), 0.0
     pilot = Model(model.operators, fits)
     for _ in range(_PILOT_ROUNDS):
-        lam = lam_for_noise(scales, noises)
+        lam = lam_for_noise(scales, noises) / 2
         image = pilot.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS)[0]
         residuals = (to_numpy(part(image)) - fit.target for part, fit in zip(model.operators, fits, strict=True))
-        earlier, noises = noises, [min(n, estimate_noise(r, w)) for n, r, w in zip(noises, residuals, weights, strict=True)]
-        if max(noises) >= 0.65 * max(earlier):
+        earlier, noises = (
+            noises,
+            [min(n, estimate_noise(r, w)) for n, r, w in zip(noises, residuals, weights, strict=True)],
+        )
+        if max(noises) >= 0.75 * max(earlier):
             break
     return lam_for_noise(scales, noises), max(noises)
 

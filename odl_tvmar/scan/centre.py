@@ -35,12 +35,24 @@ def find_centre(scan: Scan) -> float:
 
 
 def _parallel_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
+    # Slopes carry no offset, and end at zero even where the object runs off the detector.
+    slopes, places = np.diff(sinogram, axis=1).astype(float), np.arange(geometry.bins - 1) + 0.5
+    centre = _best_match(slopes, geometry)
+    # What is seen from one side only has no mirror image, so fade it out.
+    for _ in range(3):
+        reach = max(min(centre, geometry.bins - 1 - centre), 2)
+        centre = _best_match(
+            slopes * np.sin(np.pi / 2 * np.clip(4 * (1 - np.abs(places - centre) / reach), 0, 1)) ** 2, geometry
+        )
+    return centre
+
+
+def _best_match(slopes: np.ndarray, geometry: ScanGeometry) -> float:
     angles, bins = geometry.angles, geometry.bins
     arc = covered_arc(angles)
     count = max(round(len(angles) * np.pi / arc), 2)
-    # Slopes carry no offset, and end at zero even where the object runs off the detector.
     length = scipy.fft.next_fast_len(2 * bins)
-    spectra = scipy.fft.rfft(np.diff(sinogram, axis=1).astype(float), length)
+    spectra = scipy.fft.rfft(slopes, length)
     views = scipy.interpolate.make_interp_spline(angles, spectra, k=1)
     half_turn = angles[0] + np.arange(count) * np.pi / count
     frequencies = 2 * np.pi * scipy.fft.rfftfreq(length)
@@ -51,8 +63,8 @@ def _parallel_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
     else:
         own = scipy.fft.fft(views(half_turn), 2 * count, axis=0)
         harmonics = scipy.fft.fftfreq(2 * count, 1 / (2 * count))[:, None]
-        # No object within the detector's width has energy at these harmonics; a seam has.
-        beyond = np.abs(harmonics) > 0.55 * bins * frequencies + 2
+        # No object that is not far wider than the detector has energy at these harmonics; a seam has.
+        beyond = np.abs(harmonics) > 0.7 * bins * frequencies + 4
         opposite = np.roll(own[::-1], 1, axis=0) * (-1.0) ** np.rint(harmonics)
         agreement = np.sum(beyond * own * opposite, axis=0)
     # Undo most of the slopes' emphasis on noise.

@@ -100,11 +100,16 @@ class ScanGeometry:
         """Return ODL's form of this geometry. The angles must ascend, as those of a `Scan` do."""
         step = self.bin_width / (self.source_detector if self.beam == "curved" else 1)
         first = -(self.axis_bin + 0.5) * step
-        angles, detector = odl.nonuniform_partition(self.angles), odl.uniform_partition(first, first + self.bins * step, self.bins)
+        angles, detector = (
+            odl.nonuniform_partition(self.angles),
+            odl.uniform_partition(first, first + self.bins * step, self.bins),
+        )
         if self.beam == "parallel":
             return tomo.Parallel2dGeometry(angles, detector)
         radius = self.source_detector if self.beam == "curved" else None
-        return tomo.FanBeamGeometry(angles, detector, self.source_origin, self.source_detector - self.source_origin, radius)
+        return tomo.FanBeamGeometry(
+            angles, detector, self.source_origin, self.source_detector - self.source_origin, radius
+        )
 
     def with_bins(self, bins: int) -> "ScanGeometry":
         """Return the same detector, divided into another number of bins."""

@@ -124,7 +124,9 @@ def _interleaved(scan: HelicalScan, first_is_high: bool, radial_step: float, beg
     return woven.reshape(len(frames), 2 * scan.rows, -1)[begin - first : end - first]
 
 
-def interleave_focal_spots(scan: HelicalScan, first_is_high: bool = True, radial_step: float | None = None) -> HelicalScan:
+def interleave_focal_spots(
+    scan: HelicalScan, first_is_high: bool = True, radial_step: float | None = None
+) -> HelicalScan:
     """Turn frames from a z-flying focal spot into frames with twice the rows, half as wide.
 
     Parameters

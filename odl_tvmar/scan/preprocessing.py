@@ -21,7 +21,10 @@ def line_integrals(counts: Any, flat: Any, dark: Any = 0.0) -> np.ndarray:
     [[0.0, nan, nan]]
     """
     counts = np.asarray(counts, dtype=np.float32)
-    signal, open_beam = counts - np.asarray(dark, np.float32), np.asarray(flat, np.float32) - np.asarray(dark, np.float32)
+    signal, open_beam = (
+        counts - np.asarray(dark, np.float32),
+        np.asarray(flat, np.float32) - np.asarray(dark, np.float32),
+    )
     with np.errstate(all="ignore"):
         integrals = np.log(open_beam / signal)
     integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan

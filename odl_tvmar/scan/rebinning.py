@@ -64,14 +64,18 @@ class FanToParallel(MatrixTransform):
             weights.append(np.abs(1 - next_view - view % 1) * np.abs(1 - next_bin - bin_ % 1))
         entries = np.concatenate(weights), (np.tile(rays, 4), np.concatenate(columns))
         matrix = scipy.sparse.csr_array(entries, shape=(self.measured.size, len(fan.angles) * fan.bins))
-        spaces = (odl.uniform_discr_frompartition(_partition(geometry), dtype="float32") for geometry in (fan, parallel))
+        spaces = (
+            odl.uniform_discr_frompartition(_partition(geometry), dtype="float32") for geometry in (fan, parallel)
+        )
         super().__init__(matrix, *spaces)
 
 
 def _partition(geometry: ScanGeometry) -> odl.RectPartition:
     """Return an even partition of the geometry's views and bins."""
     partition = geometry.to_odl().partition
-    return odl.uniform_partition(partition.min_pt, partition.min_pt + np.where(partition.extent, partition.extent, 1), geometry.shape)
+    return odl.uniform_partition(
+        partition.min_pt, partition.min_pt + np.where(partition.extent, partition.extent, 1), geometry.shape
+    )
 
 
 def _like(fan: ScanGeometry) -> ScanGeometry:
@@ -122,7 +126,9 @@ def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.nda
     return places, scipy.sparse.csr_array(entries, shape=(fewer, count))
 
 
-def _filtered(over_views: scipy.sparse.csr_array, over_bins: scipy.sparse.csr_array, sinogram: np.ndarray) -> np.ndarray:
+def _filtered(
+    over_views: scipy.sparse.csr_array, over_bins: scipy.sparse.csr_array, sinogram: np.ndarray
+) -> np.ndarray:
     gaps = np.isnan(sinogram)
     values, missing = (over_views @ array @ over_bins.T for array in (fill_gaps(sinogram, gaps), gaps.astype(float)))
     return np.where(missing > 0.5, np.nan, values)

@@ -79,7 +79,9 @@ class Scan:
         if len(data.shape) not in (2, 3) or tuple(data.shape[-2:]) != geometry.shape or 0 in data.shape:
             hint = "; it may be transposed" if tuple(data.shape[-2:]) == geometry.shape[::-1] else ""
             views, bins = geometry.shape
-            raise ValueError(f"the data has shape {data.shape}, but the geometry has {views} views of {bins} bins{hint}")
+            raise ValueError(
+                f"the data has shape {data.shape}, but the geometry has {views} views of {bins} bins{hint}"
+            )
         if unusable is not None:
             unusable = np.broadcast_to(np.asarray(unusable, dtype=bool), geometry.shape)
         places = None
@@ -124,7 +126,9 @@ class Scan:
             part.planes = self.planes if len(part) == len(self) else None
         return part
 
-    def changed(self, data: Any, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None) -> "Scan":
+    def changed(
+        self, data: Any, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None
+    ) -> "Scan":
         """Return the same slices with other data, and perhaps another geometry."""
         return Scan(
             data,
@@ -160,7 +164,9 @@ class Scan:
         if isinstance(self.geometry, MatrixGeometry):
             # MATLAB's pixel (row, column) is our [column, size - 1 - row].
             upright = np.arange(size * size).reshape(size, size)[:, ::-1].ravel()
-            return MatrixTransform(scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape)
+            return MatrixTransform(
+                scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape
+            )
         return RadonTransform(square_grid(size, pixel_size), self.geometry.to_odl(), impl=impl)
 
 

@@ -22,7 +22,9 @@ def _heights(scan: HelicalScan, heights: Any, turn: float, clearance: float = 0.
     ends = np.array([scan.fan.angles.min() + turn, scan.fan.angles.max() - turn])
     low, high = np.sort(scan.height_at(ends)) + (clearance, -clearance)
     if ends[0] > ends[1] or low > high:
-        raise ValueError(f"the scan turns by {np.degrees(np.ptp(scan.fan.angles)):.0f}°, which is too little for a slice")
+        raise ValueError(
+            f"the scan turns by {np.degrees(np.ptp(scan.fan.angles)):.0f}°, which is too little for a slice"
+        )
     if heights is None:
         if (high - low) / scan.row_width > scan.rows * len(scan.heights):
             raise ValueError(f"the table moves by {scan.feed:g} in a turn, far more than the detector covers")
@@ -60,7 +62,12 @@ def extract_slices(scan: HelicalScan, heights: Any = None, unit: str = "mm") -> 
     heights = _heights(scan, heights, np.pi / 2 + _widest_fan_angle(scan.fan))
     angles = scan.fan.angles[0] % (2 * np.pi) + np.arange(scan.frames_per_turn) * 2 * np.pi / scan.frames_per_turn
     fan = replace(scan.fan, angles=angles)
-    return Scan(Stack((len(heights), *fan.shape), partial(_simple_sinogram, scan, angles, heights)), fan, unit, positions=heights)
+    return Scan(
+        Stack((len(heights), *fan.shape), partial(_simple_sinogram, scan, angles, heights)),
+        fan,
+        unit,
+        positions=heights,
+    )
 
 
 def _tilt(scan: HelicalScan) -> float:

@@ -24,7 +24,9 @@ def coverage(ellipse: Ellipse, space: Space, samples: int = 4) -> np.ndarray:
     """Return the share of each pixel inside the ellipse, from ``samples²`` points."""
     shares, radius = np.zeros(space.shape), max(ellipse.half_axes) + max(space.cell_sides)
     offsets = (np.arange(samples) + 0.5) / samples - 0.5
-    near = [np.flatnonzero(np.abs(x - c) <= radius) for x, c in zip(space.grid.coord_vectors, ellipse.centre, strict=True)]
+    near = [
+        np.flatnonzero(np.abs(x - c) <= radius) for x, c in zip(space.grid.coord_vectors, ellipse.centre, strict=True)
+    ]
     axes = [
         (x[index, None] + side * offsets - centre).ravel()
         for x, index, side, centre in zip(space.grid.coord_vectors, near, space.cell_sides, ellipse.centre, strict=True)

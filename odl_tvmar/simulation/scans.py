@@ -74,7 +74,9 @@ def parallel_geometry(size: int, pixel_size: float, views: int) -> ScanGeometry:
     return ScanGeometry(angles, 2 * math.ceil(size * 23 / 32), pixel_size)
 
 
-def capped_shepp_logan(size: int = 256, views: int = 180, noise: float = 0.05, seed: int = 0) -> tuple[Simulation, float]:
+def capped_shepp_logan(
+    size: int = 256, views: int = 180, noise: float = 0.05, seed: int = 0
+) -> tuple[Simulation, float]:
     """Return the thesis's experiment and its cap: Shepp-Logan with a block of value 3, and rays cut off at the cap.
 
     The noise is a share of the sinogram's standard deviation. The cap is the most that any ray reaches without the block.
@@ -85,7 +87,9 @@ def capped_shepp_logan(size: int = 256, views: int = 180, noise: float = 0.05, s
     block[round(0.62 * size) : round(0.68 * size), round(0.28 * size) : round(0.34 * size)] = 1
     phantom = np.where(block, 3.0, phantom)
     clean = radon(phantom).data
-    noisy = clean + positive("noise", noise, or_zero=True) * clean.std() * np.random.default_rng(seed).normal(size=clean.shape)
+    noisy = clean + positive("noise", noise, or_zero=True) * clean.std() * np.random.default_rng(seed).normal(
+        size=clean.shape
+    )
     scan = Scan(np.minimum(noisy, cap), geometry, size=size, pixel_size=1.0, notes=[f"simulated, capped at {cap:.6g}"])
     return Simulation(scan, phantom, block, 0.2), cap
 
@@ -169,7 +173,9 @@ def simulate_scan(
 
     signal = measure({name: shares * (1 - filled) for name, shares in tissues.items()} | metals)
     shadow = signal < 0.5
-    signal += scatter * np.sum(signal * shadow, axis=1, keepdims=True) / np.maximum(shadow.sum(axis=1, keepdims=True), 1)
+    signal += (
+        scatter * np.sum(signal * shadow, axis=1, keepdims=True) / np.maximum(shadow.sum(axis=1, keepdims=True), 1)
+    )
     generator = np.random.default_rng(seed)
     counts = generator.poisson(photons * signal.astype(float)) + generator.normal(0, _ELECTRONIC_NOISE, signal.shape)
     note = f"simulated at {kilovolts} kV with {photons:g} photons a ray"

@@ -23,7 +23,9 @@ class _ChambollePock(Run):
         if sigma is None:
             steps = [step * safe / self._tau for step in steps]
         elif self._tau * norm >= 1:
-            raise ValueError(f"the steps break the convergence condition: tau·‖Σ sigma L*L‖ = {self._tau * norm:.3g} ≥ 1")
+            raise ValueError(
+                f"the steps break the convergence condition: tau·‖Σ sigma L*L‖ = {self._tau * norm:.3g} ≥ 1"
+            )
         self._sigma = steps
         self.parameters = {"tau": self._tau, "sigma": steps}
         self._dual_proximals = [b.functional.convex_conj.proximal(s) for s, b in zip(steps, self._blocks, strict=True)]

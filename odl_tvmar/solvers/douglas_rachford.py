@@ -106,7 +106,12 @@ class DouglasRachford(Run):
     """
 
     def __init__(
-        self, x: Element, splitting: Splitting, tau: float | None, relaxation: float, preconditioner: PreconditionerChoice
+        self,
+        x: Element,
+        splitting: Splitting,
+        tau: float | None,
+        relaxation: float,
+        preconditioner: PreconditionerChoice,
     ) -> None:
         if not positive("relaxation", relaxation) < 2:
             raise ValueError(f"`relaxation` must be below 2 for the iteration to converge, got {relaxation}")

@@ -86,7 +86,9 @@ def make_preconditioner(choice: PreconditionerChoice, normal: NormalOperator, mu
     if choice.domain != normal.domain:
         raise TypeError(f"`preconditioner` must act on the space of `x`, not on {choice.domain!r}")
     if must_dominate and (excess := largest_eigenvalue(normal, choice)) > 1 + 1e-4:
-        raise ValueError(f"`preconditioner` breaks the convergence condition M − T ⪰ 0: divide it by {excess:.3g} or more")
+        raise ValueError(
+            f"`preconditioner` breaks the convergence condition M − T ⪰ 0: divide it by {excess:.3g} or more"
+        )
     return choice
 
 

@@ -44,7 +44,9 @@ def _into_primal(term: BoundedQuadratic, sigma: float) -> Part:
             "pdrq2 needs a purely quadratic data term, so it cannot bound a trace or fit exactly; "
             "use pdrq1 (or pdrq3, admm or chambolle_pock)"
         )
-    return QuadraticBlock(1.0 if term.weights is None else term.domain.element(term.weights), term.domain.element(term.target))
+    return QuadraticBlock(
+        1.0 if term.weights is None else term.domain.element(term.weights), term.domain.element(term.target)
+    )
 
 
 def _into_dual(term: BoundedQuadratic, sigma: float) -> Part:

@@ -77,7 +77,9 @@ class ScanJob:
     ) -> None:
         self._method: Callable[..., Result] = reduce_metal_artifacts if mar else reconstruct
         for name in options:
-            one_of("option", name, list(inspect.signature(self._method).parameters.keys() - {"radon", "data", "callback"}))
+            one_of(
+                "option", name, list(inspect.signature(self._method).parameters.keys() - {"radon", "data", "callback"})
+            )
         self.scan, self._mar, self._impl, self._options = scan, mar, impl, {"extend": True, **options}
         self._grid = scan.grid(size, pixel_size)
         self.shape: tuple[int, ...] = (len(scan), self._grid[0], self._grid[0])
@@ -92,11 +94,22 @@ class ScanJob:
 
     @cached_property
     def _preconditioner(self) -> Reused:
-        return Reused(PRECONDITIONERS[one_of("preconditioner", self._options.get("preconditioner", "dct"), PRECONDITIONERS)])
+        return Reused(
+            PRECONDITIONERS[one_of("preconditioner", self._options.get("preconditioner", "dct"), PRECONDITIONERS)]
+        )
 
     def settings(self) -> dict[str, Any]:
-        geometry = vars(self.scan.geometry) if isinstance(self.scan.geometry, ScanGeometry) else {"rays": self.scan.geometry.shape}
-        grid = {"size": self._grid[0], "pixel_size": self._grid[1], "slices": len(self.scan), "positions": self.scan.positions}
+        geometry = (
+            vars(self.scan.geometry)
+            if isinstance(self.scan.geometry, ScanGeometry)
+            else {"rays": self.scan.geometry.shape}
+        )
+        grid = {
+            "size": self._grid[0],
+            "pixel_size": self._grid[1],
+            "slices": len(self.scan),
+            "positions": self.scan.positions,
+        }
         return _storable({"command": "mar" if self._mar else "reconstruct", **grid, **geometry, **self._options})
 
     def read(self, index: int) -> np.ndarray:
@@ -145,7 +158,9 @@ class ScanJob:
         if planes is not None:
             stack = planes.to_axial(stack, pixel_size)
         positions = self.scan.positions if planes is None else planes.targets
-        images = Images(stack, (pixel_size, pixel_size), self.scan.unit, f"attenuation per {self.scan.unit}", parameters)
+        images = Images(
+            stack, (pixel_size, pixel_size), self.scan.unit, f"attenuation per {self.scan.unit}", parameters
+        )
         images.positions, images.water = None if positions is None else positions.tolist(), water
         images.window = (0.0, 2 * water) if water else None
         return images
@@ -180,7 +195,9 @@ class DicomJob:
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
         if not self._keep_padding and values.shape != self.shape[1:]:
             raise FileError(f"{self.files[index]}: its shape {values.shape} is not the series' {self.shape[1:]}")
-        return reduce_image_artifacts(values, read_dicom(self.files[index]).pixel_size, callback=callback, **self._options)
+        return reduce_image_artifacts(
+            values, read_dicom(self.files[index]).pixel_size, callback=callback, **self._options
+        )
 
     def before(self, index: int) -> np.ndarray:
         return _air_for_padding(self.read(index))

@@ -76,7 +76,9 @@ def run_job(
         check_room(output, 4 * (count + len(remaining)) * math.prod(job.shape[1:]))
         report = progress or (lambda done, total: None)
         report(len(finished), count)
-        outcomes = run_locally(job, store, remaining) if client is None else run_on_cluster(client, job, store, remaining)
+        outcomes = (
+            run_locally(job, store, remaining) if client is None else run_on_cluster(client, job, store, remaining)
+        )
         with closing(outcomes):  # type: ignore[type-var]
             for done, (index, problem) in enumerate(outcomes, len(finished) + 1):
                 if problem is not None:
@@ -93,13 +95,26 @@ def run_job(
         images.window = window or images.window
         if failed:
             images.missing = [n for n in range(len(images.stack)) if np.isnan(images.stack[n]).any()]
-        incomplete = output.with_name(f"{output.stem}{'.incomplete' if output.suffix else '-incomplete'}{output.suffix}")
+        incomplete = output.with_name(
+            f"{output.stem}{'.incomplete' if output.suffix else '-incomplete'}{output.suffix}"
+        )
         write_images(target := incomplete if failed else output, images, scratch=store.folder)
-        reasons, notes = Counter(r["stop_reason"] for r in records.values()), {n: r["notes"] for n, r in records.items()}
+        reasons, notes = (
+            Counter(r["stop_reason"] for r in records.values()),
+            {n: r["notes"] for n, r in records.items()},
+        )
         preview = middle, store.image(middle)
         if not failed:
             store.clear()
-    return VolumeReport(target, dict(sorted(failed.items())), len(finished), records[middle]["parameters"], dict(reasons), notes, preview)
+    return VolumeReport(
+        target,
+        dict(sorted(failed.items())),
+        len(finished),
+        records[middle]["parameters"],
+        dict(reasons),
+        notes,
+        preview,
+    )
 
 
 def dicom_job(series: Sequence[Series], output: Path, options: dict[str, Any]) -> DicomJob:

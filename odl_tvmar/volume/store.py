@@ -86,7 +86,13 @@ class Store:
         if not (path := self.folder / "run.json").exists():
             self.clear()
             samples = {index: digest(job.read(index)) for index in job.prepare()}
-            run = {"format": FORMAT, "version": VERSION, "settings": job.settings(), "shared": job.shared, "samples": samples}
+            run = {
+                "format": FORMAT,
+                "version": VERSION,
+                "settings": job.settings(),
+                "shared": job.shared,
+                "samples": samples,
+            }
             with replacing(path) as draft:
                 draft.write_text(json.dumps(run, indent=1), encoding="utf-8")
             return set()
@@ -99,7 +105,9 @@ class Store:
             sources = {int(index): source for index, source in run["samples"].items()}
         for name in sorted(before.keys() | now.keys()):
             if before.get(name) != now.get(name):
-                raise self._refusal(f"{name} was {before.get(name, 'not given')} and is now {now.get(name, 'not given')}")
+                raise self._refusal(
+                    f"{name} was {before.get(name, 'not given')} and is now {now.get(name, 'not given')}"
+                )
         finished = {index: source for index in range(job.shape[0]) if (source := self._source(index))}
         for index, source in (sources | finished).items():
             try:

@@ -18,7 +18,9 @@ Outcome = tuple[int, str | None]
 """A slice, and why it failed."""
 
 
-def run_slice(job: Job, store: Store, index: int, threads: int = 1, cancelled: threading.Event | None = None) -> Outcome:
+def run_slice(
+    job: Job, store: Store, index: int, threads: int = 1, cancelled: threading.Event | None = None
+) -> Outcome:
     """Read, compute and store one slice. Bad data fails that slice alone; a full disk ends the run."""
 
     def check(_: Any) -> None:
@@ -31,7 +33,12 @@ def run_slice(job: Job, store: Store, index: int, threads: int = 1, cancelled: t
             result = job.compute(index, values, check)
     except (ValueError, FloatingPointError) as error:
         return index, one_line(error)
-    record = {"parameters": result.parameters, "niter": result.niter, "stop_reason": result.stop_reason, "notes": result.notes}
+    record = {
+        "parameters": result.parameters,
+        "niter": result.niter,
+        "stop_reason": result.stop_reason,
+        "notes": result.notes,
+    }
     store.save(index, to_numpy(result.image), digest(values), record)
     return index, None
 

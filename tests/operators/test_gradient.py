@@ -30,5 +30,5 @@ def test_symmetrized_gradient_vanishes_on_rotations():
     x, y = np.broadcast_arrays(*space.meshgrid)
     operator = SymmetrizedGradient(space)
     for field, expected in ([-y, x], [0, 0, 0]), ([2 * x + y, x], [2, 0, 2**0.5]):
-        result = operator(operator.domain.element([x * 0, [part.copy() for part in field]]))
+        result = operator(operator.domain.element([x * 0, [part / 7 for part in field]]))
         np.testing.assert_allclose([part.data[2, 2] for part in result], expected, atol=1e-12)

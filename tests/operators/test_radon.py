@@ -34,7 +34,10 @@ def test_adjoint_identity(name, options, dtype, tolerance):
 
 def test_adjoint_with_nodes_on_the_boundary_and_weighted_rays():
     space = odl.uniform_discr([-1, -1], [1, 1], (20, 21), nodes_on_bdry=True)
-    angles, bins = odl.uniform_partition(0, np.pi, 9, nodes_on_bdry=True), odl.uniform_partition(-2, 2, 31, nodes_on_bdry=True)
+    angles, bins = (
+        odl.uniform_partition(0, np.pi, 9, nodes_on_bdry=True),
+        odl.uniform_partition(-2, 2, 31, nodes_on_bdry=True),
+    )
     geometry = tomo.Parallel2dGeometry(angles, bins)
     assert mismatch(RadonTransform(space, geometry)) < 1e-13
     weights = np.random.default_rng(0).uniform(1, 2, (9, 31))
@@ -60,7 +63,10 @@ def test_dot_lands_in_the_same_bin_as_in_odl(geometry):
     space = odl.uniform_discr([-1, -0.5], [1, 0.5], (40, 20), dtype="float32")
     dot = np.zeros(space.shape, "float32")
     dot[30:33, 3:6] = np.outer([1, 2, 1], [1, 2, 1])
-    ours, theirs = RadonTransform(space, geometry)(dot).data, tomo.RayTransform(space, geometry, impl="astra_cpu")(dot).data
+    ours, theirs = (
+        RadonTransform(space, geometry)(dot).data,
+        tomo.RayTransform(space, geometry, impl="astra_cpu")(dot).data,
+    )
     np.testing.assert_allclose(ours @ np.arange(61) / ours.sum(1), theirs @ np.arange(61) / theirs.sum(1), atol=0.25)
 
 
@@ -83,7 +89,9 @@ def test_converges_to_analytic_integrals(make, options):
     # Pixel-driven projection converges only if pixels shrink faster than bins.
     for size, bins in (32, 40), (256, 100):
         geometry = make(7, bins, shift=0.11)
-        errors.append(error(RadonTransform(square(size), geometry, **options)(blob(square(size))), blob_integrals(geometry)))
+        errors.append(
+            error(RadonTransform(square(size), geometry, **options)(blob(square(size))), blob_integrals(geometry))
+        )
     assert errors[1] < min(errors[0] / 3, 4e-3)
 
 
@@ -99,7 +107,10 @@ def test_uneven_grids_match_analytic_integrals(grid, bins):
 
 
 def test_shifted_fan_parts_match_analytic_integrals():
-    shifts = {"src_shift_func": lambda a: np.outer(np.sin(a), [0.1, 0.2]), "det_shift_func": lambda a: np.array([[0.0, 0.3]])}
+    shifts = {
+        "src_shift_func": lambda a: np.outer(np.sin(a), [0.1, 0.2]),
+        "det_shift_func": lambda a: np.array([[0.0, 0.3]]),
+    }
     geometry = fan(12, 120, translation=(0.1, -0.2), det_axis_init=(1, 0.2), **shifts)
     assert error(RadonTransform(square(96), geometry)(blob(square(96))), blob_integrals(geometry)) < 3e-3
 

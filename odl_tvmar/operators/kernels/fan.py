@@ -51,9 +51,7 @@ def _columns_met(slope_a: float, slope_b: float, depth: float, rows: int) -> tup
 
 
 @inlined
-def _sum_strip(
-    strips: Any, start: int, position: Any, slopes: Any, rows: int, windows: int, last_column: float
-) -> Any:
+def _sum_strip(strips: Any, start: int, position: Any, slopes: Any, rows: int, windows: int, last_column: float) -> Any:
     """Sum Joseph's samples down a strip. Gathered positions are clipped, since they may lie anywhere."""
     total = filled(strips, 0)
     for row in range(rows):
@@ -243,7 +241,10 @@ class FanProjector:
 
         def project_segments(transposed: bool, begin: int, end: int) -> None:
             source, table = image.T if transposed else image, self._groups[transposed][0][begin:end]
-            strips, sums = pad_rows(source, margin, rows), aligned_zeros(VIEWS_PER_PASS, out.shape[1] + lanes, out.dtype)
+            strips, sums = (
+                pad_rows(source, margin, rows),
+                aligned_zeros(VIEWS_PER_PASS, out.shape[1] + lanes, out.dtype),
+            )
             rays = segments.lengths, segments.tilts, segments.spreads
             project(strips, source.shape[1], margin, table, rays, sums, out.reshape(-1))
 

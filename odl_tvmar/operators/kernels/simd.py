@@ -209,7 +209,9 @@ def _permute(builder: Any, tables: list[Any], indices: Any) -> Any:
     half = len(tables) // 2
     bit = ir.Constant(indices.type, [half * lanes] * lanes)
     is_upper = builder.icmp_unsigned("!=", builder.and_(indices, bit), ir.Constant(indices.type, None))
-    return builder.select(is_upper, _permute(builder, tables[half:], indices), _permute(builder, tables[:half], indices))
+    return builder.select(
+        is_upper, _permute(builder, tables[half:], indices), _permute(builder, tables[:half], indices)
+    )
 
 
 @intrinsic

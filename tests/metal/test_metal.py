@@ -1,0 +1,144 @@
+import re
+
+import numpy as np
+import odl
+import pytest
+import scipy.ndimage
+
+from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduce_metal_artifacts
+from odl_tvmar.io import read_dicom, read_scan
+from odl_tvmar.scan import Scan, ScanGeometry
+from odl_tvmar.simulation import Implant, capped_shepp_logan, pelvis, simulate_scan
+from tests.helpers import SHARED, error, needs_shared, noise, parallel, run_python, square
+
+IMPLANTS = [Implant("titanium", 92, 4, 16), Implant("gold", -20, 20, 2.5)]
+
+
+@pytest.fixture(scope="module")
+def case():
+    return simulate_scan(pelvis(160), 2.4, IMPLANTS, views=240)
+
+
+@pytest.fixture(scope="module")
+def radon(case):
+    return case.scan.operator()
+
+
+@pytest.fixture(scope="module")
+def result(case, radon):
+    return reduce_metal_artifacts(radon, case.scan.data)
+
+
+def test_finds_titanium_beside_gold_and_keeps_both(case, result):
+    assert result.metal[case.metal > 0.7].all()
+    assert not (result.metal & ~scipy.ndimage.binary_dilation(case.metal > 0)).any()
+    assert result.image.data[case.metal > 0.7].min() > 3 * case.water
+    assert result.parameters["water"] == pytest.approx(case.water, rel=0.08)
+
+
+def test_the_methods_rank_as_they_should(case, radon, result):
+    fbp = case.error(FilteredBackProjection(radon)(case.scan.data))
+    li, nmar = (case.error(reduce_metal_artifacts(radon, case.scan, method=name).image) for name in ("li", "nmar"))
+    assert case.error(result.image) < 0.9 * nmar and nmar < li < fbp / 2
+
+
+@pytest.mark.parametrize("beam", ["flat", "curved"])
+def test_fan_beams_with_scatter(beam):
+    rays = ScanGeometry(np.arange(300) * np.pi / 150, 220, 4.0, 110.7, beam, 600, 1100)
+    case = simulate_scan(
+        pelvis(128), 3.0, [Implant("steel", 80, 0, 18, 5, 30)], geometry=rays, scatter=0.001, photons=3e5
+    )
+    ours, nmar = (case.error(reduce_metal_artifacts(case.scan, method=name).image) for name in ("tv", "nmar"))
+    assert ours < 0.95 * nmar
+
+
+def test_units_do_not_matter(case, result):
+    scaled = reduce_metal_artifacts(
+        Scan(50 * case.scan.data, ScanGeometry(case.scan.geometry.angles, 230), size=160, pixel_size=1)
+    )
+    assert error(scaled.image.data / 50 / 2.4, result.image) < 1e-3
+
+
+def test_a_mask_a_trace_or_a_threshold_may_be_given(case, radon, result):
+    for given in {"metal": result.metal}, {"trace": result.trace}, {"threshold": 3 * case.water}:
+        other = reduce_metal_artifacts(radon, case.scan.data, **given)
+        assert case.error(other.image) < 1.15 * case.error(result.image)
+        assert other.metal[case.metal == 1].all() and np.mean(other.trace != result.trace) < 0.005
+
+
+def test_unusable_rays_are_left_out(case, radon, result):
+    dead = Scan(case.scan.data, case.scan.geometry, unusable=np.arange(230) == 120)
+    other = reduce_metal_artifacts(radon, dead)
+    assert case.error(other.image) < 1.1 * case.error(result.image) and "240 unusable" in str(other)
+
+
+@pytest.mark.parametrize("phantom", ["pelvis", "skull", "nothing"])
+def test_without_metal_it_is_the_plain_reconstruction(phantom):
+    radon = RadonTransform(square(96), parallel(120, 140))
+    images = {
+        "pelvis": 1 + pelvis(96) / 1000,
+        "skull": odl.phantom.shepp_logan(radon.domain, True),
+        "nothing": radon.domain.zero(),
+    }
+    data = radon(images[phantom]) + 0.002 * (phantom != "nothing") * noise(radon.range)
+    result = reduce_metal_artifacts(radon, data, niter=10)
+    assert "no metal" in result.notes[0] and not result.metal.any()
+    np.testing.assert_array_equal(result.image.data, reconstruct(radon, data, niter=10).image.data)
+
+
+def test_the_capped_phantom():
+    case, cap = capped_shepp_logan(96, 120, noise=0.02)
+    plain, found = case.error(reconstruct(case.scan).image), reduce_metal_artifacts(case.scan)
+    assert found.metal[case.metal > 0].mean() > 0.8 and found.metal.sum() < 2 * case.metal.sum()
+    for options in {"bound": cap}, {"grow": True}:
+        result = reduce_metal_artifacts(case.scan, method="thesis", sinogram_threshold=0.9999 * cap, **options)
+        assert case.error(result.image) < 0.8 * plain
+        assert result.trace[case.scan.data >= 0.9999 * cap].all()
+
+
+def test_the_thesis_method_dilates_and_meets_its_bound(case, radon):
+    result = reduce_metal_artifacts(radon, case.scan.data, method="thesis", niter=150)
+    wide = scipy.ndimage.distance_transform_edt(~result.metal) <= 4.5
+    assert result.trace[radon(wide).data > 1].all()
+    assert np.min((radon(result.image).data - 0.8 * case.scan.data)[result.trace]) > -0.05 * case.scan.data.max()
+
+
+def test_a_body_wider_than_the_detector_gets_no_bright_rim(case):
+    cut = Scan(case.scan.data[:, 53:-53], ScanGeometry(case.scan.geometry.angles, 124, 2.4), size=124, pixel_size=2.4)
+    rim, reference = (slice(0, 4), slice(52, 72)), case.reference[18:-18, 18:-18]
+    extended, plain = (reduce_metal_artifacts(cut, extend=extend).image.data[rim].mean() for extend in (True, False))
+    assert abs(extended - reference[rim].mean()) < 0.1 * case.water < plain - reference[rim].mean()
+
+
+def test_traces_at_the_edge_or_over_a_whole_view(case, radon, result):
+    trace = result.trace.copy()
+    trace[7], trace[:, :4] = True, True
+    for method in "tv", "nmar", "li":
+        assert case.error(reduce_metal_artifacts(radon, case.scan.data, trace=trace, method=method).image) < 100
+    with pytest.raises(ValueError, match="every ray"):
+        reduce_metal_artifacts(radon, case.scan.data, trace=trace | True)
+
+
+@needs_shared
+def test_the_score_of_the_metal_cases():
+    assert float(re.search(r"mean ([\d.]+)", run_python(SHARED / "metal-cases/score.py"))[1]) <= 0.70
+
+
+@needs_shared
+@pytest.mark.parametrize(
+    "name", ["clips_steel", "hip_titanium", "hips_cocr", "markers_gold", "sacrum_steel", "spine_titanium"]
+)
+def test_the_baselines_are_faithful(name):
+    stored, scan = np.load(SHARED / f"metal-cases/{name}.npz"), read_scan(SHARED / f"metal-cases/{name}.npz")
+    radon = scan.operator(512, float(stored["pixel_size"]))
+    for method in "li", "nmar":
+        misfit = (reduce_metal_artifacts(radon, scan, method=method).image.data - stored["reference"])[stored["region"]]
+        assert 1000 / stored["water"] * np.sqrt(np.mean(misfit**2)) < 1.1 * stored[f"rmse_{method}"]
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["pelvis_hip", "pelvis_sacrum", "abdomen_jpeg2000"])
+def test_bone_is_not_taken_for_metal(name):
+    image = read_dicom(SHARED / f"data/dicom/{name}.dcm")
+    scan = simulate_scan(image.hounsfield[::2, ::2], 2 * image.pixel_size[0], views=360, kilovolts=80).scan
+    assert not reduce_metal_artifacts(scan, method="li").metal.any()

@@ -1,0 +1,89 @@
+import imageio.v3
+import numpy as np
+import pytest
+import scipy.io
+
+from odl_tvmar import FilteredBackProjection, reconstruct, reduce_metal_artifacts
+from odl_tvmar.cli import main
+from odl_tvmar.io import read_scan
+from odl_tvmar.scan import Scan, ScanGeometry
+from tests.helpers import ROOT, SHARED, correlation, needs_shared
+
+pytestmark = needs_shared
+DATA, GEOMETRIES = SHARED / "data", ROOT / "examples/geometries"
+
+
+def upright_fbp(scan, *grid):
+    return FilteredBackProjection(scan.operator(*grid))(scan.data).data.T[::-1]
+
+
+def only_array(name):
+    return next(value for key, value in scipy.io.loadmat(DATA / "htc2022" / name).items() if not key.startswith("_"))
+
+
+def test_tooth_without_flags(tmp_path, capsys):
+    assert main(["reconstruct", str(DATA / "tooth/tooth.h5"), "-o", str(tmp_path / "tooth.npy")]) == 0
+    volume, scan = np.load(tmp_path / "tooth.npy"), read_scan(DATA / "tooth/tooth.h5")
+    assert volume.shape == (2, 640, 640) and "converged 2" in capsys.readouterr().out
+    assert scan.geometry.axis_bin == pytest.approx(296, abs=0.5)
+    for index, image in enumerate(volume):
+        fbp = upright_fbp(scan[index])
+        assert correlation(image.T[::-1], fbp) > 0.97
+        assert np.percentile(np.abs(np.diff(image)), 99.9) > 0.7 * np.percentile(np.abs(np.diff(fbp)), 99.9)
+
+
+def test_htc_full_scan():
+    image = upright_fbp(read_scan(DATA / "htc2022/htc2022_ta_full.mat"), 512, 0.14832)
+    assert correlation(image, only_array("htc2022_ta_full_recon_fbp.mat")) >= 0.99
+    assert read_scan(DATA / "htc2022/ta_subsample73.mat").geometry.shape == (61, 560)
+
+
+def test_htc_sixty_degrees():
+    """For two binary images, the Matthews correlation is Pearson's."""
+    scan, truth = (
+        read_scan(DATA / "htc2022/htc2022_ta_sparse_example.mat"),
+        only_array("htc2022_ta_full_recon_fbp_seg.mat"),
+    )
+    tv = reconstruct(scan.operator(512, 0.14832), scan, nonnegative=True, niter=100).image.data.T[::-1]
+    scores = [correlation(x > otsu(x), truth) for x in (np.maximum(upright_fbp(scan, 512, 0.14832), 0), tv)]
+    print("Matthews correlation: FBP {:.2f}, TV {:.2f}".format(*scores))
+    assert scores[1] > max(scores[0] + 0.2, 0.7)
+
+
+def otsu(image):
+    ordered = np.sort(image, axis=None).astype(float)
+    below = np.arange(1, ordered.size)
+    spread = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * (ordered.size - below))
+    return ordered[np.argmax(spread)]
+
+
+def test_aapm_test_scan():
+    image = upright_fbp(read_scan(DATA / "aapm/out.prep", GEOMETRIES / "aapm.toml"), 512, 400 / 512)
+    reference = np.fromfile(DATA / "aapm/out_512x512x1.raw", "<f4").reshape(512, 512)
+    assert correlation(image, reference) >= 0.99
+    assert image[reference > -500].mean() == pytest.approx(
+        0.02 * (1 + reference[reference > -500].mean() / 1000), rel=0.03
+    )
+
+
+def test_aapm_training_scan_loses_its_streaks():
+    scan = read_scan(next(DATA.glob("aapm/training*")), GEOMETRIES / "aapm.toml", bin_step=2, view_step=2)
+    result, fbp = reduce_metal_artifacts(scan.operator(256, 400 / 256), scan), upright_fbp(scan, 256, 400 / 256)
+    image, water = result.image.data.T[::-1], result.parameters["water"]
+    soft = abs(image - water) < 0.15 * water
+    assert 2 <= result.metal.sum() < 50
+    assert (
+        np.abs(np.diff(image))[soft[:, 1:] & soft[:, :-1]].mean()
+        < 0.6 * np.abs(np.diff(fbp))[soft[:, 1:] & soft[:, :-1]].mean()
+    )
+
+
+@pytest.mark.parametrize("step", [1, 4])
+def test_walnut(step):
+    whole = read_scan(DATA / "walnut/walnut_sinogram.png", GEOMETRIES / "walnut.toml")
+    scan = Scan(whole.data[::step], ScanGeometry(**{**vars(whole.geometry), "angles": whole.geometry.angles[::step]}))
+    reference, grid = imageio.v3.imread(DATA / "walnut/walnut.png")[::-1], (328, 42.09 / 328)
+    tv = reconstruct(scan.operator(*grid), scan, niter=80).image.data.T[::-1]
+    scores = correlation(upright_fbp(scan, *grid), reference), correlation(tv, reference)
+    print("{} views: FBP {:.3f}, TV {:.3f}".format(120 // step, *scores))
+    assert scores[1] > max(scores[0], 0.9)
