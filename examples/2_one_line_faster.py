@@ -28,7 +28,7 @@ def main(size: int = 256) -> dict[str, float]:
 
     show("2_one_line_faster", "Fifteen steps of Landweber's iteration", images)
     ours, *theirs = images.values()
-    return {**seconds, **{"difference": error(ours, x) for x in theirs}}
+    return seconds | ({"difference": error(ours, theirs[0])} if theirs else {})
 
 
 if __name__ == "__main__":

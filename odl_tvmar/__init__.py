@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .metal import reduce_metal_artifacts
     from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
-    from .reconstruction import Result, reconstruct
+    from .reconstruction import Result
+    from .reconstruction.reconstruct import reconstruct
 
 __version__ = "0.1.0"
 

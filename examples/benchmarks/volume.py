@@ -77,17 +77,13 @@ def main() -> None:
         (few, few_peak), (loop, _), (many, many_peak) = (
             measure(t, path, n) for t, n in ((as_volume, 20), (as_loop, 20), (as_volume, 200))
         )
-        print(
-            f"20 slices: {few:.1f} s and {few_peak:.0f} MB; 200 slices: {many / few:.1f}x the time, {many_peak / few_peak:.2f}x the memory"
-        )
+        print(f"20 slices: {few:.1f} s and {few_peak:.0f} MB")
+        print(f"200 slices: {many / few:.1f}x the time, {many_peak / few_peak:.2f}x the memory")
         print(f"a loop over reconstruct takes {loop / few:.2f}x as long as the volume run")
         write_ptr(path := Path(folder, "scan.ptr"))
         for number, name in enumerate(("simple", "ASSR")):
-            print(
-                "one {} sinogram from {:.2f} GB: {:.1f} s, {:.0f} MB".format(
-                    name, path.stat().st_size / 1e9, *measure(one_helical_slice, path, number)
-                )
-            )
+            seconds, peak = measure(one_helical_slice, path, number)
+            print(f"one {name} sinogram from {path.stat().st_size / 1e9:.2f} GB: {seconds:.1f} s, {peak:.0f} MB")
 
 
 if __name__ == "__main__":

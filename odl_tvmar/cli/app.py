@@ -149,7 +149,7 @@ def _complain(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run ``tvmar``. The exit code is 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
+    """Run ``tvmar``. Return 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():

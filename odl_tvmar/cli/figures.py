@@ -48,7 +48,8 @@ def _plain(text: str) -> str:
 
 def save_comparison(path: Path, rows: Sequence[Comparison], title: str) -> None:
     figure = Figure(figsize=(13, 6.5), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    halves = figure.add_gridspec(2)
+    top, bottom = (figure.add_subfigure(half) for half in (halves[0], halves[1]))
     columns = {
         "adjoint mismatch": [max(row.mismatch, 1e-12) for row in rows],
         "error against exact integrals (%)": [100 * row.error for row in rows],

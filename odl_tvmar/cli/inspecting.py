@@ -35,9 +35,8 @@ def describe(scan: Scan) -> str:
     if isinstance(rays := scan.geometry, ScanGeometry):
         beam = "parallel beam" if rays.beam == "parallel" else f"fan beam on a {rays.beam} detector"
         first, last = np.rad2deg(rays.angles[[0, -1]])
-        lines.append(
-            f"{beam}, {first:.6g}° to {last:.6g}°, bin width {rays.bin_width:.6g} {scan.unit}, centre {rays.axis_bin:.2f}"
-        )
+        detector = f"bin width {rays.bin_width:.6g} {scan.unit}, centre {rays.axis_bin:.2f}"
+        lines.append(f"{beam}, {first:.6g}° to {last:.6g}°, {detector}")
         if rays.beam != "parallel":
             lines.append(f"source to axis {rays.source_origin:.6g}, to detector {rays.source_detector:.6g} {scan.unit}")
     if scan.positions is not None:

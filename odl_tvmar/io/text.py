@@ -95,9 +95,9 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     _check_decimal_marks(rows, decimal)
     swaps = str.maketrans(",dD", ".ee")
     table = np.array([[float(cell.translate(swaps)) for cell in cells] for _, cells in rows])
-    for name, line in ("row", table[0]), ("column", table[:, 0]):
-        if min(table.shape) > 1 and len(line) > 3 and line[0] in (0, 1) and np.all(np.diff(line) == 1):
-            raise ValueError(f"the first {name} counts {line[0]:g}, {line[1]:g}, ... and looks like labels; remove it")
+    for name, edge in ("row", table[0]), ("column", table[:, 0]):
+        if min(table.shape) > 1 and len(edge) > 3 and edge[0] in (0, 1) and np.all(np.diff(edge) == 1):
+            raise ValueError(f"the first {name} counts {edge[0]:g}, {edge[1]:g}, ... and looks like labels; remove it")
     return table
 
 

@@ -40,7 +40,7 @@ def _densest_metal(image: np.ndarray, edge: float, core: float) -> np.ndarray:
 
 
 def _shell_level(image: np.ndarray, water: float) -> float:
-    """Return the value of a skull: a shell around most of the object that is a few times denser. Zero if there is none."""
+    """Return the value of a skull: a shell around most of the object that is a few times denser. Else zero."""
     labels = scipy.ndimage.label(image > 1.5 * water, np.ones((3, 3)))[0]
     shell = labels == 1 + np.argmax(np.bincount(labels.ravel(), minlength=2)[1:])
     inside, body = (
@@ -73,7 +73,7 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
 
 
 def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Drop the bright halo that scatter puts around metal. Unlike the metal, it has views in which it casts no shadow."""
+    """Drop the bright halo that scatter puts around metal. Unlike the metal, it casts no shadow in some views."""
     window, deepest = Window(scanner, metal), np.percentile(excess[excess != 0], 95) if excess.any() else 0.0
     # How deep each pixel's faintest shadows are, in octaves.
     depth = sum(window.share_of(excess < deepest / 2**octave) < 0.05 for octave in range(1, 10)) * metal[window.box]

@@ -67,7 +67,7 @@ def _starved(case: Case, noise: NoiseModel) -> tuple[np.ndarray, float]:
 
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """Within the metal's support, tissue and metal can trade mass. Keep the tissue from falling below its surroundings."""
+    """Within the metal's support, tissue and metal can trade mass. Keep the tissue as high as its surroundings."""
     total, count = (scipy.ndimage.gaussian_filter(a, 1.5) for a in (tissue * ~support, np.float32(~support)))
     return np.where(support, np.maximum(tissue, total / np.maximum(count, 1e-6)), tissue)
 

@@ -81,7 +81,7 @@ def passes_self_check(fan: bool, interpolation: str, dtype: str) -> bool:
             projector.forward(image, forward)
             projector.back(sinogram, back)
             results.append(np.append(forward, back))
-        problem = None if np.allclose(*results, rtol=1e-4, atol=1e-4) else "its results differ from the CPU's"
+        problem = None if np.allclose(results[0], results[1], 1e-4, 1e-4) else "its results differ from the CPU's"
     except Exception as error:
         problem = str(error)
     if problem is not None:

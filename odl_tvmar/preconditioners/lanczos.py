@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ..operators.vectors import combine, inner, random_element
 
-_LEAST_STEPS, _MOST_STEPS = 12, 60
+_LEAST_STEPS, _MOST_STEPS = 10, 60
 _SETTLED = 0.01
 
 MARGIN = 1.1

@@ -27,13 +27,10 @@ class Term(NamedTuple):
         )
 
     def apply(self, x: Element, out: Element) -> None:
-        image = self.operator(x)
-        if self.squared:
-            multiply(out, self.weight, image)
-        else:
-            weighted = image.space.element()
-            multiply(weighted, self.weight, image)
-            self.operator.adjoint(weighted, out=out)
+        image = self.operator(x, out=self.operator.range.element())
+        multiply(out if self.squared else image, self.weight, image)
+        if not self.squared:
+            self.operator.adjoint(image, out=out)
 
 
 class NormalOperator(SelfAdjointOperator):

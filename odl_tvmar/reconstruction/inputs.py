@@ -26,10 +26,10 @@ def operator_and_data(radon: Any, data: Any) -> tuple[odl.Operator, Any, np.ndar
     if isinstance(data, Scan):
         unusable = data.unusable
         return radon, np.where(unusable, 0, data.data), unusable if unusable.any() else None
-    if hasattr(radon, "geometry") and (values := to_numpy(data)).dtype.kind in "iuf":
-        if looks_like_counts(upright(values, radon.range.shape)):
-            message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
-            warnings.warn(message, stacklevel=3)
+    is_sinogram = hasattr(radon, "geometry") and to_numpy(data).dtype.kind in "iuf"
+    if is_sinogram and looks_like_counts(upright(data, radon.range.shape)):
+        message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
+        warnings.warn(message, stacklevel=3)
     return radon, data, None
 
 

@@ -61,7 +61,7 @@ def looks_like_counts(sinogram: np.ndarray) -> bool:
 
 
 def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Return a copy with the gaps filled linearly along each view, and wholly missing views filled from their neighbours."""
+    """Return a copy with the gaps filled linearly along each view, and wholly missing views from their neighbours."""
     filled, empty = np.where(gaps, 0, sinogram), gaps.all(axis=1)
     for view in np.flatnonzero(gaps.any(axis=1) & ~empty):
         known, missing = np.flatnonzero(~gaps[view]), np.flatnonzero(gaps[view])

@@ -78,10 +78,8 @@ def compare_projectors(space: Space, geometry: Geometry, repeats: int = 3) -> li
         image, sinogram = operator(u), operator(phantom)
         mismatch = abs(inner(image, v) - inner(u, operator.adjoint(v))) / np.sqrt(inner(image, image) * inner(v, v))
         residual = to_numpy(sinogram) - exact
-        times = (
-            median_seconds(partial(*call), repeats) for call in ((operator, phantom), (operator.adjoint, sinogram))
-        )
-        rows.append(
-            Comparison(name, float(mismatch), float(np.sqrt(np.sum(residual**2) / np.sum(exact**2))), *times, residual)
-        )
+        error = float(np.sqrt(np.sum(residual**2) / np.sum(exact**2)))
+        forward = median_seconds(partial(operator, phantom), repeats)
+        adjoint = median_seconds(partial(operator.adjoint, sinogram), repeats)
+        rows.append(Comparison(name, float(mismatch), error, forward, adjoint, residual))
     return rows

@@ -79,7 +79,7 @@ def capped_shepp_logan(
 ) -> tuple[Simulation, float]:
     """Return the thesis's experiment and its cap: Shepp-Logan with a block of value 3, and rays cut off at the cap.
 
-    The noise is a share of the sinogram's standard deviation. The cap is the most that any ray reaches without the block.
+    The noise is a share of the sinogram's standard deviation. The cap is the highest ray without the block.
     """
     space, geometry = square_grid(whole_number("size", size, least=16), 1.0), parallel_geometry(size, 1.0, views)
     radon, phantom = RadonTransform(space, geometry.to_odl()), draw_ellipses(shepp_logan(space), space)

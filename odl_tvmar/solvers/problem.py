@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
@@ -14,7 +14,7 @@ from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import largest_eigenvalue
 from ..preconditioners.spectral import PRECONDITIONERS
 
-PreconditionerChoice = str | odl.Operator | Callable[[NormalOperator], odl.Operator]
+PreconditionerChoice: TypeAlias = str | odl.Operator | Callable[[NormalOperator], odl.Operator]
 
 
 class Block(NamedTuple):

@@ -117,7 +117,8 @@ class ScanJob:
 
     def prepare(self) -> list[int]:
         """Take λ, the steps, the field and the scale of water from the fullest of a few slices."""
-        samples, problem = {}, None
+        samples: dict[int, np.ndarray] = {}
+        problem = None
         spread = np.unique((np.arange(_SAMPLES) + 0.5) * len(self.scan) // _SAMPLES).astype(int).tolist()
         for index in [*spread, *range(len(self.scan))]:
             if len(samples) == len(spread):
@@ -189,7 +190,8 @@ class DicomJob:
         return read_dicom(self.files[index]).hounsfield
 
     def prepare(self) -> list[int]:
-        reduce_image_artifacts(np.zeros((2, 2)), **{**self._options, "metal": None})  # Checks the options.
+        without_mask = {name: value for name, value in self._options.items() if name != "metal"}
+        reduce_image_artifacts(np.zeros((2, 2)), **without_mask)  # Checks the options.
         return []
 
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:

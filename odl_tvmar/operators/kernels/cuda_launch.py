@@ -24,7 +24,7 @@ def _launch(kernel: Any, shape: tuple[int, ...], *arguments: Any) -> None:
 
 
 class _Buffers:
-    """Lets kernels work on any array: a device array is wrapped where it is, a host array goes through a kept buffer."""
+    """Lets kernels work on any array: a device array is wrapped in place, a host array goes through a kept buffer."""
 
     def __init__(self) -> None:
         self._kept: dict[int, Any] = {}
