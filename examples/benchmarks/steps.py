@@ -15,15 +15,8 @@ from odl_tvmar import RadonTransform, reconstruct
 
 # Size, views, arc in degrees, and λ as a multiple of the automatic one.
 CASES = [(128, 180, 180, strength) for strength in (0.03, 0.3, 3, 30)]
-CASES += [
-    (64, 90, 180, 1),
-    (128, 20, 180, 1),
-    (128, 20, 180, 10),
-    (128, 1000, 180, 1),
-    (128, 90, 90, 1),
-    (128, 90, 90, 10),
-]
-CASES += [(256, 60, 180, 1), (512, 360, 180, 1), (1024, 720, 180, 1)]
+CASES += [(128, views, arc, strength) for views, arc in ((20, 180), (90, 90)) for strength in (0.1, 1, 10)]
+CASES += [(128, 1000, 180, 1), (64, 90, 180, 1), (256, 60, 180, 1), (512, 360, 180, 1), (1024, 720, 180, 1)]
 
 
 def noisy_scan(image: np.ndarray, views: int, arc: float, noise: float) -> tuple[RadonTransform, np.ndarray]:
@@ -42,8 +35,8 @@ def shepp_logan(size: int) -> np.ndarray:
 
 def search(size: int, views: int, arc: float, strength: float) -> tuple[int, int]:
     radon, data = noisy_scan(shepp_logan(size), views, arc, 0.02)
-    solved = reconstruct(radon, data, strength=strength, niter=2000 if size <= 256 else 150, tol=3e-4)
-    lam, steps, counts = solved.parameters["lam"], np.array(solved.parameters["steps"]), [1000]
+    solved = reconstruct(radon, data, strength=strength, niter=4000 if size <= 256 else 150, tol=2e-4)
+    lam, steps, counts = solved.parameters["lam"], np.array(solved.parameters["steps"]), [2000]
 
     @cache
     def count(*octaves: int) -> int:
@@ -54,7 +47,6 @@ def search(size: int, views: int, arc: float, strength: float) -> tuple[int, int
     moves, best, previous = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)], (0, 0), None
     while best != previous:
         best, previous = min(((best[0] + i, best[1] + j) for i, j in moves), key=lambda place: count(*place)), best
-    print(f"best at octaves {best}", end="  ")
     return count(0, 0), count(*best)
 
 

@@ -102,6 +102,7 @@ def reconstruct(
 
     Examples
     --------
+    >>> import odl
     >>> from odl_tvmar import RadonTransform
     >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64), dtype="float32")
     >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space, num_angles=60))

@@ -81,16 +81,16 @@ class _Admm(Run):
         return dual_residual
 
     def _step(self, x: Element) -> tuple[float, float]:
-        residuals = []
+        distances = []
         for n, (image, z, eta) in enumerate(zip(self._images, self._splits, self._multipliers, strict=True)):
             combine(eta, (1.0, eta), (1.0, image))
             self._proximals[n](eta, out=z)
             norms = combine_many([eta], [[(1.0, eta), (-1.0, z)], [(1.0, image), (-1.0, z)], [(1.0, image)]])
-            residuals.append(self._block_residual(n, *norms[1:]))
+            distances.append(norms[1:])
         dual_residual = self._descend(x)
         if (len(self.history) + 1) % _REFRESH == 0:
             self._project(x)
-        return max(residuals), dual_residual
+        return self._primal_residual(distances, self._sigma), dual_residual
 
 
 def admm(

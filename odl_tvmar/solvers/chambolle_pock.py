@@ -56,7 +56,7 @@ class _ChambollePock(Run):
             combine_many([], [[(1 / sigma, earlier), (-1 / sigma, dual), (-1.0, image)], [(1.0, image)]])
             for sigma, dual, earlier, image in zip(self._sigma, self._duals, self._earlier, self._images, strict=True)
         ]
-        primal_residual = max(self._block_residual(n, *norms) for n, norms in enumerate(distances))
+        primal_residual = self._primal_residual(distances, self._sigma)
         self._earlier, self._images = self._images, self._earlier
         self._project(x)
         return primal_residual, dual_residual

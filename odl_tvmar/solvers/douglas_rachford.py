@@ -160,7 +160,7 @@ class DouglasRachford(Run):
 
         self._project(x)
         distances = [part.update(z, self._relaxation) for part, z in zip(splitting.parts, self._images, strict=True)]
-        residuals = [self._block_residual(n, *norms) for n, norms in enumerate(distances)]
+        residuals = [self._primal_residual(distances, splitting.sigma)]
         if self._f is not None:
             combine(total, (2.0, x), (-1.0, self._bar))
             self._proximal(total, out=scratch)

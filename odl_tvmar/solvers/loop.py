@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,9 +87,16 @@ class Run:
         self._peaks[key] = max(self._peaks.get(key, 0.0), scale)
         return residual / (max(scale, floor * self._peaks[key]) or residual or 1.0)
 
-    def _block_residual(self, index: int, distance: float, size: float) -> float:
-        """Relate to the size of ``Lᵢ x`` its distance from the point at which ``yᵢ`` is a subgradient."""
-        return self._relative(index, distance, max(size, distance))
+    def _primal_residual(self, norms: Sequence[Sequence[float]], steps: Sequence[float]) -> float:
+        """Take, for each block, the distance of ``Lᵢ x`` from where ``yᵢ`` is a subgradient, and the size of ``Lᵢ x``.
+
+        Blocks of one term are pooled, since one of them may well vanish at the optimum. The steps give them one unit.
+        """
+        pooled: dict[int, tuple[float, float]] = {}
+        for block, (distance, size), step in zip(self._blocks, norms, steps, strict=True):
+            distances, sizes = pooled.get(block.term, (0.0, 0.0))
+            pooled[block.term] = math.hypot(distances, step**0.5 * distance), math.hypot(sizes, step**0.5 * size)
+        return max(self._relative(term, distance, max(size, distance)) for term, (distance, size) in pooled.items())
 
     def _balance(self, out: Element, *terms: tuple[float, Element]) -> float:
         """Sum forces that cancel at the optimum, and return how far they are from doing so."""

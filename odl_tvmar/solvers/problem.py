@@ -20,6 +20,8 @@ PreconditionerChoice: TypeAlias = str | odl.Operator | Callable[[NormalOperator]
 class Block(NamedTuple):
     functional: Functional
     operator: odl.Operator
+    term: int = -1
+    """Which entry of ``g`` it belongs to. TGV is one term with two blocks."""
 
 
 def split_blocks(x: Element, g: Any, L: Any) -> list[Block]:
@@ -29,14 +31,15 @@ def split_blocks(x: Element, g: Any, L: Any) -> list[Block]:
     if isinstance(g, Sequence) or isinstance(L, Sequence):
         if not (isinstance(g, Sequence) and isinstance(L, Sequence) and len(g) == len(L) > 0):
             raise ValueError("`g` and `L` must be one functional and one operator, or lists of the same length")
-        return [block for pair in zip(g, L, strict=True) for block in split_blocks(x, *pair)]
+        pairs = enumerate(zip(g, L, strict=True))
+        return [block._replace(term=term) for term, pair in pairs for block in split_blocks(x, *pair)]
     if not isinstance(L, odl.Operator) or not L.is_linear:
         raise TypeError(f"`L` must be a linear ODL operator, got {L!r}")
     if x not in L.domain:
         raise TypeError(f"`x` must be an element of the domain of `L`, {L.domain!r}")
     if not isinstance(g, Functional) or g.domain != L.range:
         raise TypeError(f"`g` must be an ODL functional on the range of `L`, {L.range!r}")
-    return [Block(g, L)]
+    return [Block(g, L, 0)]
 
 
 def primal_term(x: Element, f: Functional | None) -> Functional | None:
@@ -94,8 +97,11 @@ def make_preconditioner(choice: PreconditionerChoice, normal: NormalOperator, mu
 
 def value_and_violation(functional: Functional | None, x: Element) -> tuple[float, float]:
     """Return a value without constraints and their violation. A foreign functional only gives its value."""
-    if functional is None:
+    if functional is None or isinstance(functional, ZeroFunctional):
         return 0.0, 0.0
+    if isinstance(functional, SeparableSum):
+        values, violations = zip(*map(value_and_violation, functional.functionals, x.parts), strict=True)
+        return sum(values), max(violations)
     if hasattr(functional, "value_and_violation"):
         return functional.value_and_violation(x)
     try:

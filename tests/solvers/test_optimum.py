@@ -39,7 +39,7 @@ MODELS = {
     "nonnegative": {"nonnegative": True},
     "nonnegative bound": {"nonnegative": True, "trace": TRACE, "bound": 6.0},
     "tgv": {"regularizer": "tgv"},
-    "tgv with all": {"regularizer": "tgv", "trace": TRACE, "bound": 6.0, "nonnegative": True},
+    "tgv with all": {"regularizer": "tgv", "trace": TRACE, "bound": CLEAN, "nonnegative": True},
 }
 STEP = (np.eye(N, k=1) - np.diag([1] * (N - 1) + [0])) / SIDE
 DX, DY = np.kron(STEP, np.eye(N)), np.kron(np.eye(N), STEP)
@@ -72,10 +72,14 @@ def objective_and_constraints(u, model):
     return fit + LAM * PIXEL * penalty, constraints
 
 
+def least_value(model):
+    objective, constraints = objective_and_constraints(cp.Variable(N * N), model)
+    return cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
+
+
 @functools.cache
 def optimum(name):
-    objective, constraints = objective_and_constraints(cp.Variable(N * N), MODELS[name])
-    return cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
+    return least_value(MODELS[name])
 
 
 def assert_optimal(image, name):
@@ -86,6 +90,25 @@ def assert_optimal(image, name):
     return value
 
 
+def solve(model, **options):
+    """The default solver runs with its automatic steps. A larger data step saves the others time on a bound."""
+    options |= {"lam": LAM, **model}
+    is_bounded_tv = "bound" in model and model.get("fit") != "exact" and "regularizer" not in model
+    if is_bounded_tv and options["solver"] != "pdrq1":
+        data_step, gradient_step = reconstruct(RADON, NOISY, niter=0, **options).parameters["steps"]
+        options["steps"] = 6 * data_step, gradient_step / 2
+    tol = (3e-4 if model.get("fit") == "exact" else 7e-5) if "bound" in model else 3e-4
+    result = reconstruct(RADON, data_of(model), niter=5000, tol=tol, **options)
+    assert result.stop_reason == "converged"
+    return result
+
+
+@pytest.mark.parametrize("name", [name for name, model in MODELS.items() if "bound" in model])
+def test_each_bound_is_active(name):
+    unbounded = {key: value for key, value in MODELS[name].items() if key != "bound"}
+    assert least_value(unbounded) < 0.999 * optimum(name)
+
+
 @pytest.mark.parametrize("solver", ["pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"])
 @pytest.mark.parametrize("name", MODELS)
 def test_reaches_the_optimum(name, solver):
@@ -94,27 +117,19 @@ def test_reaches_the_optimum(name, solver):
         with pytest.raises(ValueError, match="use pdrq1"):
             reconstruct(RADON, data_of(model), lam=LAM, solver=solver, **model)
         return
-    result = reconstruct(
-        RADON, data_of(model), lam=LAM, solver=solver, niter=20000, tol=1e-5 if "bound" in model else 1e-4, **model
-    )
-    print(name, solver, result.niter)
+    result = solve(model, solver=solver)
     assert result.history.objective[-1] == pytest.approx(assert_optimal(result.image, name), rel=1e-4)
 
 
 @pytest.mark.parametrize("solver", ["pdrq1", "pdrq2", "pdrq3", "admm"])
 @pytest.mark.parametrize("preconditioner", ["richardson", "inverse_norm", "impulse_response", "circulant"])
 def test_every_preconditioner_in_every_solver(preconditioner, solver):
-    result = reconstruct(RADON, NOISY, lam=LAM, solver=solver, preconditioner=preconditioner, niter=3000, tol=1e-4)
-    print(preconditioner, solver, result.niter)
-    assert_optimal(result.image, "plain")
+    assert_optimal(solve({}, solver=solver, preconditioner=preconditioner).image, "plain")
 
 
 @pytest.mark.parametrize("cg_steps", [1, 3])
 def test_admm_with_other_numbers_of_steps(cg_steps):
-    result = reconstruct(
-        RADON, NOISY, lam=LAM, solver="admm", cg_steps=cg_steps, niter=5000, tol=1e-5, **MODELS["scalar bound"]
-    )
-    assert_optimal(result.image, "scalar bound")
+    assert_optimal(solve(MODELS["scalar bound"], solver="admm", cg_steps=cg_steps).image, "scalar bound")
 
 
 @pytest.mark.parametrize("solver", ["pdhg", "douglas_rachford_pd", "admm_linearized"])
@@ -136,10 +151,11 @@ def test_our_functionals_in_odls_solvers(name, solver):
         odl.functionals.SeparableSum(fit, penalty),
         odl.BroadcastOperator(radon, penalty.operator),
     )
+    tau, sigma = (0.07, 0.1) if name == "tgv" else (0.04, 0.7)
     if solver == "pdhg":
-        odl.solvers.pdhg(x, f, g, L, 700, tau=0.2, sigma=0.1)
+        odl.solvers.pdhg(x, f, g, L, 450, tau=tau, sigma=sigma)
     elif solver == "admm_linearized":
-        odl.solvers.admm_linearized(x, f, g, L, tau=0.2, sigma=10.0, niter=700)
+        odl.solvers.admm_linearized(x, f, g, L, tau=tau, sigma=1 / sigma, niter=450)
     else:
-        odl.solvers.douglas_rachford_pd(x, f, [fit, penalty], [radon, penalty.operator], 700, tau=0.3, sigma=[0.2, 0.1])
+        odl.solvers.douglas_rachford_pd(x, f, g.functionals, L.operators, 350, tau=2 * tau, sigma=[1.5 * sigma] * 2)
     assert_optimal(x[0] if name == "tgv" else x, name)
