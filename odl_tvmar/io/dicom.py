@@ -139,7 +139,8 @@ class Series:
     files: tuple[Path, ...]
 
     def __str__(self) -> str:
-        return f"series {self.number} ({self.description or 'no description'}, {len(self.files)} slices)"
+        count = f"{len(self.files)} slice{'s' * (len(self.files) != 1)}"
+        return f"series {self.number} ({self.description or 'no description'}, {count})"
 
 
 def _place(dataset: pydicom.Dataset) -> tuple[float, int]:

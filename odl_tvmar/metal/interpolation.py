@@ -19,8 +19,12 @@ def tissue_prior(image: np.ndarray, metal: np.ndarray, water: float) -> np.ndarr
     return np.where(metal, water, prior)
 
 
-def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarray, offset: float) -> np.ndarray:
-    """Interpolate the sinogram's ratio to an expected one. The offset keeps the ratio calm where both are near zero."""
+def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Interpolate the sinogram's ratio to an expected one.
+
+    An offset keeps the ratio calm in air. Without it, metal on the skin draws a bright band along the body's outline.
+    """
+    offset = 0.2 * float(np.percentile(expected, 99)) or 1.0
     expected = np.maximum(expected, 0) + offset
     return np.where(trace, fill_gaps((sinogram + offset) / expected, trace) * expected - offset, sinogram)
 
@@ -28,4 +32,4 @@ def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarra
 def nmar(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
     """Return the image without its metal."""
     prior = tissue_prior(linear_interpolation(scanner, sinogram, trace), metal, water)
-    return scanner.invert(normalised_fill(sinogram, trace, scanner.project(prior), 5 * water * scanner.pixel))
+    return scanner.invert(normalised_fill(sinogram, trace, scanner.project(prior)))

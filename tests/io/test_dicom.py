@@ -112,3 +112,10 @@ def test_clinical_slices(tmp_path, name, has_metal):
     before, after = (pydicom.dcmread(path).pixel_array.astype(int) for path in (source, tmp_path / "out.dcm"))
     assert np.any(before != after) == has_metal
     assert np.median(np.abs(after - before)) < 5 and np.all(after[before == before.min()] <= before.min() + 200)
+
+
+@needs_shared
+def test_leads_on_the_skin_leave_no_bright_band():
+    image = read_dicom(SHARED / "data/dicom/abdomen_leads.dcm")
+    after = reduce_image_artifacts(image.hounsfield, image.pixel_size, method="nmar").image.data
+    assert np.sum((after > 400) & (image.hounsfield < 100)) < 20
