@@ -1,7 +1,7 @@
 """From few, noisy views, solve min ½‖R u − f‖² + λ TV(u).
 
 FBP shows the noise and streaks. Too small a λ keeps them, too large a λ loses detail, and any λ turns slopes into
-stairs. TGV also allows slopes.
+stairs. TGV also allows slopes, at the price of softer edges.
 """
 
 import numpy as np

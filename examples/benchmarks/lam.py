@@ -6,10 +6,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import odl
 from steps import noisy_scan, shepp_logan
 
 from odl_tvmar import reconstruct
 from odl_tvmar.io import read_dicom
+from odl_tvmar.simulation import pelvis
 
 SIZE = 128
 
@@ -32,7 +34,9 @@ def loss(image: np.ndarray, views: int, noise: float) -> float:
 
 
 def main() -> None:
-    images = {"Shepp-Logan": shepp_logan(SIZE)}
+    space = odl.uniform_discr([-1, -1], [1, 1], (SIZE, SIZE))
+    images = {"Shepp-Logan": shepp_logan(SIZE), "pelvis": np.clip(1 + pelvis(SIZE) / 1000, 0, 4)}
+    images |= {name: getattr(odl.phantom, name)(space).data for name in ("forbild", "cuboid", "derenzo_sources")}
     for path in sorted(Path(sys.argv[1]).glob("*.dcm")) if sys.argv[1:] else []:
         density = np.clip(1 + read_dicom(path).hounsfield / 1000, 0, 4)
         images[path.stem] = density.reshape(SIZE, -1, SIZE, len(density) // SIZE).mean(axis=(1, 3))

@@ -50,7 +50,7 @@ def pdhg_on_astra(case: dict[str, Any]) -> tuple[int, float]:
         DataFit(radon.range, case["sinogram"], trace=case["trace"], bound=case["bound"]),
         IsotropicTV(GRID, case["lam"]),
     )
-    for data_step, gradient_step in [(s, s * ratio) for s in (0.03, 0.1, 0.3) for ratio in (1500, 5000)]:
+    for data_step, gradient_step in [(s, s * ratio) for s in (0.05, 0.1, 0.025) for ratio in (8000, 4000)]:
         options = {"sigma": [data_step, gradient_step], "callback": stop_near(case["minimiser"])}
         best = len(solvers.chambolle_pock(GRID.zero(), None, [fit, tv], [radon, tv.operator], best, **options).history)
     L = odl.BroadcastOperator(

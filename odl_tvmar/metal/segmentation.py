@@ -60,8 +60,9 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     away, and the search goes on in the cleaner image.
     """
     metal, remaining = np.zeros(scanner.radon.domain.shape, bool), sinogram
+    first = scanner.invert(sinogram, "cosine")
     for _ in range(_MOST_ROUNDS):
-        image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine"))
+        image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine")) if metal.any() else first
         shell = _shell_level(image, water)
         levels = max(METAL_EDGE * water, 1.35 * shell), max(METAL_CORE * water, 1.6 * shell)
         found = _densest_metal(image, *(levels if threshold is None else (threshold, threshold)))
@@ -69,7 +70,11 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
             break
         metal |= found
         remaining = fill_gaps(sinogram, scanner.trace_of(dilate(metal, 1)))
-    return _without_halo(scanner, metal, sinogram - remaining) if metal.any() else metal
+    if not metal.any():
+        return metal
+    metal = _without_halo(scanner, metal, sinogram - remaining)
+    # Capped rays hollow the metal out. Unlike the inside of a tube, such a hole is denser than bone.
+    return metal | (scipy.ndimage.binary_fill_holes(metal) & (first > METAL_EDGE * water))
 
 
 def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ from .tools import dilate
 STAGES, NITER = 3, 42
 _DRIFT_WINDOW, _REPROJECTED_DRIFT_WINDOW = (0.05, 0.13), (0.003, 0.04)
 """As shares of the views and of the bins. A reprojected streak offsets just the few views that run along it."""
+_SMALL = 0.03
+"""As a share of the image's width."""
 _HUBER = 0.015
 """In water per pixel: shading gentler than 15 HU a pixel is not flattened."""
 _BLUR = 0.55
@@ -64,6 +66,13 @@ def _starved(case: Case, noise: NoiseModel) -> tuple[np.ndarray, float]:
     cap = min(noise.value_at(photons=10), float(case.sinogram.max()))
     starved = case.trace & (case.sinogram >= cap)
     return starved & (starved.sum() > 1), min(cap, noise.value_at(photons=1000))
+
+
+def _small_pieces(metal: np.ndarray) -> np.ndarray:
+    """Return the pieces whose trace hides little. Fitting it gains little, and a misfit would become a star."""
+    labels = scipy.ndimage.label(dilate(metal, 1))[0]
+    extents = [max(side.stop - side.start for side in box) for box in scipy.ndimage.find_objects(labels)]
+    return np.array([False, *(extent < _SMALL * max(metal.shape) for extent in extents)])[labels]
 
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -105,6 +114,7 @@ def reduce_by_tv(
     trust = case.weights * ~starved / (1 + 100 * noise.per_photon(sinogram))
     # No ray is darker than the scatter in it, so the darkest rays bound the share of scatter in all others.
     scatter = 0.3 * unit * np.exp(np.minimum(sinogram - np.percentile(sinogram[trace], 99.5), 0) / unit)
+    strictness = np.float32(1) + 2 * scanner.trace_of(_small_pieces(case.metal))
     tolerated = 0.1 * unit * (threshold / _USUAL_THRESHOLD) ** 0.5
     window = _DRIFT_WINDOW if case.is_measured else _REPROJECTED_DRIFT_WINDOW
     for stage in range(STAGES):
@@ -119,7 +129,7 @@ def reduce_by_tv(
             fit = DataFit(
                 radon.range,
                 sinogram - metal_part,
-                weights=np.where(trace, weights * trust / (1 + doubt / tolerated**2), weights),
+                weights=np.where(trace, weights * trust / (1 + doubt / tolerated**2) ** strictness, weights),
                 trace=starved,
                 bound=0.8 * cap - metal_part,
             )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiler import kernel
+from .compiler import inlined, kernel
 from .simd import (
     absolute,
     filled,
@@ -20,6 +20,7 @@ from .simd import (
     load,
     lookup,
     maximum,
+    minimum,
     multiply_add,
     registers,
     store,
@@ -32,6 +33,19 @@ from .views import ParallelViews
 
 # Keeps positions positive, and so inside their window, whatever float32 rounds off.
 _SLACK = 1 / 64
+
+
+@inlined
+def _sum_of_three(strips: Any, start: int, at: Any, width: float, windows: int) -> Any:
+    """Sum the pixels under a hat that is 1 to 1.5 pixels wide, as it is where bins are as wide as pixels."""
+    index, part = whole(at), fraction(at)
+    first, second, third = (
+        lookup(strips, start, index, windows),
+        lookup(strips, start, index + 1, windows),
+        lookup(strips, start, index + 2, windows),
+    )
+    total = multiply_add(minimum(part + (2 * width - 2), 2 - part), second, first - part * first)
+    return multiply_add(maximum(part + (2 * width - 3), 0), third, total)
 
 
 @cache
@@ -63,7 +77,12 @@ def _forward_kernel(rows: int, lanes: int, windows: int) -> Any:
                         start = int(corner)
                         position = across + (corner - start)
                         total = load(sums, n * sum_pitch + bin_)
-                        for tap in range(math.ceil(2 * width)):
+                        is_narrow = 1 <= width <= 1.5
+                        if is_narrow:
+                            for row in range(rows):
+                                at = multiply_add(down, row, position)
+                                total = total + _sum_of_three(strips, (top + row) * pitch + start, at, width, windows)
+                        for tap in range(0 if is_narrow else math.ceil(2 * width)):
                             lag = filled(strips, width - 1 - tap)
                             for row in range(rows):
                                 at = multiply_add(down, row, position)
@@ -123,7 +142,7 @@ def _back_kernel(rows: int, lanes: int, windows: int) -> Any:
 def _plan(lines: np.ndarray, dtype: Any) -> tuple[tuple[int, int, int], int]:
     """Return the kernel variant and zero margin for lines given as (origin, step per row, step per lane, width)."""
     rows, lanes = tile_shape(dtype)
-    span = (np.abs(lines[:, 1:3]) @ (rows - 1, lanes - 1)).max() + 2 + 2 * _SLACK
+    span = (np.abs(lines[:, 1:3]) @ (rows - 1, lanes - 1)).max() + 3 + 2 * _SLACK
     margin = round_up(math.ceil(span + 2 * lines[:, 3].max()) + 4 * lanes, lanes)
     return (rows, lanes, windows_for(span, dtype)), margin
 
