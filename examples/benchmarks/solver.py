@@ -71,6 +71,7 @@ def iteration_cost() -> None:
     print(f"at 512², an iteration costs {np.median(np.diff(history.seconds)) / np.median(pairs):.2f} projector pairs")
     tracemalloc.start()
     reconstruct(radon, data, niter=40, callback=lambda _: peaks.append(tracemalloc.get_traced_memory()[0]), **model)
+    tracemalloc.stop()
     print(f"memory after 40 iterations is {peaks[-1] / peaks[3]:.3f} times that after 4")
 
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from .. import __version__
-from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, with_flags
+from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -50,7 +50,7 @@ def demo(
     run_demo(output, size)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_flags({"Image": IMAGE, "Model": ITERATING | MODEL, "Running": RUNNING, **READING})
 def reconstruct(source: Input, output: Output, **flags: Any) -> None:
     """Reconstruct a scan with TV. λ, the steps and when to stop follow from the data."""
@@ -59,16 +59,16 @@ def reconstruct(source: Input, output: Output, **flags: Any) -> None:
     run(source, output, flags, mar=False)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_flags({"Image": IMAGE, "Metal": METAL | ITERATING, "Running": RUNNING, **READING})
 def mar(source: Input, output: Output, **flags: Any) -> None:
-    """Reduce metal artifacts in a scan, a DICOM slice or a folder of DICOM series."""
+    """Reduce metal artifacts in a scan or in DICOM. A folder may hold several series."""
     from .reconstructing import run
 
     run(source, output, flags, mar=True)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_flags(READING)
 def info(source: Input, **flags: Any) -> None:
     """Say what is understood of a file."""
@@ -77,7 +77,7 @@ def info(source: Input, **flags: Any) -> None:
     run_info(source, flags)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_flags(READING)
 def convert(
     source: Input,
@@ -85,7 +85,7 @@ def convert(
     parallel: Annotated[bool, typer.Option("--parallel", help="Rebin a fan beam to parallel rays.")] = False,
     **flags: Any,
 ) -> None:
-    """Save a scan with its geometry, so that it needs no flags again."""
+    """Save a scan with its geometry. It then needs no flags."""
     from .inspecting import run_convert
 
     run_convert(source, output, parallel, flags)
@@ -97,7 +97,7 @@ def simulate(
     source: Annotated[
         str,
         typer.Argument(
-            metavar="[OBJECT]", help="'pelvis', 'capped' (the thesis's phantom), a DICOM slice or a .npy in HU."
+            metavar="OBJECT", help="'pelvis', 'capped' (the thesis's phantom), a DICOM slice or a .npy in HU."
         ),
     ] = "pelvis",
     implant: Annotated[
@@ -116,7 +116,7 @@ def simulate(
     scatter: Annotated[float | None, typer.Option(help="As a share of the signal behind the object.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
 ) -> None:
-    """Simulate a scan with metal, and save it with its ground truth."""
+    """Simulate a scan with metal. The file also holds its ground truth."""
     from .simulating import run_simulate
 
     physics = {"views": views, "kilovolts": kilovolts, "photons": photons, "scatter": scatter, "seed": seed}
@@ -135,7 +135,7 @@ def compare(
     like: Annotated[Path | None, typer.Option(help="Take the geometry from this scan instead.")] = None,
     repeats: Annotated[int, typer.Option(min=1, help="Timed calls of each projector.")] = 3,
 ) -> None:
-    """Set our projectors beside ASTRA's: adjoint mismatch, accuracy and time."""
+    """Set our projectors beside ASTRA's. Shows adjoint mismatch, accuracy and time."""
     from .comparing import run_compare
 
     run_compare(output, size, views, bins, beam, like, repeats)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+import typer.core
 
 Flags = dict[str, tuple[Any, str]]
 """By name: the type and the help text. A flag that is not given is not passed on."""
@@ -76,8 +77,8 @@ RUNNING: Flags = {
 ITERATING: Flags = {
     "strength": (float, "Multiplies λ: above 1 is smoother, below 1 sharper."),
     "lam": (float, "The weight of TV. By default it follows the noise."),
-    "niter": (int, "The most iterations."),
-    "tol": (float, "Stop at this relative residual; 0 runs all iterations."),
+    "niter": (int, "The most iterations. Default: 500; for mar 42, or 200 with --method thesis."),
+    "tol": (float, "Stop at this relative residual; 0 runs all iterations. Default: 0.005."),
     "extend": (int, "Pixels to add on each side while solving. By default, as many as the object needs."),
 }
 MODEL: Flags = {
@@ -98,6 +99,19 @@ METAL: Flags = {
     "series": (str, "The number or UID of one DICOM series in the folder. Default: all."),
 }
 _SPELLINGS = {"centre": ["--centre", "--center"], "transpose": ["--transpose/--no-transpose"]}
+
+
+class GroupedHelp(typer.core.TyperCommand):
+    """Lists flags under their headings, which Typer does only in its rich mode. That is too slow to import."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "rich_help_panel", None) or "General", []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
 
 
 def with_flags(panels: dict[str, Flags]) -> Callable[[Callable[..., None]], Callable[..., None]]:
