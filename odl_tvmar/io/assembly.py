@@ -30,6 +30,8 @@ def _listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | Non
             angles = load_small_npy(path) if path.suffix.lower() == ".npy" else read_table(path, options.decimal, True)
             if angles.size != max(angles.shape, default=1):
                 raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
+            if not np.isfinite(angles).all():
+                raise ValueError(f"angle number {np.argmin(np.isfinite(angles)) + 1} is not finite")
     if angles is None or options.arc is not None:
         return None
     angles = np.ravel(angles)

@@ -18,6 +18,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
+"""A spreadsheet's errors, such as ``#DIV/0!``, are not comments."""
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -62,7 +64,7 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     With ``is_list``, one row or column is expected, so a lone comma in each line may be a decimal mark.
     """
     text = read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
-    lines = [line.split("#")[0] for line in text.split("\n")]
+    lines = [_COMMENT.sub("", line) for line in text.split("\n")]
     separator = _separator(lines, decimal)
     if is_list and separator == "," and decimal is None:
         numeric = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
@@ -77,10 +79,10 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     for number, line in enumerate(lines, 1):
         cells = _cells(line, separator)
         bad = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        # Before the data, a line with any words in it, or with an empty corner cell, is a title.
+        # Before the data, a line of words is a title.
         is_title = not rows and bad and (not _NUMBER.fullmatch(cells[0]) or 2 * len(bad) > len(cells))
         if not cells or is_title:
-            if cells and cells[0] and 2 * len(bad) < len(cells):
+            if cells and 2 * len(bad) < len(cells):
                 raise ValueError(
                     f"line {number} starts with {cells[0]!r} and goes on with numbers; is it a title or data?"
                 )
