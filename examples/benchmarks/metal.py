@@ -1,4 +1,4 @@
-"""Does the default method beat NMAR on scans that it was not developed on?
+"""Does the default method beat NMAR on a variety of simulated scans?
 
 Usage: python metal.py [FOLDER of DICOM slices]. Random implants are placed in each slice, or in the drawn pelvis.
 """

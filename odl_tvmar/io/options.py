@@ -110,7 +110,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     with blaming(path):
         given = {key.replace("-", "_"): value for key, value in tomllib.loads(read_text(path)).items()}
         if (version := given.pop("version", TOML_VERSION)) != TOML_VERSION:
-            raise ValueError(f"version {version!r} of the geometry file needs a newer odl-tvmar")
+            raise ValueError(f"this odl-tvmar reads geometry files with version = {TOML_VERSION}, not {version!r}")
         return {key: path.parent / v if isinstance(v, Path) else v for key, v in _checked_all(given).items()}
 
 
