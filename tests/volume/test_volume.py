@@ -132,26 +132,25 @@ def start(*arguments):
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
         text=True,
+        # A shell's background jobs ignore Ctrl-C, and their children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
+
+
+def long_command(scan_file, output):
+    return ["reconstruct", str(scan_file), "-o", str(output), "--niter", "60", "--tol", "0", "--no-figure"]
 
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_the_same_command_resumes_after_a_signal(tmp_path, scan_file, how, code, capsys):
-    command = [
-        "reconstruct",
-        str(scan_file),
-        "-o",
-        str(tmp_path / "a.npy"),
-        "--niter",
-        "60",
-        "--tol",
-        "0",
-        "--no-figure",
-    ]
+    command = long_command(scan_file, tmp_path / "a.npy")
     with start("odl_tvmar", *command) as process:
         wait_for(lambda: any(tmp_path.glob("a.npy.partial/slice*")) or process.poll() is not None)
-        assert main(command) == 1 and "another run" in capsys.readouterr().err
+        process.send_signal(signal.SIGSTOP)  # It must not finish meanwhile.
+        second_run = main(command)
         process.send_signal(how)
+        process.send_signal(signal.SIGCONT)
+        assert second_run == 1 and "another run" in capsys.readouterr().err
         assert "Traceback" not in process.communicate(timeout=60)[1] and process.returncode == code
     assert not (tmp_path / "a.npy").exists()
     assert main(command) == 0 and "resumed after" in capsys.readouterr().out
@@ -191,17 +190,7 @@ def test_a_cluster_agrees_with_this_machine_though_a_worker_is_killed(tmp_path, 
         try:
             client.wait_for_workers(2, timeout=120)
             remote = volume(read_scan(scan_file), tmp_path / "a.npy", scheduler=client, progress=kill_one, **options)
-            command = [
-                "reconstruct",
-                str(scan_file),
-                "-o",
-                str(tmp_path / "c.npy"),
-                "--niter",
-                "60",
-                "--tol",
-                "0",
-                "--no-figure",
-            ]
+            command = long_command(scan_file, tmp_path / "c.npy")
             assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
         finally:
             for worker in workers:
