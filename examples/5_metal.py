@@ -1,6 +1,7 @@
 """Rays through metal are capped: the detector only knows R u ≥ C there. What should the data term do with them?
 
 Fitting the capped values makes streaks. Ignoring them loses the metal. Bounding them keeps both tissue and metal.
+`reduce_metal_artifacts` finds the trace itself. Its error here is the skull's edge, which it blurs as a scanner does.
 """
 
 import numpy as np
