@@ -49,7 +49,7 @@ def _plain(text: str) -> str:
 def save_comparison(path: Path, rows: Sequence[Comparison], title: str) -> None:
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     halves = figure.add_gridspec(2)
-    top, bottom = (figure.add_subfigure(half) for half in (halves[0], halves[1]))
+    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     columns = {
         "adjoint mismatch": [max(row.mismatch, 1e-12) for row in rows],
         "error against exact integrals (%)": [100 * row.error for row in rows],

@@ -68,11 +68,11 @@ def _starved(case: Case, noise: NoiseModel) -> tuple[np.ndarray, float]:
     return starved & (starved.sum() > 1), min(cap, noise.value_at(photons=1000))
 
 
-def _small_pieces(metal: np.ndarray) -> np.ndarray:
+def _small_pieces(support: np.ndarray) -> np.ndarray:
     """Return the pieces whose trace hides little. Fitting it gains little, and a misfit would become a star."""
-    labels = scipy.ndimage.label(dilate(metal, 1))[0]
+    labels = scipy.ndimage.label(support)[0]
     extents = [max(side.stop - side.start for side in box) for box in scipy.ndimage.find_objects(labels)]
-    return np.array([False, *(extent < _SMALL * max(metal.shape) for extent in extents)])[labels]
+    return np.array([False, *(extent < _SMALL * max(support.shape) for extent in extents)])[labels]
 
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -114,7 +114,7 @@ def reduce_by_tv(
     trust = case.weights * ~starved / (1 + 100 * noise.per_photon(sinogram))
     # No ray is darker than the scatter in it, so the darkest rays bound the share of scatter in all others.
     scatter = 0.3 * unit * np.exp(np.minimum(sinogram - np.percentile(sinogram[trace], 99.5), 0) / unit)
-    strictness = np.float32(1) + 2 * scanner.trace_of(_small_pieces(case.metal))
+    strictness = 1 if model is None else np.float32(1) + 2 * scanner.trace_of(_small_pieces(support))
     tolerated = 0.1 * unit * (threshold / _USUAL_THRESHOLD) ** 0.5
     window = _DRIFT_WINDOW if case.is_measured else _REPROJECTED_DRIFT_WINDOW
     for stage in range(STAGES):

@@ -77,17 +77,17 @@ def _forward_kernel(rows: int, lanes: int, windows: int) -> Any:
                         start = int(corner)
                         position = across + (corner - start)
                         total = load(sums, n * sum_pitch + bin_)
-                        is_narrow = 1 <= width <= 1.5
-                        if is_narrow:
+                        if 1 <= width <= 1.5:
                             for row in range(rows):
                                 at = multiply_add(down, row, position)
                                 total = total + _sum_of_three(strips, (top + row) * pitch + start, at, width, windows)
-                        for tap in range(0 if is_narrow else math.ceil(2 * width)):
-                            lag = filled(strips, width - 1 - tap)
-                            for row in range(rows):
-                                at = multiply_add(down, row, position)
-                                value = lookup(strips, (top + row) * pitch + start + tap, whole(at), windows)
-                                total = multiply_add(maximum(width - absolute(fraction(at) + lag), 0), value, total)
+                        else:
+                            for tap in range(math.ceil(2 * width)):
+                                lag = filled(strips, width - 1 - tap)
+                                for row in range(rows):
+                                    at = multiply_add(down, row, position)
+                                    value = lookup(strips, (top + row) * pitch + start + tap, whole(at), windows)
+                                    total = multiply_add(maximum(width - absolute(fraction(at) + lag), 0), value, total)
                         store(sums, n * sum_pitch + bin_, total)
             for n in range(count):
                 view, gain = out[views[first + n]], gains[first + n]
