@@ -9,8 +9,10 @@ import numba
 import numpy as np
 
 from .kernels.fan import FanProjector
+from .kernels.fourier import FourierProjector
 from .kernels.joseph import JosephProjector
 from .kernels.pixel import PixelProjector
+from .kernels.rebinned import RebinnedProjector
 from .kernels.views import FanViews, ParallelViews, Projector
 
 Views = ParallelViews | FanViews
@@ -40,7 +42,10 @@ def make_projector(impl: str, views: Views, interpolation: str, dtype: Any, over
         return CudaProjector(views, interpolation, dtype, oversample)
     projector: Projector
     if isinstance(views, FanViews):
-        projector = FanProjector(views, interpolation, dtype)
+        is_rebinned = interpolation == "fourier"
+        projector = RebinnedProjector(views, dtype) if is_rebinned else FanProjector(views, interpolation, dtype)
+    elif interpolation == "fourier":
+        projector = FourierProjector(views, dtype)
     else:
         projector = JosephProjector(views, dtype) if interpolation == "joseph" else PixelProjector(views, dtype)
     return projector if oversample == 1 else _Oversampled(projector, oversample)
@@ -90,6 +95,10 @@ def passes_self_check(fan: bool, interpolation: str, dtype: str) -> bool:
 
 
 def choose_impl(requested: str, views: Views, interpolation: str, dtype: str) -> str:
+    if interpolation == "fourier":
+        if requested == "cuda":
+            raise ValueError('interpolation="fourier" runs on the CPU only; with impl="cuda", use "joseph"')
+        return "cpu"
     if requested == "cuda" and (reason := why_no_gpu()):
         raise RuntimeError(f'impl="cuda" cannot be used: {reason}')
     if requested != "auto":

@@ -11,11 +11,12 @@ from ..arrays import Element, require_finite, to_numpy, writing
 from ..options import one_of, positive
 from .geometry import bare_views, check_supported
 from .kernels.fan import FanProjector
+from .kernels.fourier import FOURIER_FROM, FourierProjector
 from .kernels.pixel import PixelProjector
 from .kernels.threads import get_num_threads
 from .kernels.views import FanViews, ParallelViews
 from .linear import LinearOperator
-from .redundancy import fan_weights, view_weights
+from .redundancy import fan_weights, parallel_weights
 
 # Each window is a function of the frequency, as a share of the cut-off.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -31,7 +32,8 @@ class FilteredBackProjection(LinearOperator):
     """An approximate inverse of a ray transform, in the image's own units.
 
     Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
-    scale. Fan-beam scans of less than a full turn get short-scan weights.
+    scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
+    weights that blend the two sides of a full turn.
 
     Parameters
     ----------
@@ -74,8 +76,9 @@ class FilteredBackProjection(LinearOperator):
 
         self._back: Callable[[np.ndarray, np.ndarray], None]
         if isinstance(wide, ParallelViews):
-            weights = view_weights(geometry.angles, np.pi)[:, None] / space.cell_volume
-            self._back = PixelProjector(wide, dtype).back
+            weights = parallel_weights(geometry) / space.cell_volume
+            is_large = min(space.shape) >= FOURIER_FROM
+            self._back = (FourierProjector(wide, dtype, per_bin=True) if is_large else PixelProjector(wide, dtype)).back
         else:
             weights = fan_weights(geometry) / space.cell_volume
             self._fan, self._back = FanProjector(wide, "pixel", dtype), self._back_project_fan

@@ -11,7 +11,10 @@ from ..arrays import Element, Space, inner_weights, readable, to_numpy, writing
 from ..options import one_of, whole_number
 from .backends import choose_impl, is_on_gpu, make_projector
 from .geometry import Geometry, bare_views, check_supported, looks_like_degrees, projection_space
+from .kernels.fourier import FOURIER_FROM
 from .linear import LinearOperator
+
+_FOURIER_VIEWS, _FOURIER_FAN_VIEWS = 240, 180
 
 
 class RadonTransform(LinearOperator):
@@ -28,9 +31,12 @@ class RadonTransform(LinearOperator):
         Any angles and offsets. A fan beam's detector may be flat or curved.
     impl : {"auto", "cpu", "cuda"}
         ``"auto"`` takes a GPU if there is one and it passes a self-check against the CPU.
-    interpolation : {"joseph", "pixel"}
+    interpolation : {"joseph", "pixel", "fourier"}
         ``"joseph"`` interpolates linearly between the pixels beside a ray, as ASTRA's ``linear`` projector does.
         ``"pixel"`` splits each pixel between the two nearest bins, as the thesis does.
+        ``"fourier"`` is ``"joseph"`` without the frequencies that the grid cannot hold, by the Fourier slice theorem.
+        It runs on the CPU, is several times faster with many views, and rings slightly at sharp edges.
+        A fan's rays are interpolated between parallel ones.
     oversample : int
         Split each pixel into this many parts along each axis before projecting.
     proj_space : odl.DiscretizedSpace, optional
@@ -68,16 +74,17 @@ class RadonTransform(LinearOperator):
             raise ValueError(f"`proj_space` must have {wanted}, got {proj_space.shape} and {proj_space.dtype}")
         super().__init__(space, proj_space)
         self.geometry = geometry
-        self.interpolation = one_of("interpolation", interpolation, ("joseph", "pixel"))
+        self.interpolation = one_of("interpolation", interpolation, ("joseph", "pixel", "fourier"))
         self.oversample = whole_number("oversample", oversample, least=1)
         self._requested_impl = one_of("impl", impl, ("auto", "cpu", "cuda"))
         views, dtype = bare_views(space, geometry, self.oversample), space.dtype_identifier
         self.impl = choose_impl(impl, views, interpolation, dtype)
         self._projector = make_projector(self.impl, views, interpolation, dtype, self.oversample)
-        before, after = inner_weights(proj_space), 1 / inner_weights(space)
-        if isinstance(before, float):
-            before, after = 1.0, before * after
-        self._before, self._after = np.asarray(before, dtype), np.asarray(after, dtype)
+        # The adjoint is V⁻¹ Aᵀ W, with V and W the weights of the two inner products. A constant W moves into V⁻¹.
+        range_weights, per_volume = inner_weights(proj_space), 1 / inner_weights(space)
+        if isinstance(range_weights, float):
+            range_weights, per_volume = 1.0, range_weights * per_volume
+        self._range_weights, self._per_volume = np.asarray(range_weights, dtype), np.asarray(per_volume, dtype)
 
     def _stays_on_gpu(self, x: Element, out: Element) -> bool:
         return self.impl == "cuda" and is_on_gpu(x) and is_on_gpu(out)
@@ -91,14 +98,14 @@ class RadonTransform(LinearOperator):
             self._projector.forward(image.copy() if np.may_share_memory(image, sinogram) else image, sinogram)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
-        if self._stays_on_gpu(y, out) and self._before.ndim == self._after.ndim == 0:
+        if self._stays_on_gpu(y, out) and self._range_weights.ndim == self._per_volume.ndim == 0:
             self._projector.back((y.copy() if y is out else y).data, out.data)
-            out.data[...] *= float(self._after)
+            out.data[...] *= float(self._per_volume)
             return
-        sinogram = readable(y) if self._before.ndim == 0 else np.multiply(to_numpy(y), self._before, order="C")
+        sinogram = readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
         with writing(out) as image:
             self._projector.back(sinogram.copy() if np.may_share_memory(image, sinogram) else sinogram, image)
-            image *= self._after
+            image *= self._per_volume
 
     def __reduce__(self) -> tuple[Any, ...]:
         # ODL's fan geometries hold lambdas, which plain pickle refuses.
@@ -108,6 +115,24 @@ class RadonTransform(LinearOperator):
     def __repr__(self) -> str:
         options = f"impl={self.impl!r}, interpolation={self.interpolation!r}, oversample={self.oversample}"
         return f"RadonTransform({self.domain!r}, {self.geometry!r}, {options})"
+
+
+def quickest(radon: odl.Operator) -> odl.Operator:
+    """Return the Fourier twin of a Joseph projector on the CPU if that is faster, and else the operator itself."""
+    if not isinstance(radon, RadonTransform) or (radon.impl, radon.interpolation, radon.oversample) != ("cpu", "joseph", 1):
+        return radon
+    if not is_fourier_faster(radon.domain, radon.geometry):
+        return radon
+    if "_twin" not in vars(radon):
+        radon._twin = RadonTransform(radon.domain, radon.geometry, "cpu", "fourier", proj_space=radon.range)
+    return radon._twin
+
+
+def is_fourier_faster(space: Space, geometry: Geometry) -> bool:
+    """Joseph's time grows with the views, while an FFT of the image is a fixed cost."""
+    views, side = len(geometry.angles), min(space.shape)
+    least_views = _FOURIER_VIEWS if isinstance(geometry, odl.applications.tomo.Parallel2dGeometry) else _FOURIER_FAN_VIEWS
+    return side >= FOURIER_FROM and views >= least_views
 
 
 def _rebuild(arguments: bytes) -> RadonTransform:

@@ -1,5 +1,6 @@
 """Ellipse phantoms, whose line integrals are known exactly."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +21,17 @@ class Ellipse(NamedTuple):
         return vectors @ np.array([[cos, -sin], [sin, cos]]) / self.half_axes
 
 
-def coverage(ellipse: Ellipse, space: Space, samples: int = 4) -> np.ndarray:
-    """Return the share of each pixel inside the ellipse, from ``samples²`` points."""
-    shares, radius = np.zeros(space.shape), max(ellipse.half_axes) + max(space.cell_sides)
+Shape = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Says which points of the square from −1 to 1 are inside."""
+
+
+def in_disc(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return u**2 + v**2 <= 1
+
+
+def coverage(ellipse: Ellipse, space: Space, samples: int = 4, shape: Shape = in_disc) -> np.ndarray:
+    """Return the share of each pixel inside the ellipse, or a shape stretched like it, from ``samples²`` points."""
+    shares, radius = np.zeros(space.shape), np.hypot(*ellipse.half_axes) + max(space.cell_sides)
     offsets = (np.arange(samples) + 0.5) / samples - 0.5
     near = [
         np.flatnonzero(np.abs(x - c) <= radius) for x, c in zip(space.grid.coord_vectors, ellipse.centre, strict=True)
@@ -33,7 +42,7 @@ def coverage(ellipse: Ellipse, space: Space, samples: int = 4) -> np.ndarray:
     ]
     (a, b), (c, d) = ellipse.to_unit_disc(np.eye(2))
     x, y = axes[0][:, None], axes[1]
-    inside = (a * x + c * y) ** 2 + (b * x + d * y) ** 2 <= 1
+    inside = shape(a * x + c * y, b * x + d * y)
     shares[np.ix_(*near)] = inside.reshape(len(near[0]), samples, len(near[1]), samples).mean(axis=(1, 3))
     return shares
 

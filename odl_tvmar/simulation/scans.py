@@ -1,9 +1,9 @@
 """Simulated scans with their ground truth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -14,31 +14,14 @@ from ..options import one_of, positive, whole_number
 from ..scan import Scan, ScanGeometry
 from ..scan.scan import square_grid
 from . import physics
-from .ellipses import Ellipse, coverage, draw_ellipses
+from .ellipses import draw_ellipses
+from .flaws import with_flaws
+from .implants import Implant
 from .phantoms import shepp_logan
 
 _FINER = 2
 _ELECTRONIC_NOISE = 3.0
 """In photons."""
-
-
-class Implant(NamedTuple):
-    """An ellipse of a named metal. Lengths are in mm from the image's centre, and ``angle`` is in degrees."""
-
-    metal: str
-    x: float
-    y: float
-    half_width: float
-    half_height: float | None = None
-    angle: float = 0.0
-
-    def outline(self) -> Ellipse:
-        one_of("metal", self.metal, physics.METALS)
-        half_height = self.half_width if self.half_height is None else self.half_height
-        if not all(map(math.isfinite, (self.x, self.y, self.angle))):
-            raise ValueError(f"an implant's place and angle must be finite, got {self}")
-        half_axes = positive("half_width", self.half_width), positive("half_height", half_height)
-        return Ellipse(1.0, (self.x, self.y), half_axes, math.radians(self.angle))
 
 
 @dataclass(frozen=True)
@@ -72,6 +55,16 @@ def parallel_geometry(size: int, pixel_size: float, views: int) -> ScanGeometry:
     """Return half a turn of views, with bins as wide as a pixel that cover the image's diagonal."""
     angles = (np.arange(whole_number("views", views, least=1)) + 0.5) * np.pi / views
     return ScanGeometry(angles, 2 * math.ceil(size * 23 / 32), pixel_size)
+
+
+def fan_geometry(size: int, pixel_size: float, views: int, beam: str) -> ScanGeometry:
+    """Return a full turn with a clinical scanner's proportions, whose field is a little wider than the image."""
+    width, magnification = size * pixel_size, 1.75
+    angles = np.arange(whole_number("views", views, least=1)) * 2 * np.pi / views
+    bins, source_origin = 2 * math.ceil(size * 0.6), 1.5 * width
+    # A quarter of a bin off the middle, so that opposite rays interleave.
+    centre, beam = (bins - 1) / 2 + 0.25, one_of("beam", beam, ("flat", "curved"))
+    return ScanGeometry(angles, bins, magnification * pixel_size, centre, beam, source_origin, magnification * source_origin)
 
 
 def capped_shepp_logan(
@@ -117,17 +110,19 @@ def simulate_scan(
     implants: Sequence[Implant] = (),
     *,
     views: int = 720,
+    beam: str = "parallel",
     geometry: ScanGeometry | None = None,
     kilovolts: int = 120,
     photons: float = 1e6,
     scatter: float = 0.0,
+    flaws: Collection[str] = (),
     seed: int = 0,
 ) -> Simulation:
     """Scan a square image in HU, with implants, as a polychromatic scanner would.
 
     Tissue is split into water and bone. The grid and the bins are twice as fine as the scan's, which gives partial
     volume effects. The counts get photon and electronic noise, and then the usual correction for water.
-    The reference is the FBP of the same scan without metal, scatter or noise.
+    The reference is the FBP of the same scan without metal, scatter, flaws or noise.
 
     Parameters
     ----------
@@ -137,12 +132,18 @@ def simulate_scan(
         In mm.
     implants : sequence of Implant
     views : int
-        Over half a turn of parallel rays, unless ``geometry`` is given.
+    beam : {"parallel", "flat", "curved"}
+        Half a turn of parallel rays, or a full turn of a fan.
+    geometry : ScanGeometry, optional
+        Takes the place of ``views`` and ``beam``.
     kilovolts : {80, 100, 120, 140}
     photons : float
         In each ray through air.
     scatter : float
         Added to each ray, as a share of its view's mean signal behind the object.
+    flaws : collection of {"motion", "outside", "scatter", "halo", "flicker"}
+        Each at a random strength: a sway of up to 1 mm; things beyond the field of view; smooth forward scatter;
+        cross-talk and off-focal radiation; an unsteady tube and uneven bins.
     seed : int
     """
     hounsfield = np.asarray(to_numpy(image), dtype=np.float32)
@@ -151,12 +152,15 @@ def simulate_scan(
     require_finite("image", hounsfield)
     size, spectrum, water = len(hounsfield), physics.spectrum(kilovolts), physics.reference_attenuation("water")
     photons, scatter = positive("photons", photons), positive("scatter", scatter, or_zero=True)
-    geometry = (geometry or parallel_geometry(size, positive("pixel_size", pixel_size), views)).in_order()[0]
+    grid = size, positive("pixel_size", pixel_size), views
+    if geometry is None:
+        geometry = parallel_geometry(*grid) if beam == "parallel" else fan_geometry(*grid, beam)
+    geometry = geometry.in_order()[0]
     fine = square_grid(_FINER * size, pixel_size / _FINER)
     metals: dict[str, np.ndarray] = {}
     filled = np.zeros(fine.shape)
     for implant in implants:
-        shares = np.minimum(coverage(implant.outline(), fine), 1 - filled)
+        shares = np.minimum(implant.shares(fine), 1 - filled)
         if not shares.any():
             raise ValueError(f"{implant} lies outside the image, is too small, or is covered by another")
         metals[implant.metal], filled = metals.get(implant.metal, 0) + shares, filled + shares
@@ -177,6 +181,7 @@ def simulate_scan(
         scatter * np.sum(signal * shadow, axis=1, keepdims=True) / np.maximum(shadow.sum(axis=1, keepdims=True), 1)
     )
     generator = np.random.default_rng(seed)
+    signal = with_flaws(signal, geometry, flaws, generator)
     counts = generator.poisson(photons * signal.astype(float)) + generator.normal(0, _ELECTRONIC_NOISE, signal.shape)
     note = f"simulated at {kilovolts} kV with {photons:g} photons a ray"
     data = _water_corrected(np.maximum(counts, 1) / photons, spectrum)

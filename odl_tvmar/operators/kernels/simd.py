@@ -36,11 +36,11 @@ def windows_for(span: float, dtype: Any) -> int:
 
 
 class Vector(types.Type):
-    """The numba type of one register of floats, or of integers as wide."""
+    """The numba type of a vector of floats, or of integers as wide. By default it fills one register."""
 
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: Any, lanes: int | None = None) -> None:
         self.dtype = dtype
-        self.lanes = 8 * _VECTOR_BYTES // dtype.bitwidth
+        self.lanes = lanes or 8 * _VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype}, {self.lanes})")
 
 
@@ -162,6 +162,50 @@ def load(typing: Any, array: Any, index: Any) -> Any:
         return _load(builder, _address(context, builder, signature, args), context.get_value_type(vector))
 
     return vector(array, index), generate
+
+
+@intrinsic
+def load_lanes(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """As `load`, for so many lanes on any processor."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    vector = Vector(array.dtype, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _load(builder, _address(context, builder, signature, args), context.get_value_type(vector))
+
+    return vector(array, index, count), generate
+
+
+def _lanes(builder: Any, value: Any, numbers: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT32, len(numbers)), numbers))
+
+
+@intrinsic
+def complex_sum(typing: Any, value: Any) -> Any:
+    """Return the sums of the even and of the odd lanes."""
+    pair = types.UniTuple(value.dtype, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        while (half := total.type.count // 2) > 1:
+            total = builder.fadd(*(_lanes(builder, total, list(range(n, n + half))) for n in (0, half)))
+        return context.make_tuple(builder, pair, [builder.extract_element(total, _INT32(n)) for n in (0, 1)])
+
+    return pair(value), generate
+
+
+@intrinsic
+def complex_filled(typing: Any, real: Any, imaginary: Any) -> Any:
+    """Return eight lanes that hold one complex number four times."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pair = ir.Constant(ir.VectorType(args[0].type, 2), ir.Undefined)
+        for lane, value in enumerate(args):
+            pair = builder.insert_element(pair, value, _INT32(lane))
+        return _lanes(builder, pair, [0, 1] * 4)
+
+    return Vector(real, 8)(real, real), generate
 
 
 @intrinsic

@@ -1,0 +1,145 @@
+"""Implants: single pieces of metal, and surgical hardware placed in an image's anatomy."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import ArrayLike
+
+from ..arrays import Space, to_numpy
+from ..options import one_of, positive
+from . import physics
+from .ellipses import Ellipse, Shape, coverage, in_disc
+
+_THREAD_TURNS, _THREAD_DEPTH = 8, 0.3
+"""A screw's turns over half its length, and its thread's depth as a share of its radius."""
+_CUP_HOLLOW = 0.82
+"""A cup's inner radius over its outer one."""
+
+
+def _in_screw(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    thread = np.abs((_THREAD_TURNS * u + np.sign(v) / 4) % 1 - 0.5) * 2
+    return (np.abs(v) <= 1 - _THREAD_DEPTH * thread) & (u**8 + v**2 <= 1)
+
+
+def _in_cup(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return in_disc(u, v) & ~in_disc(u / _CUP_HOLLOW, v / _CUP_HOLLOW) & (u >= 0)
+
+
+def _in_stem(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return u**4 + (v * (1.2 + 0.2 * u)) ** 4 <= 1
+
+
+_SHAPES: dict[str, Shape] = {"ellipse": in_disc, "screw": _in_screw, "cup": _in_cup, "stem": _in_stem}
+
+
+class Implant(NamedTuple):
+    """A piece of a named metal. Lengths are in mm from the image's centre, and ``angle`` is in degrees.
+
+    A ``"screw"`` is threaded along its width, a ``"cup"`` is half a ring, and a ``"stem"`` is a rounded wedge.
+    """
+
+    metal: str
+    x: float
+    y: float
+    half_width: float
+    half_height: float | None = None
+    angle: float = 0.0
+    shape: Literal["ellipse", "screw", "cup", "stem"] = "ellipse"
+
+    def outline(self) -> Ellipse:
+        """Return the ellipse that has the piece's place and half-axes."""
+        one_of("metal", self.metal, physics.METALS)
+        half_height = self.half_width if self.half_height is None else self.half_height
+        if not all(map(math.isfinite, (self.x, self.y, self.angle))):
+            raise ValueError(f"an implant's place and angle must be finite, got {self}")
+        half_axes = positive("half_width", self.half_width), positive("half_height", half_height)
+        return Ellipse(1.0, (self.x, self.y), half_axes, math.radians(self.angle))
+
+    def shares(self, space: Space) -> np.ndarray:
+        """Return the share of each pixel that the piece fills."""
+        return coverage(self.outline(), space, shape=_SHAPES[one_of("shape", self.shape, _SHAPES)])
+
+
+class _Anatomy:
+    """Draws places in an image."""
+
+    def __init__(self, hounsfield: np.ndarray, pixel_size: float, seed: int) -> None:
+        self.random, self._pixel_size = np.random.default_rng(seed), pixel_size
+        body = scipy.ndimage.binary_fill_holes(hounsfield > -300)
+        is_deep = scipy.ndimage.distance_transform_edt(body) * pixel_size > 20
+        self._tissue = is_deep & (scipy.ndimage.gaussian_filter(hounsfield, 4 / pixel_size) > -200)
+        self._bone = self._tissue * scipy.ndimage.gaussian_filter(np.float32(hounsfield > 150), 8 / pixel_size) ** 4
+        if not self._tissue.any():
+            raise ValueError("the image holds no body to place implants in; it must be in HU")
+
+    def place(self, in_bone: bool = True) -> tuple[float, float]:
+        """Return a place, most likely amid thick bone. Later places keep away from it."""
+        odds = (self._bone if in_bone and self._bone.any() else self._tissue).astype(float)
+        index = np.unravel_index(self.random.choice(odds.size, p=odds.ravel() / odds.sum()), odds.shape)
+        rows, columns = np.indices(odds.shape)
+        self._bone = self._bone * (np.hypot(rows - index[0], columns - index[1]) * self._pixel_size > 60)
+        x, y = (np.array(index) - (np.array(odds.shape) - 1) / 2) * self._pixel_size
+        return float(x), float(y)
+
+    def metal(self, *names: str) -> str:
+        return names[self.random.integers(len(names))]
+
+
+def _stems(body: _Anatomy) -> list[Implant]:
+    metal, uniform = body.metal("steel", "titanium", "cocr"), body.random.uniform
+    count = body.random.integers(1, 3)
+    return [Implant(metal, *body.place(), uniform(7, 13), uniform(5, 8), uniform(0, 360), "stem") for _ in range(count)]
+
+
+def _cup(body: _Anatomy) -> list[Implant]:
+    place, radius = body.place(), body.random.uniform(20, 26)
+    head = Implant(body.metal("cocr", "steel", "titanium"), *place, 0.55 * radius)
+    return [Implant("titanium", *place, radius, radius, body.random.uniform(0, 360), "cup"), head]
+
+
+def _screws(body: _Anatomy) -> list[Implant]:
+    (x, y), heading, uniform = body.place(), body.random.uniform(60, 120), body.random.uniform
+    metal, rods, pieces = body.metal("titanium", "titanium", "steel"), body.metal("titanium", "cocr"), []
+    for side in -1, 1:
+        half, angle, across = uniform(17, 23), heading + side * uniform(5, 18), side * uniform(12, 16)
+        middle = complex(x, y) + across * np.exp(1j * math.radians(heading - 90))
+        rod = middle - (half + 2) * np.exp(1j * math.radians(angle))
+        pieces.append(Implant(metal, float(middle.real), float(middle.imag), half, uniform(2.5, 3.3), angle, "screw"))
+        pieces.append(Implant(rods, float(rod.real), float(rod.imag), 2.75))
+    return pieces
+
+
+def _fillings(body: _Anatomy) -> list[Implant]:
+    (x, y), start, uniform = body.place(), body.random.uniform(0, 2 * np.pi), body.random.uniform
+    arch = 22 * np.exp(1j * (start + 0.5 * body.random.choice(7, body.random.integers(2, 5), replace=False)))
+    return [
+        Implant(body.metal("amalgam", "gold"), x + z.real, y + z.imag, uniform(2, 4), uniform(1.5, 3), uniform(0, 180))
+        for z in arch.tolist()
+    ]
+
+
+def _clips(body: _Anatomy) -> list[Implant]:
+    metal, uniform = body.metal("steel", "titanium", "tantalum"), body.random.uniform
+    places = [body.place(in_bone=False) for _ in range(body.random.integers(2, 6))]
+    return [Implant(metal, *place, uniform(2, 5), uniform(0.7, 1.2), uniform(0, 180)) for place in places]
+
+
+HARDWARE: dict[str, Callable[[_Anatomy], list[Implant]]] = {
+    "stems": _stems,
+    "cup": _cup,
+    "screws": _screws,
+    "fillings": _fillings,
+    "clips": _clips,
+}
+
+
+def place_hardware(kind: str, image: ArrayLike, pixel_size: float, seed: int = 0) -> list[Implant]:
+    """Return implants of random size and metal, in the bone of an image in HU; clips lie in any tissue.
+
+    ``kind`` is ``"stems"``, ``"cup"`` (with its head), ``"screws"`` (a pair, with rods), ``"fillings"`` or ``"clips"``.
+    """
+    build = HARDWARE[one_of("kind", kind, HARDWARE)]
+    return build(_Anatomy(np.asarray(to_numpy(image), np.float32), positive("pixel_size", pixel_size), seed))
