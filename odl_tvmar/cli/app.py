@@ -108,19 +108,29 @@ def simulate(
     ] = None,
     size: Annotated[int | None, typer.Option(min=16, max=4096, help="Pixels along each side of a phantom.")] = None,
     pixel_size: Annotated[float | None, typer.Option(help="In mm, for a .npy image.")] = None,
-    views: Annotated[int | None, typer.Option(min=1, max=20000, help="Over half a turn.")] = None,
+    views: Annotated[int | None, typer.Option(min=1, max=20000, help="Over half a turn, or a full turn for a fan.")] = None,
     kilovolts: Annotated[int | None, typer.Option(help="80, 100, 120 (default) or 140.")] = None,
     photons: Annotated[
         float | None, typer.Option(max=1e15, help="In each ray through air. Default: a million.")
     ] = None,
     scatter: Annotated[float | None, typer.Option(help="As a share of the signal behind the object.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the noise.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Of the noise, the flaws and the hardware.")] = 0,
+    beam: Annotated[
+        Literal["parallel", "flat", "curved"] | None, typer.Option(help="Parallel rays (default), or a fan.")
+    ] = None,
+    flaw: Annotated[
+        list[str] | None, typer.Option(help="motion, outside, scatter, halo or flicker; may be repeated.")
+    ] = None,
+    hardware: Annotated[
+        list[str] | None, typer.Option(help="stems, cup, screws, fillings or clips, placed at random; may be repeated.")
+    ] = None,
 ) -> None:
     """Simulate a scan with metal. The file also holds its ground truth."""
     from .simulating import run_simulate
 
-    physics = {"views": views, "kilovolts": kilovolts, "photons": photons, "scatter": scatter, "seed": seed}
-    run_simulate(source, output, implant or [], size, pixel_size, {k: v for k, v in physics.items() if v is not None})
+    physics: dict[str, Any] = {"views": views, "kilovolts": kilovolts, "photons": photons, "scatter": scatter, "seed": seed}
+    physics = {name: value for name, value in {**physics, "beam": beam, "flaws": flaw or None}.items() if value is not None}
+    run_simulate(source, output, implant or [], hardware or [], size, pixel_size, physics)
 
 
 @app.command()

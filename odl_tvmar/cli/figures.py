@@ -25,19 +25,37 @@ def _save(figure: Figure, path: Path) -> None:
 
 
 def save_panels(
-    path: Path, panels: dict[str, np.ndarray], title: str, unit: str, window: tuple[float, float] | None
+    path: Path,
+    panels: dict[str, np.ndarray],
+    title: str,
+    unit: str,
+    window: tuple[float, float] | None,
+    change: np.ndarray | None = None,
+    metal: np.ndarray | None = None,
 ) -> None:
-    """Show ``[x, y]`` images upright and side by side, in one grey window: by default, that of the last."""
-    last = list(panels.values())[-1]
+    """Show ``[x, y]`` images upright and side by side, in one grey window: by default, that of the last.
+
+    ``change`` gets a panel of its own. The outline of ``metal`` is drawn there and on the first image.
+    """
+    last, count = list(panels.values())[-1], len(panels) + (change is not None)
     low, high = window or np.percentile(last, [0.2, 99.8])
     height = float(np.clip(4.6 * last.shape[1] / last.shape[0], 2, 8))
-    figure = Figure(figsize=(4.6 * len(panels) + 1, height + 0.75), layout="constrained")
-    axes = figure.subplots(1, len(panels), squeeze=False)[0]
-    for ax, (label, image) in zip(axes, panels.items(), strict=True):
+    figure = Figure(figsize=(4.8 * count + 1, height + 0.75), layout="constrained")
+    axes = figure.subplots(1, count, squeeze=False)[0]
+    for ax, (label, image) in zip(axes, panels.items(), strict=False):
         shown = ax.imshow(image.T, origin="lower", cmap="gray", vmin=low, vmax=high)
         ax.set_title(label)
+    figure.colorbar(shown, ax=axes[: len(panels)], shrink=0.85).set_label(_plain(unit), parse_math=False)
+    has_metal = metal is not None and metal.any()
+    if change is not None:
+        limit = (high - low) / 4 or 1.0
+        figure.colorbar(axes[-1].imshow(change.T, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit), shrink=0.85)
+        axes[-1].set_title("what changed; metal outlined in green" if has_metal else "what changed")
+    if metal is not None and has_metal:
+        for ax in axes[0], axes[-1]:
+            ax.contour(metal.T, [0.5], colors="limegreen", linewidths=0.8)
+    for ax in axes:
         ax.set_axis_off()
-    figure.colorbar(shown, ax=axes, shrink=0.85).set_label(_plain(unit), parse_math=False)
     figure.suptitle(_plain(title), parse_math=False)
     _save(figure, path)
 

@@ -11,7 +11,7 @@ from ..arrays import to_numpy
 from ..io import FileError, find_series
 from ..io.arrays import load_small_npy
 from ..io.atomic import check_writable, replacing
-from ..io.dicom import is_dicom
+from ..io.dicom import PADDING, is_dicom
 from ..io.errors import blaming
 from ..io.options import parse_slices
 from ..io.output import check_output, write_images
@@ -30,7 +30,7 @@ from .flags import ITERATING, METAL, MODEL, READING, given
 from .inspecting import describe, open_scan
 
 _FOR_DICOM = {"method", "threshold", "metal", "strength", "niter", "tol", "slices"}
-_SHOWN_FAILURES = 20
+_SHOWN_NOTES, _SHOWN_FAILURES = 10, 20
 
 
 def _in_millimetres(scan: Scan, pixel_size: float | None) -> Scan:
@@ -52,8 +52,8 @@ def _make_job(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> t
             options[name] = load_small_npy(options[name])
     if mar and is_dicom(source):
         others = [name for name in ("size", "pixel_size", "impl") if flags[name] is not None]
-        for name in {*options, *given(flags, *READING.values()), *others} - _FOR_DICOM:
-            raise ValueError(f"`{name}` does not apply to DICOM images")
+        if unused := sorted({*options, *given(flags, *READING.values()), *others} - _FOR_DICOM):
+            raise ValueError(f"`{unused[0]}` does not apply to DICOM images")
         series = [
             replace(each, files=each.files[parse_slices(flags["slices"])])
             for each in find_series(source, wanted_series)
@@ -71,7 +71,7 @@ def _make_job(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> t
     return job, inputs + read
 
 
-def _run_slice(job: Job, output: Path, flags: dict[str, Any], mar: bool) -> tuple[np.ndarray, dict[str, Any]]:
+def _run_slice(job: Job, output: Path, flags: dict[str, Any], mar: bool) -> Result:
     usual = {"tv": tv.NITER, "thesis": thesis.NITER}.get(flags["method"] or "tv") if mar else NITER
     with progress_bar("iterations", flags["niter"] or usual) as bar:
         result = job.compute(0, job.read(0), bar.tick)
@@ -83,7 +83,7 @@ def _run_slice(job: Job, output: Path, flags: dict[str, Any], mar: bool) -> tupl
     if masks := flags.get("save_masks"):
         with replacing(masks) as draft:
             np.savez_compressed(draft, metal=result.metal, **({} if result.trace is None else {"trace": result.trace}))  # type: ignore[arg-type]
-    return to_numpy(result.image), result.parameters
+    return result
 
 
 def _say_report(report: VolumeReport) -> None:
@@ -92,21 +92,23 @@ def _say_report(report: VolumeReport) -> None:
     say(Result(None, parameters=report.parameters))
     say("slices by stop reason: " + ", ".join(f"{reason} {count}" for reason, count in report.stop_reasons.items()))
     notes = [f"slice {index}: {'; '.join(texts)}" for index, texts in report.notes.items() if texts]
-    for note in notes[:10] + [f"... and notes on {len(notes) - 10} more slices"] * (len(notes) > 10):
+    for note in notes[:_SHOWN_NOTES]:
         say(note)
+    if len(notes) > _SHOWN_NOTES:
+        say(f"... and notes on {len(notes) - _SHOWN_NOTES} more slices")
     for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:
         say(f"tvmar: error: slice {index} failed: {cause}", to_stderr=True)
-    say(
-        f"wrote {report.output}"
-        + f" without {len(report.failed)} failed slices; the same command retries them" * bool(report.failed)
-    )
+    if report.failed:
+        say(f"wrote {report.output} without {len(report.failed)} failed slices; the same command retries them")
+    else:
+        say(f"wrote {report.output}")
 
 
-def _draw(
-    path: Path, job: Job, index: int, image: np.ndarray, parameters: dict[str, Any], title: str, window: Any
-) -> None:
+def _draw(path: Path, job: Job, index: int, result: Result, title: str, window: tuple[float, float] | None) -> None:
+    image, parameters = to_numpy(result.image), result.parameters
     before, name = job.before(index), parameters.get("method", parameters.get("regularizer", ""))
     unit, first = "HU", "input"
+    image = np.where(image == PADDING, before, image)
     if isinstance(job, ScanJob):
         unit, first = f"attenuation per {job.scan.unit}", "filtered back-projection"
         if not isinstance(job.scan.geometry, ScanGeometry):
@@ -119,7 +121,7 @@ def _draw(
             )
     if window is None and unit.startswith("HU"):
         window = (-400, 600)
-    save_panels(path, {f"before: {first}": before, f"after: {name}": image}, title, unit, window)
+    save_panels(path, {f"before: {first}": before, f"after: {name}": image}, title, unit, window, image - before, result.metal)
     say(f"wrote {path}")
 
 
@@ -131,7 +133,9 @@ def run(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> None:
     check_writable(output, [source])
     job, inputs = _make_job(source, output, flags, mar)
     is_single = job.shape[0] == 1 and flags["scheduler"] is None
-    check_output(output, job.shape if is_single else (2 - (output.suffix.lower() == ".dcm"),), inputs)
+    # A volume run checks its own count of slices, which tilted planes change.
+    count = 1 if output.suffix.lower() == ".dcm" else 2
+    check_output(output, job.shape if is_single else (count,), inputs)
     figure = None if flags["no_figure"] else flags["figure"] or output.with_name(f"{output.stem}-before-after.png")
     if figure is not None:
         check_figure(figure, [*inputs, output])
@@ -142,15 +146,14 @@ def run(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> None:
 
     index, has_failed = 0, False
     if is_single:
-        image, parameters = _run_slice(job, output, flags, mar)
+        result = _run_slice(job, output, flags, mar)
     else:
         with progress_bar("slices") as bar:
             report = run_job(job, output, flags["scheduler"], bar.show, bool(flags["restart"]), flags["window"])
         _say_report(report)
-        (index, image), parameters, has_failed = report.preview, report.parameters, bool(report.failed)
+        (index, image), has_failed = report.preview, bool(report.failed)
+        result = Result(image, parameters=report.parameters, metal=report.preview_metal)
     if figure is not None:
-        _draw(
-            figure, job, index, image, parameters, source.name + f", slice {index}" * (not is_single), flags["window"]
-        )
+        _draw(figure, job, index, result, source.name if is_single else f"{source.name}, slice {index}", flags["window"])
     if has_failed:
         raise typer.Exit(1)

@@ -12,7 +12,7 @@ from ..io.images import Images
 from ..io.output import check_output, write_images
 from ..metal import reduce_metal_artifacts, tv
 from ..operators import FilteredBackProjection
-from ..simulation import Implant, Simulation, capped_shepp_logan, pelvis, simulate_scan
+from ..simulation import Implant, Simulation, capped_shepp_logan, pelvis, place_hardware, simulate_scan
 from ..simulation.phantoms import PELVIS_WIDTH
 from .console import progress_bar, say
 from .figures import check_figure, save_panels
@@ -48,7 +48,7 @@ def _read_object(path: Path, pixel_size: float | None) -> tuple[np.ndarray, floa
 
 
 def run_simulate(
-    source: str, output: Path, texts: list[str], size: int | None, pixel_size: float | None, physics: dict[str, Any]
+    source: str, output: Path, texts: list[str], kinds: list[str], size: int | None, pixel_size: float | None, physics: dict[str, Any]
 ) -> None:
     is_phantom = source in ("pelvis", "capped")
     check_scan_output(output, [] if is_phantom else [Path(source)])
@@ -57,15 +57,17 @@ def run_simulate(
         raise ValueError("`size` is for the phantoms, and `pixel_size` for images")
     with progress_bar("simulating"):
         if source == "capped":
-            if implants or physics.keys() - {"views", "seed"}:
+            if implants or kinds or physics.keys() - {"views", "seed"}:
                 raise ValueError("the capped phantom takes only `size`, `views` and `seed`")
             case = capped_shepp_logan(size or 256, **physics)[0]
-        elif source == "pelvis":
-            case = simulate_scan(
-                pelvis(size or 512), PELVIS_WIDTH / (size or 512), implants or PELVIS_IMPLANTS, **physics
-            )
         else:
-            case = simulate_scan(*_read_object(Path(source), pixel_size), implants, **physics)
+            if source == "pelvis":
+                image, pixel_size = pelvis(size or 512), PELVIS_WIDTH / (size or 512)
+            else:
+                image, pixel_size = _read_object(Path(source), pixel_size)
+            for number, kind in enumerate(kinds):
+                implants += place_hardware(kind, image, pixel_size, physics["seed"] + number)
+            case = simulate_scan(image, pixel_size, implants or (PELVIS_IMPLANTS if is_phantom else []), **physics)
     _save(output, case)
     say(f"{describe(case.scan)}\nwrote {output}")
 

@@ -68,6 +68,11 @@ class PointwiseLength(ProximableFunctional):
         super().__init__(fields)
         self.huber = positive("huber", huber, or_zero=True)
         self.lam = positive("lam", lam, or_zero=True)
+        self.reweight(weights)
+
+    def reweight(self, weights: Any) -> None:
+        """Take other weights. A solver that is resumed goes on from its state with them."""
+        fields = self.domain
         self.weights = None if weights is None else checked_array("weights", weights, fields[0], scalar=True).ravel()
         if self.weights is not None and self.weights.min() < 0:
             raise ValueError(f"the weights of a regulariser must not be negative, got {self.weights.min():g}")

@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .interpolation import nmar
-from .segmentation import METAL_EDGE
-from .tools import Scanner
+from .segmentation import METAL_EDGE, without_glow
+from .scanner import Scanner
+
+_SHOWN = 1.1 * METAL_EDGE
 
 
 @dataclass
@@ -26,14 +28,17 @@ class Case:
     trace: np.ndarray
     is_detected: bool
     """Whether the metal was found by its density, rather than given."""
-    is_measured: bool = True
-    """Not so for a reprojected image, whose trace holds the streaks rather than what the metal did to the rays."""
 
     @cached_property
     def nmar(self) -> np.ndarray:
         return nmar(self.scanner, self.sinogram, self.trace, self.metal, self.water)
 
+    @cached_property
+    def nmar_projection(self) -> np.ndarray:
+        return self.scanner.project(self.nmar)
+
     def with_metal(self, tissue: np.ndarray) -> np.ndarray:
         """Put the metal back, as FBP shows it. Where hardening has hollowed it out, it is still shown as metal."""
-        least = 1.1 * METAL_EDGE * self.water if self.is_detected else -np.inf
-        return np.where(self.metal, np.maximum(self.first, least), tissue)
+        if not self.is_detected:
+            return np.where(self.metal, self.first, tissue)
+        return np.where(without_glow(self.metal, self.first), np.maximum(self.first, _SHOWN * self.water), tissue)

@@ -3,9 +3,13 @@
 import numpy as np
 import scipy.ndimage
 
-from .tools import Scanner, Window
+from .scanner import Scanner, Window
 
 _ROUNDS, _STEPS = 4, 8
+_SWAY, _MOST_SWAY = 0.02, 1.5
+"""The share of the views over which the metal stays in place, and the most bins that it moves."""
+_MISFIT = 0.05
+"""In natural-log units: rays that are further from the model count less."""
 
 
 def smooth_within(values: np.ndarray, trace: np.ndarray, widths: tuple[float, float]) -> np.ndarray:
@@ -53,6 +57,16 @@ class MetalModel:
         sinogram[self._trace] = values
         return sinogram
 
+    def _sway(self, explained: np.ndarray, misfit: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the part of a misfit that comes from the metal's shadow lying a little to one side in each view."""
+        views = np.nonzero(self._trace)[0]
+        slope = np.gradient(self._on_trace(explained), axis=1)[self._trace]
+        along, square = (
+            scipy.ndimage.gaussian_filter1d(np.bincount(views, weights * slope * values), _SWAY * len(self._trace))
+            for values in (misfit, slope)
+        )
+        return np.clip(along / np.maximum(square, 1e-30), -_MOST_SWAY, _MOST_SWAY)[views] * slope
+
     def explain(
         self, excess: np.ndarray, tissue: np.ndarray, excess_image: np.ndarray, trust: np.ndarray
     ) -> np.ndarray:
@@ -64,7 +78,8 @@ class MetalModel:
         for _ in range(_ROUNDS):
             explained, slope = _hardening_curve(path, behind, wanted, weights)
             misfit = wanted - explained
-            weights = 1 / (1 / trust + smooth_within(self._on_trace(misfit**2), trace, (3, 0.7))[trace] / 0.05**2)
+            misfit -= self._sway(explained, misfit, weights)
+            weights = 1 / (1 / trust + smooth_within(self._on_trace(misfit**2), trace, (3, 0.7))[trace] / _MISFIT**2)
             # Conjugate gradients on the metal's pixels, with the curve taken as straight.
             direction, earlier = 0.0, np.inf
             for _ in range(_STEPS):

@@ -15,8 +15,8 @@ from ..scan import ScanGeometry
 from ..scan.preprocessing import fill_gaps
 from . import thesis
 from .case import Case
-from .reduce import METHODS, NO_METAL, checked_options, solve
-from .tools import Scanner, dilate
+from .reduce import METHODS, NO_METAL, solve
+from .scanner import Scanner, dilate
 
 _METAL_CORE = 2800.0
 """In HU. Twelve-bit images clip metal at 3071, and some scanners a little lower."""

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..scan.preprocessing import fill_gaps
-from .tools import Scanner
+from .scanner import Scanner
 
 
 def linear_interpolation(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ from ..reconstruction.scales import estimate_noise
 
 _BANDS = 8
 _LEAST_RAYS = 200
+_USUAL_DEPTH = 5.0
+"""Of a typical ray through a body, in natural-log units."""
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,11 @@ class NoiseModel:
     typical: float
     level: float
     growth: float
+
+    @property
+    def unit(self) -> float:
+        """About one natural-log unit for a body, in whatever unit the data has."""
+        return self.typical / _USUAL_DEPTH
 
     def relative(self, sinogram: np.ndarray) -> np.ndarray:
         """Return each ray's noise over that of a typical ray."""

@@ -1,22 +1,24 @@
 """Metal artifact reduction from a sinogram."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import checked_array, checked_mask
-from ..options import one_of, positive, whole_number
+from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
 from ..reconstruction.inputs import operator_and_data, upright
-from ..reconstruction.reconstruct import TOL
+from ..reconstruction.reconstruct import NITER, TOL
 from ..scan.preprocessing import fill_gaps
 from ..solvers.loop import Callback
 from . import thesis, tv
 from .case import Case
 from .interpolation import linear_interpolation
 from .segmentation import estimate_water, find_metal, metal_within
-from .tools import Scanner, dilate
+from .settings import Settings
+from .scanner import Scanner, dilate
 
 METHODS = ("tv", "thesis", "nmar", "li")
 NO_METAL = "no metal was found"
@@ -45,24 +47,7 @@ def _locate(
     return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected)
 
 
-def checked_options(
-    lam: float | str = "auto",
-    strength: float = 1.0,
-    niter: int | None = None,
-    tol: float = TOL,
-    callback: Callback | None = None,
-) -> dict[str, Any]:
-    """Check the options of the iterative methods. Without ``niter``, each method takes its own number."""
-    return {
-        "lam": one_of("lam", lam, ["auto"]) if isinstance(lam, str) else positive("lam", lam, or_zero=True),
-        "strength": positive("strength", strength),
-        "tol": positive("tol", tol, or_zero=True),
-        "callback": callback,
-        **({} if niter is None else {"niter": whole_number("niter", niter)}),
-    }
-
-
-def solve(case: Case, method: str, bound: Any = None, grow: bool = False, **options: Any) -> Result:
+def solve(case: Case, method: str, settings: Settings, bound: np.ndarray | None = None, grow: bool = False) -> Result:
     """Run a method. The result's image may be an element or a bare array."""
     has_metal = case.trace.any()
     if method == "nmar" and has_metal:
@@ -70,10 +55,10 @@ def solve(case: Case, method: str, bound: Any = None, grow: bool = False, **opti
     if method in ("nmar", "li"):
         return Result(case.with_metal(linear_interpolation(case.scanner, case.sinogram, case.trace)))
     if not has_metal:
-        return reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, **options)
+        return reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, **settings.keywords(NITER))
     if method == "tv":
-        return tv.reduce_by_tv(case, **{"niter": tv.NITER, **options})
-    options = {"niter": thesis.NITER, **options}
+        return tv.reduce_by_tv(case, settings)
+    options = settings.keywords(thesis.NITER)
     return thesis.reduce_by_growing(case, **options) if grow else thesis.reduce_by_bounds(case, bound, **options)
 
 
@@ -146,7 +131,7 @@ def reduce_metal_artifacts(
         raise ValueError("give a mask or the threshold that would make it, not both")
     threshold = None if threshold is None else positive("threshold", threshold)
     water = None if water is None else positive("water", water)
-    options = checked_options(lam, strength, niter, tol, callback)
+    settings = Settings(lam, strength, niter, tol, callback)
 
     sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
     usable = np.ones_like(sinogram) if unusable is None else (~unusable).astype(sinogram.dtype)
@@ -163,7 +148,7 @@ def reduce_metal_artifacts(
         bound = field.rays(
             checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False)
         )
-    result = solve(case, method, bound, grow, **{**options, "callback": field.cropping(callback)})
+    result = solve(case, method, replace(settings, callback=field.cropping(callback)), bound, grow)
 
     result.image, result.metal, result.trace = (
         field.image(result.image),
@@ -172,7 +157,7 @@ def reduce_metal_artifacts(
     )
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
     found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
-    result.notes.append(found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
+    result.notes.insert(0, found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
     if unusable is not None:
         result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
     return result

@@ -4,12 +4,13 @@ import numpy as np
 import scipy.ndimage
 
 from ..scan.preprocessing import fill_gaps
-from .tools import Scanner, Window, dilate
+from .scanner import Scanner, Window, dilate
 
 METAL_CORE, METAL_EDGE = 4.0, 3.0
 """In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
 
-_DENSEST_SHELL = 6.5
+_MARROW, _DENSEST_SHELL = 1.8, 6.5
+"""In multiples of water: the most that fills a hollow implant, and the densest skull."""
 _MOST_ROUNDS = 5
 
 
@@ -73,8 +74,16 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     if not metal.any():
         return metal
     metal = _without_halo(scanner, metal, sinogram - remaining)
-    # Capped rays hollow the metal out. Unlike the inside of a tube, such a hole is denser than bone.
-    return metal | (scipy.ndimage.binary_fill_holes(metal) & (first > METAL_EDGE * water))
+    return _without_hollows(metal, first, water)
+
+
+def _without_hollows(metal: np.ndarray, image: np.ndarray, water: float) -> np.ndarray:
+    """Fill what scatter and capped rays have hollowed out. Unlike the inside of a tube, it is denser than marrow."""
+    closed = scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(dilate(metal, 1)))
+    holes, count = scipy.ndimage.label(closed & ~scipy.ndimage.binary_closing(metal))
+    is_dense = np.array([False, *(np.array(scipy.ndimage.median(image, holes, range(1, count + 1))) > _MARROW * water)])
+    filled = dilate(is_dense[holes], 2) & closed
+    return metal | filled | (scipy.ndimage.binary_fill_holes(metal) & (image > METAL_EDGE * water))
 
 
 def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -85,6 +94,14 @@ def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np
     kept = metal.copy()
     kept[window.box] &= depth > scipy.ndimage.maximum_filter(depth, 15) - 4
     return kept
+
+
+def without_glow(metal: np.ndarray, image: np.ndarray) -> np.ndarray:
+    """Drop the pixels of the rim that are less than half-way from their surroundings to the metal beside them."""
+    outside = ~dilate(metal, 1)
+    total, count = (scipy.ndimage.uniform_filter(a, 7) for a in (image * outside, np.float32(outside)))
+    half_way = (np.maximum(total / np.maximum(count, 1e-3), 0) + scipy.ndimage.maximum_filter(image, 5)) / 2
+    return scipy.ndimage.binary_erosion(metal) | (metal & (image >= half_way))
 
 
 def metal_within(scanner: Scanner, trace: np.ndarray) -> np.ndarray:

@@ -64,6 +64,16 @@ def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.
     return sources, to_centres[:, None] + turned
 
 
+def resampled(geometry: Geometry, angles: odl.RectPartition, detector: odl.RectPartition) -> Geometry:
+    """Return the same scanner with other views or bins."""
+    shared = {"det_axis_init": geometry.det_axis_init, "translation": geometry.translation}
+    if isinstance(geometry, tomo.Parallel2dGeometry):
+        return tomo.Parallel2dGeometry(angles, detector, geometry.det_pos_init - geometry.translation, **shared)
+    radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
+    shifts = geometry.src_shift_func, geometry.det_shift_func
+    return tomo.FanBeamGeometry(angles, detector, *radii, geometry.src_to_det_init, *shifts, **shared)
+
+
 def bare_views(space: Space, geometry: Geometry, oversample: int = 1, extra_bins: int = 0) -> ParallelViews | FanViews:
     """Describe a geometry over a grid ``oversample`` times finer, with ``extra_bins`` at both ends of the detector."""
     sides = np.asarray(space.cell_sides, dtype=float) / oversample

@@ -14,88 +14,61 @@ from odl.applications import tomo
 
 from ..arrays import Element, to_numpy
 from ..operators import RadonTransform
-from ..operators.geometry import Geometry, fan_rays
+from ..operators.radon import quickest
+from ..operators.redundancy import ray_offsets, short_end
 from ..options import whole_number
+from .truncation import RIM, continued, is_interior, wider_geometry, without_exterior
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
 _ATTENUATING = 0.04
 """The share of a typical ray's value above which a ray is taken to have met something."""
-_RIM = 6
-
-
-def _offsets(geometry: Geometry, positions: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """Return the signed distance from ``centre`` of the first view's rays through these detector positions."""
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        angle = geometry.angles[0]
-        return positions + (geometry.det_refpoint(angle) - centre) @ geometry.det_axis(angle)
-    sources, rays = fan_rays(geometry, positions)
-    (x, y), rays = sources[0] - centre, rays[0]
-    return (x * rays[:, 1] - y * rays[:, 0]) / np.linalg.norm(rays, axis=1)
-
-
-def _continued(sinogram: np.ndarray, count: int) -> np.ndarray:
-    """Continue each view past its last bin as the projection of a cylinder with the same height and slope."""
-    rim = sinogram[:, -_RIM:].astype(float)
-    steps = np.arange(rim.shape[1]) - (rim.shape[1] - 1) / 2
-    slope = np.minimum(rim @ steps / max(steps @ steps, 1), 0)[:, None]
-    height = np.maximum(rim.mean(axis=1, keepdims=True) + slope * steps[-1], 0)
-    per_bin = max(float(np.percentile(sinogram, 99)), 1e-30) / sinogram.shape[1]
-    beyond = np.arange(1, count + 1)
-    return np.sqrt(np.maximum(height**2 + 2 * height * slope * beyond - (2 * per_bin * beyond) ** 2, 0))
 
 
 def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
     """Return how many pixels the image lacks on each side to hold the object; zero if it lacks none."""
     space, detector = radon.domain, radon.geometry.det_partition
-    level = _ATTENUATING * float(np.percentile(sinogram, 90))
-    if level <= 0 or sinogram.shape[1] < 4 * _RIM or not detector.is_uniform:
+    sample = sinogram[:: len(sinogram) // 128 + 1]
+    level = _ATTENUATING * float(np.percentile(sample, 90))
+    if level <= 0 or sinogram.shape[1] < 4 * RIM or not detector.is_uniform:
         return 0
     # Means over a few bins, so that noise does not count as an object.
-    blocks = sinogram.shape[1] // _RIM * _RIM
-    missing = (to_numpy(radon(space.one()))[:, :blocks] <= 0).reshape(len(sinogram), -1, _RIM).all(axis=2)
-    means = sinogram[:, :blocks].reshape(len(sinogram), -1, _RIM).mean(axis=2)
-    level = max(level, 2 * float(np.median(np.abs(np.diff(sinogram, 2)))))
-    ends = [np.mean(side.mean(axis=1) > level) > 0.05 for side in (sinogram[:, :_RIM], sinogram[:, -_RIM:])]
+    blocks = sinogram.shape[1] // RIM * RIM
+    chords = to_numpy(quickest(radon)(space.one()))[:, :blocks]
+    missing = (chords <= 0.02 * min(space.domain.extent)).reshape(len(sinogram), -1, RIM).all(axis=2)
+    means = sinogram[:, :blocks].reshape(len(sinogram), -1, RIM).mean(axis=2)
+    level = max(level, 2 * float(np.median(np.abs(np.diff(sample, 2)))))
+    ends = [np.mean(side.mean(axis=1) > level) > 0.05 for side in (sinogram[:, :RIM], sinogram[:, -RIM:])]
+    if (end := short_end(radon.geometry)) is not None:
+        ends[end] = False
     if not any(ends) and np.mean(np.any(missing & (means > level), axis=1)) <= 0.02:
         return 0
 
     extra = sinogram.shape[1] // 4
-    whole = np.hstack([_continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, _continued(sinogram, extra)])
+    whole = np.hstack([continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, continued(sinogram, extra)])
     positions = detector.coord_vectors[0][0] + detector.cell_sides[0] * (np.arange(whole.shape[1]) - extra)
-    reached = np.abs(_offsets(radon.geometry, positions, space.domain.mid_pt))[np.mean(whole > level, axis=0) > 0.02]
+    reached = np.abs(ray_offsets(radon.geometry, positions, space.domain.mid_pt))[np.mean(whole > level, axis=0) > 0.02]
     lacking = (reached.max(initial=0) - min(space.domain.extent) / 2) / min(space.cell_sides)
-    most = max(space.shape)
+    most = max(space.shape) // (4 if is_interior(sinogram) else 1)
     if isinstance(radon.geometry, tomo.FanBeamGeometry):
         room = 0.65 * radon.geometry.src_radius - np.abs(space.domain.corners() - radon.geometry.translation).max()
         most = min(most, int(room / max(space.cell_sides)))
     return max(min(math.ceil(lacking / 8 + 0.5) * 8, most), 0)
 
 
-def _wider_geometry(geometry: Geometry, extra: int) -> Geometry:
-    old, step = geometry.det_partition, extra * geometry.det_partition.cell_sides
-    detector = odl.uniform_partition(old.min_pt - step, old.max_pt + step, old.size + 2 * extra)
-    shared = {"det_axis_init": geometry.det_axis_init, "translation": geometry.translation}
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        start = geometry.det_pos_init - geometry.translation
-        return tomo.Parallel2dGeometry(geometry.motion_partition, detector, start, **shared)
-    radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
-    shifts = geometry.src_shift_func, geometry.det_shift_func
-    return tomo.FanBeamGeometry(
-        geometry.motion_partition, detector, *radii, geometry.src_to_det_init, *shifts, **shared
-    )
-
-
-def _widened(radon: odl.Operator, margin: int) -> tuple[odl.Operator, int]:
+def _widened(radon: odl.Operator, margin: int) -> tuple[odl.Operator, tuple[int, int]]:
     space, detector, step = radon.domain, radon.geometry.det_partition, margin * radon.domain.cell_sides
     wide = odl.uniform_discr(space.min_pt - step, space.max_pt + step, np.add(space.shape, 2 * margin), space.dtype)
-    offsets = _offsets(radon.geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)
-    lacking = (min(wide.domain.extent) / 2 - np.abs(offsets[[0, -1]]).min()) / np.abs(np.diff(offsets)).min()
-    extra = int(np.clip(math.ceil(lacking), 0, detector.size // 4))
+    offsets = ray_offsets(radon.geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)
+    lacking = (min(wide.domain.extent) / 2 - np.abs(offsets[[0, -1]])) / np.abs(np.diff(offsets)).min()
+    counts = np.clip(np.ceil(lacking), 0, detector.size // 4).astype(int)
+    if (end := short_end(radon.geometry)) is not None:
+        counts[end] = 0
+    extra = int(counts[0]), int(counts[1])
     options = [
         getattr(radon, name) for name in ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform)
     ]
-    return RadonTransform(wide, _wider_geometry(radon.geometry, extra), *options), extra
+    return RadonTransform(wide, wider_geometry(radon.geometry, extra), *options), extra
 
 
 class Field:
@@ -109,7 +82,7 @@ class Field:
             self.margin = needed_margin(radon, sinogram) if hasattr(radon, "geometry") else 0
         else:
             self.margin = 0 if extend is False else whole_number("extend", extend)
-        self._original, self.radon, self._extra = radon, radon, 0
+        self._original, self.radon, self._extra = radon, radon, (0, 0)
         if self.margin:
             if not hasattr(radon, "geometry"):
                 raise TypeError("`extend` needs an operator with a geometry")
@@ -119,15 +92,18 @@ class Field:
             self.radon, self._extra = known[self.margin]
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
-        if not self._extra:
+        """Return the data for the wide grid."""
+        if not any(self._extra):
             return sinogram
-        fade = np.minimum(np.linspace(4, 0, self._extra), 1)
-        left, right = (fade * _continued(side, self._extra) for side in (sinogram[:, ::-1], sinogram))
-        return np.hstack([left[:, ::-1], sinogram, right]).astype(sinogram.dtype)
+        if is_interior(sinogram):
+            return without_exterior(self.radon, self._original.geometry, sinogram, self._extra)
+        sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)
+        left, right = (np.minimum(np.linspace(4, 0, count), 1) * continued(side, count) for side, count in sides)
+        return np.hstack([left[:, ::-1], sinogram, right], dtype=sinogram.dtype)
 
     def rays(self, array: Any, fill: float = 0) -> Any:
         """Pad an array with an entry for each ray."""
-        return None if array is None else np.pad(array, ((0, 0), (self._extra,) * 2), constant_values=fill)
+        return None if array is None else np.pad(array, ((0, 0), self._extra), constant_values=fill)
 
     def weights(self, weights: np.ndarray) -> np.ndarray:
         return self.rays(weights, _GUESS_WEIGHT * float(np.median(weights)))
@@ -137,7 +113,7 @@ class Field:
         return None if array is None else np.pad(array, self.margin, constant_values=fill)
 
     def crop_rays(self, array: np.ndarray) -> np.ndarray:
-        return array[:, self._extra : array.shape[1] - self._extra]
+        return array[:, self._extra[0] : array.shape[1] - self._extra[1]]
 
     def crop_pixels(self, array: np.ndarray) -> np.ndarray:
         return array[tuple(slice(self.margin, n - self.margin) for n in array.shape)]

@@ -18,7 +18,8 @@ class Result:
     image : element of the operator's domain
     history : History
     stop_reason : str
-        ``"converged"``, ``"iteration limit"`` or ``"callback"``; ``"direct"`` for a method that does not iterate.
+        ``"converged"``, ``"iteration limit"`` or ``"callback"``; ``"completed"`` for a method with a fixed plan,
+        and ``"direct"`` for one that does not iterate.
     parameters : dict
         Every parameter in use, whether chosen or given.
     notes : list of str

@@ -9,6 +9,7 @@ import odl
 from odl.applications import tomo
 
 from ..operators.geometry import looks_like_degrees
+from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of, positive, whole_number
 
 BEAMS = ("parallel", "flat", "curved")
@@ -91,10 +92,13 @@ class ScanGeometry:
 
     @property
     def field_width(self) -> float:
-        """The diameter of the circle that the detector would see if it were centred."""
+        """The diameter of the circle that is seen. Unless a full turn uses an offset, that of a centred detector."""
+        reach, reaches = self.bins / 2, (self.axis_bin + 0.5, self.bins - 0.5 - self.axis_bin)
+        if is_offset(*reaches) and is_full_turn(self.angles):
+            reach = max(reaches)
         if self.beam == "parallel":
-            return self.bins * self.bin_width
-        return float(2 * self.source_origin * np.sin(self.fan_angles(self.axis_bin + self.bins / 2)))
+            return 2 * reach * self.bin_width
+        return float(2 * self.source_origin * np.sin(self.fan_angles(self.axis_bin + reach)))
 
     def to_odl(self) -> tomo.Geometry:
         """Return ODL's form of this geometry. The angles must ascend, as those of a `Scan` do."""

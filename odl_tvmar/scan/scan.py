@@ -10,6 +10,8 @@ import scipy.sparse
 
 from ..arrays import to_numpy
 from ..operators import MatrixTransform, RadonTransform
+from ..operators.backends import why_no_gpu
+from ..operators.radon import is_fourier_faster
 from ..options import positive, whole_number
 from .geometry import MatrixGeometry, ScanGeometry
 from .planes import TiltedPlanes
@@ -158,8 +160,11 @@ class Scan:
             raise ValueError(f"an image of {size} pixels a side is beyond the limit of {MOST_PIXELS}")
         return int(size), pixel_size or width / size
 
-    def operator(self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto") -> odl.Operator:
-        """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms."""
+    def operator(self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto", interpolation: str = "auto") -> odl.Operator:
+        """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms.
+
+        ``impl`` and ``interpolation`` are as in `RadonTransform`. By default, the fastest for this size is taken.
+        """
         size, pixel_size = self.grid(size, pixel_size)
         if isinstance(self.geometry, MatrixGeometry):
             # MATLAB's pixel (row, column) is our [column, size - 1 - row].
@@ -167,7 +172,11 @@ class Scan:
             return MatrixTransform(
                 scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape
             )
-        return RadonTransform(square_grid(size, pixel_size), self.geometry.to_odl(), impl=impl)
+        space, geometry = square_grid(size, pixel_size), self.geometry.to_odl()
+        if interpolation == "auto":
+            is_on_cpu = impl == "cpu" or (impl == "auto" and why_no_gpu() is not None)
+            interpolation = "fourier" if is_on_cpu and is_fourier_faster(space, geometry) else "joseph"
+        return RadonTransform(space, geometry, impl, interpolation)
 
 
 def square_grid(size: int, pixel_size: float) -> odl.DiscretizedSpace:

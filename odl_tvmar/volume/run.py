@@ -42,6 +42,8 @@ class VolumeReport:
         Each slice's notes.
     preview : (int, array)
         The middle slice's index and image.
+    preview_metal : boolean array or None
+        Its metal.
     """
 
     output: Path
@@ -51,6 +53,7 @@ class VolumeReport:
     stop_reasons: dict[str, int]
     notes: dict[int, list[str]]
     preview: tuple[int, np.ndarray]
+    preview_metal: np.ndarray | None = None
 
 
 def _image_or_nan(store: Store, failed: dict[int, str], shape: tuple[int, ...], index: int) -> np.ndarray:
@@ -103,7 +106,7 @@ def run_job(
             Counter(r["stop_reason"] for r in records.values()),
             {n: r["notes"] for n, r in records.items()},
         )
-        preview = middle, store.image(middle)
+        preview, metal = (middle, store.image(middle)), store.metal(middle)
         if not failed:
             store.clear()
     return VolumeReport(
@@ -114,6 +117,7 @@ def run_job(
         dict(reasons),
         notes,
         preview,
+        metal,
     )
 
 

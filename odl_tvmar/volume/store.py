@@ -5,7 +5,7 @@ import re
 import shutil
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,16 +23,19 @@ _OURS = re.compile(r"run\.json|lock|slice_\d+\.npz|\.unfinished-.*")
 
 @dataclass(frozen=True)
 class Store:
-    """``run.json`` describes the run. Each ``slice_N.npz`` holds an image, its input's digest, and a record."""
+    """``run.json`` describes the run. Each ``slice_N.npz`` holds an image, its input's digest, a record and its metal."""
 
     folder: Path
 
     def _path(self, index: int) -> Path:
         return self.folder / f"slice_{index:06}.npz"
 
-    def save(self, index: int, image: np.ndarray, source: str, record: dict[str, Any]) -> None:
+    def save(
+        self, index: int, image: np.ndarray, source: str, record: dict[str, Any], metal: np.ndarray | None = None
+    ) -> None:
+        pixels = np.zeros(0, int) if metal is None else np.flatnonzero(metal)
         with replacing(self._path(index)) as draft:
-            np.savez(draft, image=image, source=source, record=json.dumps(record, default=str))
+            np.savez(draft, image=image, source=source, record=json.dumps(record, default=str), metal=pixels)
 
     def _load(self, index: int, name: str) -> np.ndarray:
         with np.load(self._path(index), allow_pickle=False) as file:
@@ -40,6 +43,13 @@ class Store:
 
     def image(self, index: int) -> np.ndarray:
         return self._load(index, "image")
+
+    def metal(self, index: int) -> np.ndarray:
+        """Return the metal's mask. It is empty for a slice that was stored without one."""
+        mask = np.zeros(self.image(index).shape, bool)
+        with suppress(KeyError):
+            mask.flat[self._load(index, "metal")] = True
+        return mask
 
     def record(self, index: int) -> dict[str, Any]:
         return json.loads(self._load(index, "record").item())

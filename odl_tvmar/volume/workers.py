@@ -39,7 +39,7 @@ def run_slice(
         "stop_reason": result.stop_reason,
         "notes": result.notes,
     }
-    store.save(index, to_numpy(result.image), digest(values), record)
+    store.save(index, to_numpy(result.image), digest(values), record, result.metal)
     return index, None
 
 

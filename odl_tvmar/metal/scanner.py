@@ -1,0 +1,111 @@
+"""Projection and its inverse on bare arrays, as every method here needs them."""
+
+from functools import cached_property
+
+import numpy as np
+import odl
+import scipy.ndimage
+
+from ..arrays import inner_weights, to_numpy
+from ..operators import FilteredBackProjection, RadonTransform
+from ..operators.geometry import resampled
+from ..operators.linear import as_native
+from ..operators.radon import quickest
+
+_GRAZING = 0.05
+"""In pixels: the least path that counts as passing through."""
+_COARSE_SIDE = 128
+
+
+def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
+    """Return the operator with a range in which every ray weighs the same, as `DriftingFit` needs."""
+    weights = inner_weights(radon.range)
+    if isinstance(weights, float):
+        return radon
+    tensors = odl.rn(radon.range.shape, radon.range.dtype, weighting=float(weights.mean()))
+    even = odl.DiscretizedSpace(odl.uniform_partition([0, 0], tensors.shape, tensors.shape), tensors)
+    return RadonTransform(radon.domain, radon.geometry, interpolation=getattr(radon, "interpolation", "joseph"), proj_space=even)
+
+
+class Scanner:
+    """A ray transform with a geometry, on NumPy arrays."""
+
+    def __init__(self, radon: odl.Operator) -> None:
+        self.radon, self.pixel = _evenly_weighted(quickest(radon)), float(np.sqrt(radon.domain.cell_volume))
+        self.rays = self.radon.range
+        self._inverses: dict[str, FilteredBackProjection] = {}
+
+    def project(self, image: np.ndarray) -> np.ndarray:
+        return to_numpy(self.radon(as_native(image, self.radon.domain)))
+
+    def invert(self, sinogram: np.ndarray, filter: str = "ram-lak") -> np.ndarray:
+        if filter not in self._inverses:
+            self._inverses[filter] = FilteredBackProjection(self.radon, filter)
+        return to_numpy(self._inverses[filter](sinogram))
+
+    def trace_of(self, mask: np.ndarray) -> np.ndarray:
+        """Return the rays that pass through the marked pixels, by forward projection."""
+        if not mask.any():
+            return np.zeros(self.rays.shape, bool)
+        window = Window(self, mask)
+        return window.project(mask[window.box]) > _GRAZING * self.pixel
+
+
+class Coarse:
+    """A scanner's scan at about `_COARSE_SIDE` pixels a side, which is enough to judge what is smooth."""
+
+    def __init__(self, scanner: Scanner) -> None:
+        space, geometry = scanner.radon.domain, scanner.radon.geometry
+        (views, bins), edges = scanner.rays.shape, geometry.det_partition.cell_boundary_vecs[0]
+        self._steps = max(views // (2 * _COARSE_SIDE), 1), max(round(bins / (1.5 * _COARSE_SIDE)), 1)
+        self._shape = views // self._steps[0], bins // self._steps[1]
+        angles = geometry.angles[: self._shape[0] * self._steps[0]].reshape(self._shape[0], -1).mean(axis=1)
+        detector = odl.uniform_partition(edges[0], edges[self._shape[1] * self._steps[1]], self._shape[1])
+        shape = [max(round(n / max(max(space.shape) / _COARSE_SIDE, 1)), 2) for n in space.shape]
+        grid = odl.uniform_discr(space.min_pt, space.max_pt, shape, space.dtype)
+        self._scanner = Scanner(RadonTransform(grid, resampled(geometry, odl.nonuniform_partition(angles), detector)))
+
+    def rays(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return means over neighbouring views and bins."""
+        (views, bins), (view_step, bin_step) = self._shape, self._steps
+        blocks = sinogram[: views * view_step, : bins * bin_step].reshape(views, view_step, bins, bin_step)
+        return blocks.mean(axis=(1, 3), dtype=np.float32)
+
+    def inconsistent(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return the smooth part of a coarse sinogram that is the projection of no image."""
+        left = scipy.ndimage.gaussian_filter(sinogram, 1.0)
+        # The second round takes out what the first one's blur left of the image.
+        for _ in range(2):
+            left = left - self._scanner.project(self._scanner.invert(left))
+        return scipy.ndimage.gaussian_filter(left, 1.0)
+
+
+class Window:
+    """A scanner's projector for the box around some pixels, which costs as much less as the box is smaller."""
+
+    def __init__(self, scanner: Scanner, mask: np.ndarray) -> None:
+        space, indices = scanner.radon.domain, np.argwhere(mask)
+        low, high = indices.min(axis=0), indices.max(axis=0) + 1
+        self.box = tuple(slice(*ends) for ends in zip(low, high, strict=True))
+        corners = (space.min_pt + index * space.cell_sides for index in (low, high))
+        self._radon = RadonTransform(odl.uniform_discr(*corners, high - low, space.dtype), scanner.radon.geometry)
+
+    def project(self, image: np.ndarray) -> np.ndarray:
+        return self._radon(image).data
+
+    def back_project(self, sinogram: np.ndarray) -> np.ndarray:
+        return self._radon.adjoint(sinogram).data
+
+    def share_of(self, rays: np.ndarray) -> np.ndarray:
+        """Return, for each pixel, the share of its rays that are marked."""
+        return self.back_project(rays) / self._all_rays
+
+    @cached_property
+    def _all_rays(self) -> np.ndarray:
+        return np.maximum(self.back_project(np.ones(self._radon.range.shape)), 1e-30)
+
+
+def dilate(mask: np.ndarray, radius: float) -> np.ndarray:
+    """Add the pixels within ``radius`` of the mask."""
+    x, y = np.ogrid[-int(radius) : int(radius) + 1, -int(radius) : int(radius) + 1]
+    return scipy.ndimage.binary_dilation(mask, x * x + y * y <= radius**2)

@@ -1,0 +1,83 @@
+"""Scatter: light that reaches a bin without following its ray. It makes dark rays too bright."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+from .case import Case
+from .interpolation import normalised_fill
+from .noise import NoiseModel
+from .scanner import Coarse
+
+_KERNEL = 0.4
+"""The half-width of the triangle over which a ray's scatter spreads, as a share of the detector."""
+_DARKEST = 0.01
+"""The percentile of the rays whose light limits the scatter."""
+_LEAST_PRIMARY = 0.1
+"""The share of a ray's light that is never taken for scatter."""
+_LEAST_GAIN = 0.08
+"""A correction must make the views agree better by this share."""
+_TRIALS = 10
+_DEPTHS = 0.1, 12.0
+"""Typical rays outside this range are no natural logarithms, and their unit is guessed."""
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Arrays with an entry for each ray."""
+
+    sinogram: np.ndarray
+    """Without the scatter."""
+    found: np.ndarray
+    """The scatter that was removed, over the light that is left."""
+    possible: np.ndarray
+    """The most scatter that there can be, over the light that is left."""
+
+
+def _profile(depth: np.ndarray) -> np.ndarray:
+    """Return the scatter's shape: half of it even, half spread from rays by how much light they lose."""
+    spread = np.maximum(depth, 0) * np.exp(-np.maximum(depth, 0))
+    for _ in range(2):
+        spread = scipy.ndimage.uniform_filter1d(spread, max(round(_KERNEL * depth.shape[1]), 1), axis=1)
+    return 0.5 + 0.5 * spread / max(float(spread.mean()), 1e-30)
+
+
+def _primary(light: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+    return np.maximum(light - scatter, _LEAST_PRIMARY * light)
+
+
+def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> float:
+    """Return the share of the ``most`` scatter without which the views agree best with some image."""
+    coarse = Coarse(case.scanner)
+    light, most = np.exp(-coarse.rays(depth)), coarse.rays(most)
+    is_judged = (coarse.rays(case.trace | (case.weights < 1)) < 0.1) & (light < np.exp(-0.2 * np.percentile(depth, 90)))
+    if not is_judged.any():
+        return 0.0
+    shares = np.linspace(0, 1, _TRIALS + 1)
+    misfits = [np.mean(np.abs(coarse.inconsistent(-np.log(_primary(light, s * most)))[is_judged])) for s in shares]
+    best = int(np.argmin(misfits))
+    return float(shares[best]) if misfits[best] < (1 - _LEAST_GAIN) * misfits[0] else 0.0
+
+
+def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return each ray's light, and the most scatter that the darkest rays allow."""
+    light, profile = np.exp(-np.clip(case.sinogram / unit, -10, 60)), _profile(depth / unit)
+    darkest = np.percentile(scipy.ndimage.gaussian_filter(light, (2, 0.7)) / profile, _DARKEST)
+    return light, profile * np.float32(darkest)
+
+
+def remove_scatter(case: Case, noise: NoiseModel) -> Scatter:
+    """Estimate the scatter and take it out.
+
+    No ray is darker than the scatter in it, so the metal's shadow sets a limit. Within that limit, the amount is the
+    one that leaves the rays beside the metal most consistent.
+    """
+    depth = normalised_fill(case.sinogram, case.trace, case.nmar_projection)
+    unit = 1.0 if _DEPTHS[0] < noise.typical < _DEPTHS[1] else noise.unit
+    light, most = _light_and_limit(case, depth, unit)
+    primary = _primary(light, _most_consistent_share(case, depth / unit, most) * most)
+    # Unlike the correction, the doubt must not depend on the data's unit.
+    rough_light, rough_most = _light_and_limit(case, depth, noise.unit)
+    possible = rough_most / rough_light * (light / primary)
+    return Scatter(case.sinogram + unit * np.log(light / primary), light / primary - 1, possible)

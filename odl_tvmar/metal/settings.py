@@ -1,0 +1,33 @@
+"""The options of the methods that iterate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..options import one_of, positive, whole_number
+from ..reconstruction.reconstruct import TOL
+from ..solvers.loop import Callback
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As in `reconstruct`. Without ``niter``, each method takes its own number."""
+
+    lam: float | str = "auto"
+    strength: float = 1.0
+    niter: int | None = None
+    tol: float = TOL
+    callback: Callback | None = None
+
+    def __post_init__(self) -> None:
+        lam = one_of("lam", self.lam, ["auto"]) if isinstance(self.lam, str) else positive("lam", self.lam, or_zero=True)
+        checked = {"lam": lam, "strength": positive("strength", self.strength)}
+        checked["tol"] = positive("tol", self.tol, or_zero=True)
+        if self.niter is not None:
+            checked["niter"] = whole_number("niter", self.niter)
+        vars(self).update(checked)
+
+    def iterations(self, usual: int) -> int:
+        return usual if self.niter is None else self.niter
+
+    def keywords(self, usual: int) -> dict[str, Any]:
+        return {**vars(self), "niter": self.iterations(usual)}

@@ -1,0 +1,93 @@
+"""How far each ray can be believed, measured from what the image and the metal leave unexplained."""
+
+import numpy as np
+import scipy.ndimage
+
+from ..scan.preprocessing import fill_gaps
+from .case import Case
+from .hardening import smooth_within
+from .noise import NoiseModel
+from .scanner import dilate
+from .scatter import Scatter
+
+_SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)
+"""In views and bins: the misfit's slope is taken over the first, and its square is averaged over the second."""
+_COHERENT_VIEWS = 4
+"""So many neighbouring views share one error, which therefore counts as many times."""
+_LEAST_REACH, _MOST_REACH = 1.0, 8.0
+"""In bins."""
+_STARVED, _FEW_PHOTONS, _SURE_PHOTONS = 10, 100, 1000
+"""In photons: below these a ray's value is noise, is biased by the logarithm, and is no longer a safe bound."""
+_BOUND = 0.8
+"""The thesis's: a ray through metal is at least this share of what was measured."""
+_SYSTEMATIC = 12
+"""A smooth misfit counts so many times as much as a noisy one, because it does not average out."""
+_EDGE = 1.2
+"""In bins: how far a ray's edge may be from where the pixels put it."""
+_EDGE_BINS = 2
+"""And how far it may be at most."""
+_SCATTER = 0.5
+"""How much of the possible scatter may be left in a ray."""
+_TOLERATED = 0.09
+"""In natural-log units: the error at which a ray through metal counts half."""
+_HOPELESS = 0.006
+"""Nothing else holds the image inside the trace, so even a ray of such a small weight would shape it."""
+_SMALL = 0.03
+"""As a share of the image's width."""
+
+
+def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndarray:
+    """Return, for each ray, the width in bins up to which the scan's detail can be believed.
+
+    The drift is taken as a random walk along the view. Its steps follow from the slope of the smoothed misfit.
+    """
+    smooth = scipy.ndimage.gaussian_filter(fill_gaps(misfit, ~usable), _SLOPE_WIDTH, truncate=3)
+    squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, _SLOPE_PATCH)
+    steps = np.maximum(_COHERENT_VIEWS * 2 * np.sqrt(np.pi) * _SLOPE_WIDTH * squares, 1e-30) ** 0.5
+    return np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
+
+
+def _small_pieces(support: np.ndarray) -> np.ndarray:
+    """Return the pieces whose trace hides little. Fitting it gains little, and a misfit would become a star."""
+    labels = scipy.ndimage.label(support)[0]
+    extents = [max(side.stop - side.start for side in box) for box in scipy.ndimage.find_objects(labels)]
+    return np.array([False, *(extent < _SMALL * max(support.shape) for extent in extents)])[labels]
+
+
+class TraceTrust:
+    """Judges the rays through metal.
+
+    Attributes
+    ----------
+    starved : boolean array
+        The rays whose value is only a bound, because few photons got through or it was capped.
+    by_light : array
+        From 0 to 1, by the photons that are left of each ray once the scatter is gone.
+    """
+
+    def __init__(self, case: Case, noise: NoiseModel, scatter: Scatter) -> None:
+        self._trace, self._unit, self._scatter = case.trace, noise.unit, scatter.possible
+        self._expected = case.nmar_projection
+        cap = min(noise.value_at(_STARVED), float(case.sinogram.max()))
+        starved = case.trace & (case.sinogram >= cap)
+        self.starved = starved & (starved.sum() > 1)
+        self._bound = _BOUND * min(cap, noise.value_at(_SURE_PHOTONS))
+        per_photon = noise.per_photon(case.sinogram) * (1 + scatter.found) ** 2
+        self.by_light = case.weights * ~self.starved / (1 + _FEW_PHOTONS * per_photon)
+        self._is_small = case.scanner.trace_of(_small_pieces(dilate(case.metal, 1)))
+
+    def bounds(self, metal_part: np.ndarray) -> np.ndarray:
+        """Return the least that the tissue's projection can be, where the metal's part is credible."""
+        bounds = self._bound - scipy.ndimage.maximum_filter1d(metal_part, 2 * _EDGE_BINS + 1, axis=1)
+        return np.where(self.starved & (bounds < self._expected), bounds, -np.inf)
+
+    def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
+        """Return each ray's weight from 0 to 1, given the metal's part in it and what is left unexplained."""
+        trace, misfit = self._trace, misfit / self._unit
+        noisy = smooth_within(misfit**2, trace, (4, 0.7))
+        systematic = smooth_within(smooth_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
+        # A ray on a steep edge is partly in the metal, and no curve describes it.
+        steepness = scipy.ndimage.maximum_filter1d(np.abs(np.gradient(metal_part / self._unit, axis=1)), 3, axis=1)
+        variance = noisy + _SYSTEMATIC * systematic + (_EDGE * steepness) ** 2 + (_SCATTER * self._scatter) ** 2
+        share = 1 / (1 + variance / _TOLERATED**2)
+        return self.by_light * np.maximum(np.where(self._is_small, share**3, share) - _HOPELESS, 0)
