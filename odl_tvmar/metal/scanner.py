@@ -11,6 +11,7 @@ from ..operators import FilteredBackProjection, RadonTransform
 from ..operators.geometry import resampled
 from ..operators.linear import as_native
 from ..operators.radon import quickest
+from ..operators.redundancy import ray_offsets
 
 _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
@@ -34,6 +35,12 @@ class Scanner:
         self.radon, self.pixel = _evenly_weighted(quickest(radon)), float(np.sqrt(radon.domain.cell_volume))
         self.rays = self.radon.range
         self._inverses: dict[str, FilteredBackProjection] = {}
+
+    @cached_property
+    def ray_spacing(self) -> float:
+        """The mean distance between neighbouring rays, at the axis."""
+        geometry = self.radon.geometry
+        return float(np.abs(np.diff(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0]))).mean())
 
     def project(self, image: np.ndarray) -> np.ndarray:
         return to_numpy(self.radon(as_native(image, self.radon.domain)))

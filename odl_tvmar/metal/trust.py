@@ -7,7 +7,6 @@ from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import smooth_within
 from .noise import NoiseModel
-from .scanner import dilate
 from .scatter import Scatter
 
 _SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)
@@ -28,12 +27,12 @@ _EDGE_BINS = 2
 """And how far it may be at most."""
 _SCATTER = 0.5
 """How much of the possible scatter may be left in a ray."""
-_TOLERATED = 0.09
+_TOLERATED = 0.13
 """In natural-log units: the error at which a ray through metal counts half."""
 _HOPELESS = 0.006
 """Nothing else holds the image inside the trace, so even a ray of such a small weight would shape it."""
-_SMALL = 0.03
-"""As a share of the image's width."""
+_WIDE = 0.1
+"""As a share of the image's width: narrower traces tolerate less."""
 
 
 def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndarray:
@@ -45,13 +44,6 @@ def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndar
     squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, _SLOPE_PATCH)
     steps = np.maximum(_COHERENT_VIEWS * 2 * np.sqrt(np.pi) * _SLOPE_WIDTH * squares, 1e-30) ** 0.5
     return np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
-
-
-def _small_pieces(support: np.ndarray) -> np.ndarray:
-    """Return the pieces whose trace hides little. Fitting it gains little, and a misfit would become a star."""
-    labels = scipy.ndimage.label(support)[0]
-    extents = [max(side.stop - side.start for side in box) for box in scipy.ndimage.find_objects(labels)]
-    return np.array([False, *(extent < _SMALL * max(support.shape) for extent in extents)])[labels]
 
 
 class TraceTrust:
@@ -74,7 +66,9 @@ class TraceTrust:
         self._bound = _BOUND * min(cap, noise.value_at(_SURE_PHOTONS))
         per_photon = noise.per_photon(case.sinogram) * (1 + scatter.found) ** 2
         self.by_light = case.weights * ~self.starved / (1 + _FEW_PHOTONS * per_photon)
-        self._is_small = case.scanner.trace_of(_small_pieces(dilate(case.metal, 1)))
+        # A narrow trace hides little. Fitting it gains little, and a misfit would become a star.
+        width = max(round(_WIDE * max(case.metal.shape) * case.scanner.pixel / case.scanner.ray_spacing), 1)
+        self._tolerated = _TOLERATED * scipy.ndimage.uniform_filter1d(np.float32(case.trace), width, axis=1)
 
     def bounds(self, metal_part: np.ndarray) -> np.ndarray:
         """Return the least that the tissue's projection can be, where the metal's part is credible."""
@@ -89,5 +83,5 @@ class TraceTrust:
         # A ray on a steep edge is partly in the metal, and no curve describes it.
         steepness = scipy.ndimage.maximum_filter1d(np.abs(np.gradient(metal_part / self._unit, axis=1)), 3, axis=1)
         variance = noisy + _SYSTEMATIC * systematic + (_EDGE * steepness) ** 2 + (_SCATTER * self._scatter) ** 2
-        share = 1 / (1 + variance / _TOLERATED**2)
-        return self.by_light * np.maximum(np.where(self._is_small, share**3, share) - _HOPELESS, 0)
+        share = self._tolerated**2 / (self._tolerated**2 + variance + 1e-12)
+        return self.by_light * np.maximum(share - _HOPELESS, 0)

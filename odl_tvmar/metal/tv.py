@@ -25,6 +25,8 @@ from .trust import TraceTrust, drift_reach
 STAGES, NITER = 4, 44
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
+_MANY = 0.4
+"""The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
 _DOUBTED_REACH, _BELIEVED = 2.5, 0.02
 """For the notes: the reach in bins below which a ray counts as inconsistent, and the weight from which it is used."""
 
@@ -38,7 +40,7 @@ def _notes(case: Case, scatter: Scatter, reach: np.ndarray, belief: np.ndarray) 
     if scatter.found.any():
         found = np.percentile(scatter.found[~case.trace], 99)
         notes.append(f"scatter was removed: {found / (1 + found):.0%} of the light in the darkest rays beside the metal")
-    if (doubted := np.mean(reach[case.trace] < _DOUBTED_REACH)) > 0.1:
+    if (doubted := np.mean(reach[case.trace] < _DOUBTED_REACH)) > _MANY:
         notes.append(f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
                      "there the image stays close to NMAR's")
     used = np.mean(belief[case.trace] > _BELIEVED)
