@@ -108,7 +108,9 @@ def simulate(
     ] = None,
     size: Annotated[int | None, typer.Option(min=16, max=4096, help="Pixels along each side of a phantom.")] = None,
     pixel_size: Annotated[float | None, typer.Option(help="In mm, for a .npy image.")] = None,
-    views: Annotated[int | None, typer.Option(min=1, max=20000, help="Over half a turn, or a full turn for a fan.")] = None,
+    views: Annotated[
+        int | None, typer.Option(min=1, max=20000, help="Over half a turn, or a full turn for a fan.")
+    ] = None,
     kilovolts: Annotated[int | None, typer.Option(help="80, 100, 120 (default) or 140.")] = None,
     photons: Annotated[
         float | None, typer.Option(max=1e15, help="In each ray through air. Default: a million.")
@@ -128,8 +130,16 @@ def simulate(
     """Simulate a scan with metal. The file also holds its ground truth."""
     from .simulating import run_simulate
 
-    physics: dict[str, Any] = {"views": views, "kilovolts": kilovolts, "photons": photons, "scatter": scatter, "seed": seed}
-    physics = {name: value for name, value in {**physics, "beam": beam, "flaws": flaw or None}.items() if value is not None}
+    physics: dict[str, Any] = {
+        "views": views,
+        "kilovolts": kilovolts,
+        "photons": photons,
+        "scatter": scatter,
+        "seed": seed,
+    }
+    physics = {
+        name: value for name, value in {**physics, "beam": beam, "flaws": flaw or None}.items() if value is not None
+    }
     run_simulate(source, output, implant or [], hardware or [], size, pixel_size, physics)
 
 

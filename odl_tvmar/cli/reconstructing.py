@@ -121,7 +121,9 @@ def _draw(path: Path, job: Job, index: int, result: Result, title: str, window: 
             )
     if window is None and unit.startswith("HU"):
         window = (-400, 600)
-    save_panels(path, {f"before: {first}": before, f"after: {name}": image}, title, unit, window, image - before, result.metal)
+    save_panels(
+        path, {f"before: {first}": before, f"after: {name}": image}, title, unit, window, image - before, result.metal
+    )
     say(f"wrote {path}")
 
 
@@ -154,6 +156,8 @@ def run(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> None:
         (index, image), has_failed = report.preview, bool(report.failed)
         result = Result(image, parameters=report.parameters, metal=report.preview_metal)
     if figure is not None:
-        _draw(figure, job, index, result, source.name if is_single else f"{source.name}, slice {index}", flags["window"])
+        _draw(
+            figure, job, index, result, source.name if is_single else f"{source.name}, slice {index}", flags["window"]
+        )
     if has_failed:
         raise typer.Exit(1)

@@ -48,7 +48,13 @@ def _read_object(path: Path, pixel_size: float | None) -> tuple[np.ndarray, floa
 
 
 def run_simulate(
-    source: str, output: Path, texts: list[str], kinds: list[str], size: int | None, pixel_size: float | None, physics: dict[str, Any]
+    source: str,
+    output: Path,
+    texts: list[str],
+    kinds: list[str],
+    size: int | None,
+    pixel_size: float | None,
+    physics: dict[str, Any],
 ) -> None:
     is_phantom = source in ("pelvis", "capped")
     check_scan_output(output, [] if is_phantom else [Path(source)])

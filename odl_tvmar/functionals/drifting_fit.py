@@ -88,7 +88,10 @@ class DriftingFit(ProximableFunctional):
     def replace(self, data: ArrayLike, weights: ArrayLike, reach: ArrayLike, bound: ArrayLike | None = None) -> None:
         """Take other data. A solver that is resumed goes on from its state with the new term."""
         space = self.domain
-        self._data, self._weights = checked_array("data", data, space), checked_array("weights", weights, space, scalar=True)
+        self._data, self._weights = (
+            checked_array("data", data, space),
+            checked_array("weights", weights, space, scalar=True),
+        )
         if self._weights.min() < 0:
             raise ValueError(f"`weights` must not be negative, got {self._weights.min():g}")
         self._links = _as_lines(checked_array("reach", reach, space, scalar=True) ** 2)

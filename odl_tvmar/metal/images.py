@@ -1,48 +1,47 @@
 """Metal artifact reduction from a reconstructed image, for those who have no raw data."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import odl
-import scipy.ndimage
 
-from ..arrays import checked_mask, require_finite, to_numpy
+from ..arrays import Space, checked_mask, require_finite, to_numpy
 from ..operators import RadonTransform
 from ..options import one_of, positive
 from ..reconstruction import Result
 from ..scan import ScanGeometry
-from ..scan.preprocessing import fill_gaps
-from . import thesis
+from . import clipped, thesis
 from .case import Case
 from .reduce import METHODS, NO_METAL, solve
+from .restoration import restore
 from .scanner import Scanner, dilate
+from .settings import Settings
 
-_METAL_CORE = 2800.0
-"""In HU. Twelve-bit images clip metal at 3071, and some scanners a little lower."""
-_DARKEST = -990.0
-_STREAK_REACH = 20
-"""In pixels from solid metal."""
 _PADDING = -1500.0
-"""Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
-_FAINT_STREAKS = 30.0
-"""In HU. Where the streaks are fainter than this, the image keeps most of its own texture."""
+"""In HU. Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
+_HIDDEN_NOISE = 2
+"""The first reconstruction has smoothed the noise, which hides half of it from the estimate."""
 
 
-def _find_metal(hounsfield: np.ndarray, threshold: float | None) -> np.ndarray:
-    if threshold is not None:
-        return hounsfield >= threshold
-    # Clipping makes the brightest streaks as bright as metal. But they are thin, and have dark ones beside them.
-    bright, smooth = hounsfield >= _METAL_CORE, scipy.ndimage.gaussian_filter(np.minimum(hounsfield, 3071), 1.2)
-    solid = bright & (smooth >= min(0.8 * _METAL_CORE, 0.75 * smooth[bright].max(initial=0)))
-    is_calm = scipy.ndimage.minimum_filter(hounsfield, 3) > _DARKEST
-    return solid | (bright & is_calm & (dilate(solid, 1) | ~dilate(solid, _STREAK_REACH)))
+def _virtual_scanner(space: Space) -> Scanner:
+    """Return parallel rays that sample the image about completely."""
+    views, side = math.ceil(max(space.shape) * 45 / 32), float(min(space.cell_sides))
+    bins = 2 * math.ceil(np.hypot(*space.domain.extent) / 2 / side) + 4
+    return Scanner(RadonTransform(space, ScanGeometry((np.arange(views) + 0.5) * np.pi / views, bins, side).to_odl()))
 
 
-def _evenly_clipped(hounsfield: np.ndarray, metal: np.ndarray) -> np.ndarray:
-    """Clip bright streaks as their dark neighbours were clipped at −1024 HU, so that the two cancel again."""
-    clipped = (hounsfield < _DARKEST) & (scipy.ndimage.gaussian_filter(hounsfield, 3) > -300)
-    return np.where(dilate(clipped, 3) & ~metal, np.minimum(hounsfield, 1100), hounsfield)
+def _by_reprojection(
+    scanner: Scanner, density: np.ndarray, metal: np.ndarray, method: str, settings: Settings
+) -> Result:
+    """Run a method for sinograms on the image's projection."""
+    trace, sinogram = (
+        scanner.trace_of(dilate(metal, thesis.DILATION if method == "thesis" else 1)),
+        scanner.project(density),
+    )
+    case = Case(scanner, sinogram, np.ones_like(sinogram), density, 1.0, metal, trace, is_detected=False)
+    return solve(case, method, settings)
 
 
 def reduce_image_artifacts(
@@ -55,8 +54,8 @@ def reduce_image_artifacts(
 ) -> Result:
     """Reduce the streaks in a CT image by reprojecting it. For research, not for diagnosis.
 
-    Only the rays through metal are replaced, so the image keeps its sharpness and texture away from the streaks.
-    The metal's pixels are kept, and an image without metal comes back unchanged.
+    The default method takes out only what it can tell from anatomy, and leaves the rest as in the input. The metal's
+    pixels are kept, and an image without metal comes back unchanged.
 
     Parameters
     ----------
@@ -80,40 +79,31 @@ def reduce_image_artifacts(
     half = sides * original.shape / 2
     space = odl.uniform_discr(-half, half, original.shape, dtype="float32")
     metal = options.pop("metal", None)
-    options = checked_options(**options)
-    metal = _find_metal(original, threshold) if metal is None else metal
+    settings, saturated = Settings(**options), np.zeros(original.shape, bool)
+    if metal is None and threshold is None:
+        metal, saturated = clipped.find_metal(original)
+    elif metal is None:
+        metal = original >= threshold
     if not np.any(metal):
         notes = [f"{NO_METAL}, so the image is unchanged"]
         return Result(
             space.element(original), parameters={"method": method}, notes=notes, metal=np.zeros(original.shape, bool)
         )
 
-    views = math.ceil(max(original.shape) * 45 / 32)
-    geometry = ScanGeometry(
-        (np.arange(views) + 0.5) * np.pi / views, 2 * math.ceil(np.hypot(*half) / sides.min()) + 4, sides.min()
-    )
-    scanner = Scanner(RadonTransform(space, geometry.to_odl()))
+    scanner, settings = _virtual_scanner(space), replace(settings, strength=_HIDDEN_NOISE * settings.strength)
     padding, metal = original < _PADDING, checked_mask("metal", metal, space)
-    density = np.where(padding, 0, 1 + (_evenly_clipped(original, metal) if method == "tv" else original) / 1000)
-    margin = {"tv": 2, "thesis": thesis.DILATION}.get(method, 1)
-    trace = scanner.trace_of(dilate(metal, margin))
-
-    sinogram = scanner.project(density)
-    case = Case(
-        scanner, sinogram, np.ones_like(sinogram), density, 1.0, metal, trace, is_detected=False, is_measured=False
-    )
-    # The first reconstruction has smoothed the noise, which hides half of it from the estimate.
-    options["strength"] *= 2
-    result = solve(case, method, **options)
-    cleaned = to_numpy(result.image)
     if method == "tv":
-        excess = sinogram - scanner.project(np.where(metal, 1, cleaned))
-        streaks = scanner.invert(trace * excess - trace * fill_gaps(excess, trace))
-        # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
-        energy = scipy.ndimage.gaussian_filter(np.where(metal, 1, streaks**2), 3)
-        strength = (energy * (1000 / _FAINT_STREAKS) ** 2) ** 2
-        cleaned = (density - streaks + strength * cleaned) / (1 + strength)
-    result.image = space.element(np.where(metal | padding, original, 1000 * (cleaned - 1)).astype(np.float32))
+        density = np.where(padding, 0, 1 + clipped.evenly_clipped(original, metal) / 1000)
+        result = restore(scanner, density, metal, clipped.is_unclipped(original) & ~padding, settings)
+    else:
+        result = _by_reprojection(scanner, np.where(padding, 0, 1 + original / 1000), metal, method, settings)
+    cleaned = 1000 * (to_numpy(result.image) - 1)
+    result.image = space.element(np.where(metal | padding, original, cleaned).astype(np.float32))
     result.metal, result.parameters = metal, {"method": method, **result.parameters}
-    result.notes.append(f"{int(metal.sum())} pixels of metal")
+    result.notes.insert(0, f"{int(metal.sum())} pixels of metal")
+    if saturated.any():
+        result.notes.append(
+            f"{int(saturated.sum())} pixels above {clipped.METAL:g} HU lay in streaks that swing from black to white, "
+            f"and were replaced; a `threshold` of {clipped.METAL:g} keeps them"
+        )
     return result

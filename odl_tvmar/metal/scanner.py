@@ -25,7 +25,9 @@ def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
         return radon
     tensors = odl.rn(radon.range.shape, radon.range.dtype, weighting=float(weights.mean()))
     even = odl.DiscretizedSpace(odl.uniform_partition([0, 0], tensors.shape, tensors.shape), tensors)
-    return RadonTransform(radon.domain, radon.geometry, interpolation=getattr(radon, "interpolation", "joseph"), proj_space=even)
+    return RadonTransform(
+        radon.domain, radon.geometry, interpolation=getattr(radon, "interpolation", "joseph"), proj_space=even
+    )
 
 
 class Scanner:

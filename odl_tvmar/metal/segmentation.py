@@ -74,10 +74,10 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     if not metal.any():
         return metal
     metal = _without_halo(scanner, metal, sinogram - remaining)
-    return _without_hollows(metal, first, water)
+    return without_hollows(metal, first, water)
 
 
-def _without_hollows(metal: np.ndarray, image: np.ndarray, water: float) -> np.ndarray:
+def without_hollows(metal: np.ndarray, image: np.ndarray, water: float) -> np.ndarray:
     """Fill what scatter and capped rays have hollowed out. Unlike the inside of a tube, it is denser than marrow."""
     closed = scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(dilate(metal, 1)))
     holes, count = scipy.ndimage.label(closed & ~scipy.ndimage.binary_closing(metal))

@@ -19,7 +19,9 @@ class Settings:
     callback: Callback | None = None
 
     def __post_init__(self) -> None:
-        lam = one_of("lam", self.lam, ["auto"]) if isinstance(self.lam, str) else positive("lam", self.lam, or_zero=True)
+        lam = (
+            one_of("lam", self.lam, ["auto"]) if isinstance(self.lam, str) else positive("lam", self.lam, or_zero=True)
+        )
         checked = {"lam": lam, "strength": positive("strength", self.strength)}
         checked["tol"] = positive("tol", self.tol, or_zero=True)
         if self.niter is not None:

@@ -40,7 +40,7 @@ class Tissue:
     """Minimises a `DriftingFit` plus TV. ``weights`` are those of rays that are fully believed."""
 
     def __init__(self, case: Case, start: np.ndarray, noise: NoiseModel, settings: Settings) -> None:
-        self._case, self._settings = case, settings
+        self._case, self._settings, self._noise = case, settings, noise.level
         radon, pixel, water = case.scanner.radon, case.scanner.pixel, case.water
         depth = np.maximum(fill_gaps(case.sinogram, case.trace), _THINNEST * noise.typical)
         self.weights = case.weights * noise.relative(depth) ** _WEIGHT_POWER
@@ -51,11 +51,11 @@ class Tissue:
         lam_of_water = water * pixel * scales.gain
         pull = _PULL * max(noise.level * scales.noise_gains[0] / water, _LEAST_NOISE)
         pull = max((pull if isinstance(settings.lam, str) else settings.lam / lam_of_water) * settings.strength, 1e-6)
-        self.lam = pull * lam_of_water
+        self._lam = pull * lam_of_water
         data_step = _DATA_STEP * min(pull, 0.16) ** 0.5 * scales.coverage**2
-        self.steps = data_step, _GRADIENT_STEP * pull * scales.gain * pixel**2
+        self._steps = data_step, _GRADIENT_STEP * pull * scales.gain * pixel**2
         self.fit = DriftingFit(case.scanner.rays, case.sinogram, self.weights * ~case.trace, reach=1)
-        self._penalty = IsotropicTV(radon.domain, self.lam, weights=1, huber=_HUBER * water / pixel)
+        self._penalty = IsotropicTV(radon.domain, self._lam, weights=1, huber=_HUBER * water / pixel)
         self._x = radon.domain.element(start.astype(case.sinogram.dtype))
         self._at_metal = scipy.ndimage.gaussian_filter(np.float32(dilate(case.metal, _RIM)), _RIM / 2)
         self.run: Run | None = None
@@ -73,8 +73,18 @@ class Tissue:
     def advance(self, niter: int) -> Run:
         terms, operators = [self.fit, self._penalty], [self._case.scanner.radon, self._penalty.operator]
         tol, callback = self._settings.tol, self._settings.callback
-        self.run = pdrq1(self._x, None, terms, operators, niter, sigma=self.steps, tol=tol, callback=callback, resume=self.run)
+        self.run = pdrq1(
+            self._x, None, terms, operators, niter, sigma=self._steps, tol=tol, callback=callback, resume=self.run
+        )
         return self.run
+
+    @property
+    def stop_reason(self) -> str:
+        return "callback" if self.run is not None and self.run.stop_reason == "callback" else "completed"
+
+    def parameters(self, niter: int) -> dict[str, object]:
+        chosen = {"solver": "pdrq1", "lam": self._lam, "noise": self._noise, "steps": self._steps}
+        return {**chosen, "niter": niter, "tol": self._settings.tol}
 
     def finished(self, support: np.ndarray) -> np.ndarray:
         """Return the image at FBP's resolution."""

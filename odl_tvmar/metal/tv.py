@@ -39,10 +39,14 @@ def _notes(case: Case, scatter: Scatter, reach: np.ndarray, belief: np.ndarray) 
     notes = []
     if scatter.found.any():
         found = np.percentile(scatter.found[~case.trace], 99)
-        notes.append(f"scatter was removed: {found / (1 + found):.0%} of the light in the darkest rays beside the metal")
+        notes.append(
+            f"scatter was removed: {found / (1 + found):.0%} of the light in the darkest rays beside the metal"
+        )
     if (doubted := np.mean(reach[case.trace] < _DOUBTED_REACH)) > _MANY:
-        notes.append(f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
-                     "there the image stays close to NMAR's")
+        notes.append(
+            f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
+            "there the image stays close to NMAR's"
+        )
     used = np.mean(belief[case.trace] > _BELIEVED)
     notes.append(f"{used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR")
     return notes
@@ -59,7 +63,12 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     tissue, trust = Tissue(case, start, noise, settings), TraceTrust(case, noise, scatter)
     model = MetalModel(scanner, support, trace, noise.unit) if support.any() else None
 
-    niter, belief, metal_part, bound = settings.iterations(NITER), np.zeros_like(sinogram), np.zeros_like(sinogram), None
+    niter, belief, metal_part, bound = (
+        settings.iterations(NITER),
+        np.zeros_like(sinogram),
+        np.zeros_like(sinogram),
+        None,
+    )
     floor = Floor(start, case.metal, case.water)
     for stage, length in enumerate(stage_lengths(niter, STAGES)):
         projection = scanner.project(tissue.image)
@@ -79,11 +88,7 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
             break
 
     image = tissue.finished(support)
-    parameters = {"solver": "pdrq1", "lam": tissue.lam, "noise": noise.level, "steps": tissue.steps}
+    image = case.with_metal(image + floor.depth(image))
     return Result(
-        case.with_metal(image + floor.depth(image)),
-        run.history,
-        "callback" if run.stop_reason == "callback" else "completed",
-        {**parameters, "niter": niter, "tol": settings.tol},
-        _notes(case, scatter, reach, belief),
+        image, run.history, tissue.stop_reason, tissue.parameters(niter), _notes(case, scatter, reach, belief)
     )

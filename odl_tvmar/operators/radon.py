@@ -102,7 +102,9 @@ class RadonTransform(LinearOperator):
             self._projector.back((y.copy() if y is out else y).data, out.data)
             out.data[...] *= float(self._per_volume)
             return
-        sinogram = readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
+        sinogram = (
+            readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
+        )
         with writing(out) as image:
             self._projector.back(sinogram.copy() if np.may_share_memory(image, sinogram) else sinogram, image)
             image *= self._per_volume
@@ -119,7 +121,11 @@ class RadonTransform(LinearOperator):
 
 def quickest(radon: odl.Operator) -> odl.Operator:
     """Return the Fourier twin of a Joseph projector on the CPU if that is faster, and else the operator itself."""
-    if not isinstance(radon, RadonTransform) or (radon.impl, radon.interpolation, radon.oversample) != ("cpu", "joseph", 1):
+    if not isinstance(radon, RadonTransform) or (radon.impl, radon.interpolation, radon.oversample) != (
+        "cpu",
+        "joseph",
+        1,
+    ):
         return radon
     if not is_fourier_faster(radon.domain, radon.geometry):
         return radon
@@ -131,7 +137,9 @@ def quickest(radon: odl.Operator) -> odl.Operator:
 def is_fourier_faster(space: Space, geometry: Geometry) -> bool:
     """Joseph's time grows with the views, while an FFT of the image is a fixed cost."""
     views, side = len(geometry.angles), min(space.shape)
-    least_views = _FOURIER_VIEWS if isinstance(geometry, odl.applications.tomo.Parallel2dGeometry) else _FOURIER_FAN_VIEWS
+    least_views = (
+        _FOURIER_VIEWS if isinstance(geometry, odl.applications.tomo.Parallel2dGeometry) else _FOURIER_FAN_VIEWS
+    )
     return side >= FOURIER_FROM and views >= least_views
 
 

@@ -60,7 +60,9 @@ def _continued_far(sinogram: np.ndarray, count: int) -> np.ndarray:
     return np.hstack([left[:, ::-1], sinogram, right])
 
 
-def without_exterior(wide: odl.Operator, geometry: Geometry, sinogram: np.ndarray, extra: tuple[int, int]) -> np.ndarray:
+def without_exterior(
+    wide: odl.Operator, geometry: Geometry, sinogram: np.ndarray, extra: tuple[int, int]
+) -> np.ndarray:
     """Return the sinogram on the ``wide`` operator's detector, less the smooth share of what lies beyond its grid.
 
     No grid that is worth solving on could hold such an object. FBP of far-continued views shows what lies inside.
@@ -73,9 +75,13 @@ def without_exterior(wide: odl.Operator, geometry: Geometry, sinogram: np.ndarra
     image = to_numpy(FilteredBackProjection(far, "hann")(_continued_far(sinogram, count)))
     seen = np.abs(ray_offsets(geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)).max()
     held = min(space.domain.extent) / 2
-    distances = np.sqrt(sum((axis - middle) ** 2 for axis, middle in zip(space.meshgrid, space.domain.mid_pt, strict=True)))
+    distances = np.sqrt(
+        sum((axis - middle) ** 2 for axis, middle in zip(space.meshgrid, space.domain.mid_pt, strict=True))
+    )
     taper = np.sin(np.pi / 2 * np.clip((held - distances) / max(held - seen, held / 10), 0, 1)) ** 2
     inside = to_numpy(wide(image * taper)).copy()
     measured = inside[:, extra[0] : inside.shape[1] - extra[1]]
-    measured[...] = sinogram - scipy.ndimage.gaussian_filter1d(sinogram - measured, 0.02 * detector.size, mode="nearest")
+    measured[...] = sinogram - scipy.ndimage.gaussian_filter1d(
+        sinogram - measured, 0.02 * detector.size, mode="nearest"
+    )
     return inside

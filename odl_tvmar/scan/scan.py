@@ -160,7 +160,9 @@ class Scan:
             raise ValueError(f"an image of {size} pixels a side is beyond the limit of {MOST_PIXELS}")
         return int(size), pixel_size or width / size
 
-    def operator(self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto", interpolation: str = "auto") -> odl.Operator:
+    def operator(
+        self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto", interpolation: str = "auto"
+    ) -> odl.Operator:
         """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms.
 
         ``impl`` and ``interpolation`` are as in `RadonTransform`. By default, the fastest for this size is taken.

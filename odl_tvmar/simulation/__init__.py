@@ -5,4 +5,12 @@ from .implants import Implant, place_hardware
 from .phantoms import pelvis
 from .scans import Simulation, capped_shepp_logan, simulate_scan
 
-__all__ = ["Implant", "Simulation", "capped_shepp_logan", "compare_projectors", "pelvis", "place_hardware", "simulate_scan"]
+__all__ = [
+    "Implant",
+    "Simulation",
+    "capped_shepp_logan",
+    "compare_projectors",
+    "pelvis",
+    "place_hardware",
+    "simulate_scan",
+]

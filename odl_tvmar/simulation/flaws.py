@@ -18,7 +18,9 @@ def _motion(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarray
     travel = random.uniform(0.4, 1.0) * np.cos(2 * np.pi * (random.uniform(0.5, 2) * time + random.random()))
     shifts = travel * np.cos(rays.angles - random.uniform(0, np.pi)) / rays.resolution
     views, bins = np.indices(light.shape)
-    return np.exp(scipy.ndimage.map_coordinates(np.log(light), [views, bins - shifts[:, None]], order=1, mode="nearest"))
+    return np.exp(
+        scipy.ndimage.map_coordinates(np.log(light), [views, bins - shifts[:, None]], order=1, mode="nearest")
+    )
 
 
 def _outside(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarray:
@@ -27,7 +29,10 @@ def _outside(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarra
     furthest = 2 * reach if rays.beam == "parallel" else max(0.7 * rays.source_origin, 1.2 * reach)
     things = []
     for _ in range(4):
-        place, radius = random.uniform(1.15 * reach, furthest) * np.exp(2j * np.pi * random.random()), random.uniform(5, 35)
+        place, radius = (
+            random.uniform(1.15 * reach, furthest) * np.exp(2j * np.pi * random.random()),
+            random.uniform(5, 35),
+        )
         things.append(Ellipse(random.uniform(0.05, 0.2) / (2 * radius), (place.real, place.imag), (radius, radius)))
     return light * np.exp(-project_ellipses(things, rays.to_odl()))
 

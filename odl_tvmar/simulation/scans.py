@@ -64,7 +64,9 @@ def fan_geometry(size: int, pixel_size: float, views: int, beam: str) -> ScanGeo
     bins, source_origin = 2 * math.ceil(size * 0.6), 1.5 * width
     # A quarter of a bin off the middle, so that opposite rays interleave.
     centre, beam = (bins - 1) / 2 + 0.25, one_of("beam", beam, ("flat", "curved"))
-    return ScanGeometry(angles, bins, magnification * pixel_size, centre, beam, source_origin, magnification * source_origin)
+    return ScanGeometry(
+        angles, bins, magnification * pixel_size, centre, beam, source_origin, magnification * source_origin
+    )
 
 
 def capped_shepp_logan(

@@ -95,12 +95,18 @@ class FourierProjector:
         offsets = [np.arange(size) - size // 2 for size in views.shape]
         rows, columns = (1 / window_spectrum(n / p, _OVERSAMPLING) for n, p in zip(offsets, self._periods, strict=True))
         # Alternating signs move frequency zero to the middle row.
-        self._row_gains, self._column_gains = (rows * (-1.0) ** offsets[0]).astype(dtype)[:, None], columns.astype(dtype)
+        self._row_gains, self._column_gains = (
+            (rows * (-1.0) ** offsets[0]).astype(dtype)[:, None],
+            columns.astype(dtype),
+        )
 
     def _buffers(self) -> tuple[np.ndarray, np.ndarray]:
         """Return this thread's grid and spectra. Fresh memory for each call would cost as much as the FFTs."""
         if not hasattr(self._scratch, "arrays"):
-            self._scratch.arrays = np.empty(self._grid_shape, self._complex), np.empty(self._spectra_shape, self._complex)
+            self._scratch.arrays = (
+                np.empty(self._grid_shape, self._complex),
+                np.empty(self._spectra_shape, self._complex),
+            )
         return self._scratch.arrays
 
     def _grid_rows(self, rows: slice) -> np.ndarray:

@@ -82,7 +82,9 @@ class RebinnedProjector:
         bands = (places[:, 0] >> _TABLE_BITS) // _BAND
         order = np.argsort((bands * _TAPS + rays % _TAPS).astype(np.uint16), kind="stable")
         cuts = np.cumsum(np.bincount(bands))[:-1]
-        self._bands = list(zip(np.split(places[order], cuts), np.split(rays[order].astype(np.uint32), cuts), strict=True))
+        self._bands = list(
+            zip(np.split(places[order], cuts), np.split(rays[order].astype(np.uint32), cuts), strict=True)
+        )
 
         grid = (np.arange(count + _TAPS) - 1) * np.pi / count
         steps = np.column_stack([np.cos(grid), np.sin(grid)]) * sides / width
