@@ -10,6 +10,7 @@ from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
 from ..reconstruction.inputs import operator_and_data, upright
+from ..reconstruction.noise import noise_weights
 from ..reconstruction.reconstruct import NITER, TOL
 from ..scan.preprocessing import fill_gaps
 from ..solvers.loop import Callback
@@ -55,7 +56,9 @@ def solve(case: Case, method: str, settings: Settings, bound: np.ndarray | None 
     if method in ("nmar", "li"):
         return Result(case.with_metal(linear_interpolation(case.scanner, case.sinogram, case.trace)))
     if not has_metal:
-        return reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, **settings.keywords(NITER))
+        by_noise = noise_weights(case.sinogram, case.weights == 1) if isinstance(settings.lam, str) else None
+        weights = case.weights if by_noise is None else case.weights * by_noise
+        return reconstruct(case.scanner.radon, case.sinogram, weights=weights, **settings.keywords(NITER))
     if method == "tv":
         return tv.reduce_by_tv(case, settings)
     options = settings.keywords(thesis.NITER)

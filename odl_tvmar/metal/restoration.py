@@ -16,7 +16,7 @@ from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import smooth_within
 from .holes import Floor
-from .noise import fit_noise
+from ..reconstruction.noise import fit_noise
 from .scanner import Scanner, dilate
 from .settings import Settings
 from .streaks import fitted_streaks

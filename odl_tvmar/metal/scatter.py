@@ -7,7 +7,7 @@ import scipy.ndimage
 
 from .case import Case
 from .interpolation import normalised_fill
-from .noise import NoiseModel
+from ..reconstruction.noise import NoiseModel
 from .scanner import Coarse
 
 _KERNEL = 0.4

@@ -9,7 +9,7 @@ from ..reconstruction.scales import measure
 from ..scan.preprocessing import fill_gaps
 from ..solvers import Run, pdrq1
 from .case import Case
-from .noise import NoiseModel
+from ..reconstruction.noise import NoiseModel
 from .scanner import dilate
 from .settings import Settings
 

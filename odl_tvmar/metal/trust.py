@@ -6,7 +6,7 @@ import scipy.ndimage
 from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import smooth_within
-from .noise import NoiseModel
+from ..reconstruction.noise import NoiseModel
 from .scatter import Scatter
 
 _SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)

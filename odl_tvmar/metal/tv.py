@@ -15,7 +15,7 @@ from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import MetalModel
 from .holes import Floor
-from .noise import fit_noise
+from ..reconstruction.noise import fit_noise
 from .scanner import dilate
 from .scatter import Scatter, remove_scatter
 from .settings import Settings

@@ -3,18 +3,14 @@
 import math
 
 import numpy as np
+import odl
 import scipy.fft
 
 from ..arrays import Element, Space, inner_weights, leaves, to_numpy, writing
-from ..operators.kernels.threads import get_num_threads
 from ..operators.linear import SelfAdjointOperator
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator
-from .symbols import Probe, known_bounds, laplace_symbol, probe, radial
-
-
-def _workers(array: np.ndarray) -> int:
-    return get_num_threads() if array.size > 100_000 else 1
+from .symbols import Probe, cosine_filter, fft_workers, known_bounds, laplace_symbol, probe, radial
 
 
 class Preconditioner(SelfAdjointOperator):
@@ -33,8 +29,11 @@ class Preconditioner(SelfAdjointOperator):
             (1 / np.maximum(symbol, 1e-9 * symbol.max() or 1.0)).astype(space.dtype_identifier)
             for symbol, space in zip(symbols, spaces, strict=True)
         ]
-        self.constant = MARGIN * largest_eigenvalue(normal, self) or 1.0
+        self.constant = self._safety_factor(normal)
         self._reciprocals = [reciprocal / self.constant for reciprocal in self._reciprocals]
+
+    def _safety_factor(self, normal: NormalOperator) -> float:
+        return MARGIN * largest_eigenvalue(normal, self) or 1.0
 
     def _symbol(self, normal: NormalOperator, leaf: int, space: Space) -> np.ndarray:
         laplacian = self._laplacian(space)
@@ -65,9 +64,9 @@ class Preconditioner(SelfAdjointOperator):
         raise NotImplementedError
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
-        spectrum = scipy.fft.rfftn(values, workers=_workers(values))
+        spectrum = scipy.fft.rfftn(values, workers=fft_workers(values))
         spectrum *= reciprocal
-        return scipy.fft.irfftn(spectrum, values.shape, workers=_workers(values))
+        return scipy.fft.irfftn(spectrum, values.shape, workers=fft_workers(values))
 
 
 class Richardson(Preconditioner):
@@ -120,19 +119,28 @@ class Circulant(Preconditioner):
 class CosineTransform(Preconditioner):
     """The default. The DCT-II diagonalises ``∇*∇`` exactly and, unlike the FFT, does not couple opposite edges.
 
-    The symbol of ``R*R`` is measured, so it also fits sparse views, limited angles, fan beams and blurs.
+    The symbol of ``R*R`` is measured, so it also fits sparse views, limited angles, fan beams and blurs. If
+    ``T`` has just one such term, only its symbol is enlarged to dominate it, and the exact symbols stay exact.
     """
+
+    def __init__(self, normal: NormalOperator) -> None:
+        measured = [term for term in normal.terms if known_bounds(term) is None]
+        self._is_termwise = len(measured) == 1 and not isinstance(normal.domain, odl.ProductSpace)
+        self._is_termwise &= all(isinstance(term.weight, float) for term in normal.terms)
+        self._is_termwise &= isinstance(inner_weights(leaves(normal.domain.element())[0].space), float)
+        super().__init__(normal)
+
+    def _safety_factor(self, normal: NormalOperator) -> float:
+        return 1.0 if self._is_termwise else super()._safety_factor(normal)
 
     def _frequencies(self, shape: tuple[int, ...]) -> list[np.ndarray]:
         return [np.arange(n) / (2 * n) for n in shape]
 
     def _measure(self, probe: Probe) -> np.ndarray:
-        return probe.cosine_symbol
+        return probe.cosine_bound if self._is_termwise else probe.cosine_symbol
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
-        spectrum = scipy.fft.dctn(values, workers=_workers(values))
-        spectrum *= reciprocal
-        return scipy.fft.idctn(spectrum, overwrite_x=True, workers=_workers(values))
+        return cosine_filter(values, reciprocal)
 
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {

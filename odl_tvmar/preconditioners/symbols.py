@@ -9,11 +9,14 @@ import odl
 import scipy.fft
 import scipy.ndimage
 
-from ..arrays import Space, leaves, to_numpy, writing
+from ..arrays import Element, Space, leaves, to_numpy, writing
 from ..operators.gradient import OnImage, cell_sides
-from .normal import Term
+from ..operators.kernels.threads import get_num_threads
+from ..operators.linear import SelfAdjointOperator
+from .lanczos import MARGIN, largest_eigenvalue
+from .normal import NormalOperator, Term
 
-_PROBES = 2
+_PROBES, _SIGNS = 2, np.array([-1, 1], np.float32)
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -45,6 +48,26 @@ def laplace_symbol(space: Space, frequencies: Sequence[np.ndarray]) -> np.ndarra
     return np.asarray(sum((2 * np.sin(np.pi * axis) / side) ** 2 for axis, side in axes))
 
 
+def fft_workers(array: np.ndarray) -> int:
+    return get_num_threads() if array.size > 100_000 else 1
+
+
+def cosine_filter(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    spectrum = scipy.fft.dctn(values, workers=fft_workers(values))
+    spectrum *= factors
+    return scipy.fft.idctn(spectrum, overwrite_x=True, workers=fft_workers(values))
+
+
+class _CosineFilter(SelfAdjointOperator):
+    def __init__(self, space: Space, factors: np.ndarray) -> None:
+        super().__init__(space)
+        self._factors = factors.astype(space.dtype_identifier)
+
+    def _call(self, x: Element, out: Element) -> None:
+        with writing(out) as array:
+            array[...] = cosine_filter(to_numpy(x), self._factors)
+
+
 class Probe:
     """Measurements of ``L*L`` on one tensor of its domain, each made once."""
 
@@ -57,25 +80,33 @@ class Probe:
         with writing(leaves(x)[self._leaf]) as array:
             array[...] = image
         self._term.apply(x, out)
-        return to_numpy(leaves(out)[self._leaf]).astype(float)
+        return to_numpy(leaves(out)[self._leaf])
 
     @functools.cached_property
     def impulse_response(self) -> np.ndarray:
         """The response to the middle pixel, rolled so that this pixel is the first."""
-        impulse = np.zeros(self.shape)
+        impulse = np.zeros(self.shape, np.float32)
         impulse[tuple(n // 2 for n in self.shape)] = 1
         return np.fft.ifftshift(self.respond(impulse))
 
     @functools.cached_property
     def gain(self) -> float:
         """The mean of the diagonal of ``L*L``, estimated from random signs."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], self.shape)
-        return float(np.mean(signs * self.respond(signs)))
+        signs = np.random.default_rng(0).choice(_SIGNS, self.shape)
+        return float(np.mean(signs * self.respond(signs), dtype=float))
 
     @property
     def cosine_symbol(self) -> np.ndarray:
         """A smooth envelope of ``L*L`` over the DCT-II frequencies."""
         return self._ridges[0]
+
+    @functools.cached_property
+    def cosine_bound(self) -> np.ndarray:
+        """A multiple of `cosine_symbol` that dominates ``L*L``, for a domain of one tensor with a constant weighting."""
+        symbol, normal = self.cosine_symbol, NormalOperator([self._term])
+        if not symbol.max() > 0:
+            return symbol
+        return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)))
 
     @property
     def fill(self) -> np.ndarray:
@@ -95,10 +126,11 @@ class Probe:
         symbol = self._rough_cosine_symbol()
         if not symbol.max() > 0:
             return symbol, symbol
-        root, energy, diagonal = np.sqrt(symbol), np.zeros(self.shape), np.zeros(self.shape)
+        root = np.sqrt(symbol).astype(np.float32)
+        energy, diagonal = np.zeros((2, *self.shape), np.float32)
         for _ in range(_PROBES):
-            signs = generator.choice([-1.0, 1.0], self.shape)
-            response = scipy.fft.dctn(self.respond(scipy.fft.idctn(signs / root, norm="ortho")), norm="ortho") / root
+            signs, options = generator.choice(_SIGNS, self.shape), {"norm": "ortho", "workers": fft_workers(root)}
+            response = scipy.fft.dctn(self.respond(scipy.fft.idctn(signs / root, **options)), **options) / root
             energy += response**2
             diagonal += response * signs
         energy, diagonal = (scipy.ndimage.gaussian_filter(a, _SMOOTHING) for a in (energy, diagonal))
@@ -107,7 +139,7 @@ class Probe:
 
     def _rough_cosine_symbol(self) -> np.ndarray:
         """Return the spectrum of the impulse response, averaged over directions and kept positive."""
-        spectrum = np.abs(scipy.fft.fftn(self.impulse_response))
+        spectrum = np.abs(scipy.fft.fftn(self.impulse_response, workers=fft_workers(self.impulse_response)))
         size = max(self.shape)
         rings = np.rint(radial([scipy.fft.fftfreq(n) for n in self.shape]) * size).astype(int).ravel()
         counts = np.bincount(rings)

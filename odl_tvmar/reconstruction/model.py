@@ -16,6 +16,8 @@ from ..operators.gradient import OnImage
 from ..solvers.loop import Callback
 from .scales import Scales, measure
 
+_WELL_COVERED = 0.5
+
 SOLVERS: dict[str, Callable[..., solvers.Run]] = {
     "pdrq1": solvers.pdrq1,
     "pdrq2": solvers.pdrq2,
@@ -42,6 +44,12 @@ class Model:
     @cached_property
     def scales(self) -> Scales:
         return measure(self.operators, self.fits)
+
+    @property
+    def is_well_posed(self) -> bool:
+        """Whether this is plain TV on rays that see most of the image's spectrum."""
+        is_plain = self.regularizer == "tv" and not self.nonnegative and not any(fit.trace.any() or fit.is_exact for fit in self.fits)
+        return is_plain and self.scales.coverage > _WELL_COVERED
 
     def solve(
         self,

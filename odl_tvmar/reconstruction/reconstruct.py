@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import odl
 
 from ..arrays import checked_array, checked_mask
 from ..functionals import DataFit
@@ -12,9 +13,11 @@ from ..scan.preprocessing import fill_gaps
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
 from .field import Field
-from .inputs import operator_and_data, per_scan, split_scans
+from .inputs import operator_and_data, per_scan, split_scans, upright
 from .model import SOLVERS, Model
+from .noise import noise_weights
 from .result import Result
+from .settling import Settling
 from .tuning import choose_lam, choose_steps
 
 NITER, TOL = 500, 5e-3
@@ -26,6 +29,14 @@ def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) 
         return weights, trace
     weights = checked_array("weights", 1 if weights is None else weights, space, scalar=True) * ~unusable
     return weights, None if trace is None else checked_mask("trace", trace, space) & ~unusable
+
+
+def _noise_weights(radon: odl.Operator, data: Any, unusable: np.ndarray | None) -> np.ndarray | None:
+    if not hasattr(radon, "geometry"):
+        raise TypeError('weights="auto" needs one operator with a geometry')
+    sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
+    gaps = np.zeros(sinogram.shape, bool) if unusable is None else unusable
+    return noise_weights(fill_gaps(sinogram, gaps), ~gaps)
 
 
 def _widened(term: DataFit, filled: np.ndarray, field: Field) -> DataFit:
@@ -75,7 +86,8 @@ def reconstruct(
     strength : float
         Multiplies ``lam``: above 1 is smoother, below 1 is sharper.
     trace, bound, weights, fit
-        The data term, as in `DataFit`. A trace without a bound is ignored.
+        The data term, as in `DataFit`. A trace without a bound is ignored. ``weights="auto"`` trusts noisy rays
+        less, which is the default with ``lam="auto"`` and no trace; ``weights=1`` turns that off.
     regularizer : {"tv", "tgv"}
     tv_weights : array-like, optional
         The regulariser's weight in each pixel.
@@ -92,11 +104,11 @@ def reconstruct(
     cg_steps : int
         For ADMM.
     start : array-like, optional
-        The first image; zero by default.
+        The first image. By default it is zero, or the rough one from which λ was chosen.
     niter : int
         The most iterations to run.
     tol : float
-        Stop once the relative residuals are this small. Zero runs all ``niter``.
+        Stop once the relative residuals are this small, or the image has settled to about this share. Zero runs all ``niter``.
     callback : callable, optional
         Called with the image after each iteration. It can end the run by raising ``StopIteration``.
 
@@ -120,6 +132,12 @@ def reconstruct(
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}")
     space, operators = radon.domain, split_scans(radon)
+    if isinstance(weights, str):
+        one_of("weights", weights, ["auto"])
+    is_plain_scan = hasattr(radon, "geometry") and trace is None and fit == "off_trace"
+    is_weighted = isinstance(weights, str) or (weights is None and isinstance(lam, str) and is_plain_scan)
+    if is_weighted:
+        weights = _noise_weights(radon, data, unusable)
     given = {"data": data, "weights": weights, "trace": trace, "bound": bound}
     fits = []
     for operator, f, w, t, c in zip(operators, *(per_scan(*item, radon) for item in given.items()), strict=True):
@@ -141,24 +159,29 @@ def reconstruct(
     chosen: dict[str, Any] = {}
     if isinstance(lam, str):
         one_of("lam", lam, ["auto"])
-        lam, chosen["noise"] = choose_lam(model)
+        lam, pilot = choose_lam(model)
+        chosen["noise"], first = pilot.noise, pilot.image if first is None else first
     lam = strength * positive("lam", lam, or_zero=True)
-    steps = (
-        choose_steps(model, lam, solver)
-        if steps is None
-        else (positive("steps", steps[0]), positive("steps", steps[1]))
-    )
+    # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
+    may_settle = steps is None and solver == "pdrq1" and preconditioner == "dct" and model.is_well_posed
+    if steps is None:
+        steps = choose_steps(model, lam, solver)
+    steps = positive("steps", steps[0]), positive("steps", steps[1])
+    watch = Settling(tol if may_settle else 0.0, field.cropping(callback))
     options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
     if solver == "admm":
         options["cg_steps"] = cg_steps
-    image, run = model.solve(solver, lam, steps, niter, first, field.cropping(callback), tol=tol, **options)
+    image, run = model.solve(solver, lam, steps, niter, first, watch, tol=tol, **options)
+    stop_reason = "converged" if watch.has_settled else run.stop_reason
 
     parameters = {"solver": solver, "regularizer": regularizer, "lam": lam, **chosen, "steps": steps}
     parameters |= {name: value for name, value in run.parameters.items() if name != "sigma"}
     if "preconditioner" in options:
         parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
     parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "extend": field.margin, "niter": niter, "tol": tol}
+    if is_weighted and weights is not None:
+        parameters["weights"] = "auto"
     notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
     return Result(
-        field.image(image) if field.margin else image, run.history, run.stop_reason, parameters, notes, trace=used_trace
+        field.image(image) if field.margin else image, run.history, stop_reason, parameters, notes, trace=used_trace
     )

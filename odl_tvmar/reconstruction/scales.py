@@ -10,10 +10,9 @@ import odl
 from ..arrays import inner_weights, to_numpy
 from ..functionals import DataFit
 from ..operators.gradient import cell_sides
+from ..operators.kernels.vectors import dot
 from ..preconditioners.symbols import probe, radial
 
-_ORDER = 4
-_PATCH = 24
 
 
 @dataclass(frozen=True)
@@ -36,27 +35,19 @@ class Scales:
     """From 0 to 1: how completely the rays sample the image's spectrum."""
 
 
-def estimate_noise(values: np.ndarray, weights: np.ndarray) -> float:
-    """Return the standard deviation of ``sqrt(weights) * values``, from high-order differences along the last axis.
+def importance(sinogram: np.ndarray) -> np.ndarray:
+    """Return how much each ray says about the object, which is by how much of it the ray meets."""
+    sizes = np.abs(sinogram)
+    return sizes / (float(sizes.max()) or 1.0) + np.float32(1e-6)
 
-    Medians over small patches ignore edges. Their mean square then follows noise that varies from ray to ray, and
-    leaves out patches without any, such as simulated air.
-    """
-    length, values = values.shape[-1], values.astype(float)
-    if length <= _ORDER:
+
+def _typical_weight(fit: DataFit, weights: np.ndarray) -> float:
+    """Return the geometric mean weight of the rays through the object. Those through air may weigh far more."""
+    if not (fitted := weights > 0).any():
         return 0.0
-    windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
-    valid = np.logical_and.reduce([weights[window] > 0 for window in windows])
-    differences = np.abs(np.diff(values, _ORDER) * np.sqrt(weights[windows[_ORDER // 2]]))[valid]
-    differences /= 0.6745 * math.sqrt(math.comb(2 * _ORDER, _ORDER))
-    size = min(_PATCH, len(differences))
-    if not size:
-        return 0.0
-    levels = np.median(differences[: len(differences) // size * size].reshape(-1, size), axis=1)
-    levels = levels[levels > 0]
-    if not levels.size:
-        return 0.0
-    return float(np.sqrt(np.mean(np.minimum(levels, np.percentile(levels, 85)) ** 2)))
+    if fit.weights is None:
+        return 1.0
+    return float(np.exp(np.average(np.log(weights[fitted]), weights=importance(fit.target)[fitted])))
 
 
 def _coverage(fill: np.ndarray) -> float:
@@ -74,7 +65,7 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
     if not sum(gains) > 0:
         raise ValueError("no ray passes through the image; check the geometry and its units")
     weights = [fit.plain_weights for fit in fits]
-    typical = [float(np.median(w[w > 0])) if w.any() else 0.0 for w in weights]
+    typical = [_typical_weight(fit, w) for fit, w in zip(fits, weights, strict=True)]
     weight = float(np.average(typical, weights=gains)) or 1.0
 
     data_square = ones_square = 0.0
@@ -82,8 +73,8 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
     for operator, fit, own_weight, gain in zip(operators, fits, typical, gains, strict=True):
         target = fit.target if fit.lower is None else np.where(fit.fitted | np.isinf(fit.lower), fit.target, fit.lower)
         known = fit.fitted | fit.bounded
-        data_square += np.sum(np.square(target[known], dtype=float))
-        ones_square += np.sum(np.square(to_numpy(operator(space.one()))[known], dtype=float))
+        data_square += dot(*[target * known] * 2)
+        ones_square += dot(*[to_numpy(operator(space.one())) * known] * 2)
         measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
         noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))
     return Scales(

@@ -5,6 +5,8 @@ Both are power laws in dimensionless numbers, fitted to searches over phantoms a
 """
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
@@ -13,7 +15,8 @@ from ..arrays import to_numpy
 from ..functionals import DataFit
 from ..preconditioners.symbols import probe
 from .model import Model
-from .scales import Scales, estimate_noise
+from .noise import estimate_noise, noise_colour
+from .scales import Scales, importance
 
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
 
@@ -28,42 +31,69 @@ def _pixel_noise(scales: Scales, noises: list[float]) -> float:
     return math.hypot(*(noise * gain for noise, gain in zip(noises, scales.noise_gains, strict=True))) / scales.contrast
 
 
-def _detail(image: np.ndarray, scales: Scales, noise: float) -> float:
-    """Return the share of the pixels in which the image changes by more than its noise would explain."""
-    smooth = scipy.ndimage.gaussian_filter(image.astype(float), 2) / scales.contrast
+@dataclass(frozen=True)
+class Pilot:
+    """What a short reconstruction shows. All but the first two are dimensionless."""
+
+    image: np.ndarray | None
+    noise: float
+    """In a ray of typical weight."""
+    level: float
+    """The object's typical value, over the image's contrast."""
+    pixel_noise: float
+    """Over the object's typical value."""
+    detail: float
+    """The share of the object's pixels in which it changes by more than its noise would explain."""
+    colour: float
+
+
+def _inspect(image: np.ndarray, scales: Scales, noises: list[float], colour: float) -> Pilot:
+    smooth = scipy.ndimage.gaussian_filter(image / scales.contrast, 2)
+    mass = np.abs(smooth)
+    level = float(np.sum(mass * mass, dtype=float) / np.sum(mass, dtype=float)) if mass.any() else 1.0
+    noise = _pixel_noise(scales, noises) / level
     squares = sum(np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2 for axis in range(image.ndim))
-    return float(np.mean(squares / (squares + (noise / 2 + 0.01) ** 2)))
+    edges = float(np.sum(squares / (squares + (level * (noise / 2 + 0.005)) ** 2), dtype=float))
+    detail = edges / (float(np.sum(np.minimum(2 * mass / level, 1), dtype=float)) or 1.0)
+    return Pilot(image, max(noises), level, noise, detail, colour)
 
 
-def _lam(scales: Scales, noise: float, detail: float) -> float:
+def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
-    content = (min(max(detail, 0.02), 0.33) / 0.2) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
-    return 0.54 * content * (noise**0.87 + 0.0024) * lam_unit(scales)
+    content = (min(max(pilot.detail, 0.04), 0.8) / 0.4) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
+    return 0.7 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * lam_unit(scales)
 
 
-def choose_lam(model: Model) -> tuple[float, float]:
-    """Return λ, and the noise that it is based on.
+def choose_lam(model: Model) -> tuple[float, Pilot]:
+    """Return λ, and what it is based on.
 
     Sharp edges pass for noise in a sinogram. So a short reconstruction takes them out, and the noise is estimated
     again from what is left, until that makes little difference. That image also shows how much detail there is.
     """
-    scales, weights = model.scales, [fit.plain_weights / model.scales.weight for fit in model.fits]
-    noises = [estimate_noise(fit.target, w) for fit, w in zip(model.fits, weights, strict=True)]
-    # Until there is an image, take its edges to be as long as those of a head phantom.
-    image, detail = None, 30 / scales.size
+    scales, fits = model.scales, model.fits
+    weights = [fit.plain_weights / scales.weight for fit in fits]
+    colour = min(noise_colour(fit.target, w > 0) for fit, w in zip(fits, weights, strict=True))
+
+    def noises_of(sinograms: Iterable[np.ndarray]) -> list[float]:
+        # TV has to hold back the noise that the weights let through, which is that of weight times ray.
+        parts = zip(sinograms, weights, fits, strict=True)
+        return [colour * estimate_noise(values, w * w, importance(fit.target)) for values, w, fit in parts]
+
+    noises = noises_of(fit.target for fit in fits)
+    # Until there is an image, take it to be like a head phantom.
+    pilot = Pilot(None, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, colour)
     if not any(w.any() for w in weights):
-        return _lam(scales, 0.0, detail), 0.0
-    pilot = Model(model.operators, [DataFit(fit.domain, fit.target, weights=fit.plain_weights) for fit in model.fits])
+        return _lam(scales, pilot), pilot
+    plain = Model(model.operators, [DataFit(fit.domain, fit.target, weights=fit.plain_weights) for fit in fits])
     for _ in range(_PILOT_ROUNDS):
-        lam, earlier = _lam(scales, _pixel_noise(scales, noises), detail) / 2, noises
-        x = pilot.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS, image)[0]
-        residuals = (to_numpy(part(x)) - fit.target for part, fit in zip(model.operators, model.fits, strict=True))
-        noises = [min(n, estimate_noise(r, w)) for n, r, w in zip(noises, residuals, weights, strict=True)]
-        image = to_numpy(x)
-        detail = _detail(image, scales, _pixel_noise(scales, noises))
+        lam, earlier = _lam(scales, pilot) / 2, noises
+        x = plain.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS, pilot.image)[0]
+        residuals = (to_numpy(part(x)) - fit.target for part, fit in zip(model.operators, fits, strict=True))
+        noises = list(map(min, noises, noises_of(residuals)))
+        pilot = _inspect(to_numpy(x), scales, noises, colour)
         if max(noises) >= 0.75 * max(earlier):
             break
-    return _lam(scales, _pixel_noise(scales, noises), detail), max(noises)
+    return _lam(scales, pilot), pilot
 
 
 def choose_steps(model: Model, lam: float, solver: str = "pdrq1") -> tuple[float, float]:

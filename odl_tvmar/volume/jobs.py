@@ -133,7 +133,8 @@ class ScanJob:
         self.shared = {"extend": max(Field(self.radon, s, self._options["extend"]).margin for s in samples.values())}
         fullest = max(samples, key=lambda index: float(np.mean(np.square(samples[index], dtype=float))))
         chosen = self._method(self.radon, self.scan[fullest], **{**self._options, **self.shared, "niter": 0}).parameters
-        self.shared |= {name: chosen[name] for name in ("lam", "water" if self._mar else "steps") if chosen.get(name)}
+        names = ("lam", "water") if self._mar else ("lam", "steps", "weights")
+        self.shared |= {name: chosen[name] for name in names if chosen.get(name)}
         self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
         return sorted(samples)
 

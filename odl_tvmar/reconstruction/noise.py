@@ -1,0 +1,133 @@
+"""A scan's noise, measured from the scan itself: its size, its colour, and how it grows with attenuation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.ndimage
+
+_ORDER, _PATCH = 4, 24
+_MOST_RAYS = 2**18
+"""A sample of views with so many rays is enough."""
+_BANDS = 8
+_LEAST_RAYS = 200
+_USUAL_DEPTH = 5.0
+"""Of a typical ray through a body, in natural-log units."""
+_TILE, _WHITE_RATIO, _MOST_COLOUR = 20, 1.15, 12.0
+"""The side of the tiles in which the colour is measured, and the range of colours that is believed."""
+_WEIGHT_POWER, _THINNEST = -1.2, 0.4
+"""Weights flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical one
+gain no more."""
+_LEAST_GROWTH = 0.35
+"""From air to a typical ray, the logarithm of the noise must grow by this much for weights to help."""
+
+
+def _sample(array: np.ndarray) -> np.ndarray:
+    return array[:: array.size // _MOST_RAYS + 1] if array.ndim > 1 else array
+
+
+def estimate_noise(values: np.ndarray, weights: np.ndarray, importance: np.ndarray | None = None) -> float:
+    """Return the standard deviation of ``sqrt(weights) * values``, from high-order differences along the last axis.
+
+    Medians over small patches ignore edges. Their mean square, by the rays' ``importance``, then follows noise that
+    varies from ray to ray. It leaves out patches without any, such as simulated air.
+    """
+    length, values, weights = values.shape[-1], _sample(values).astype(float), _sample(weights)
+    if length <= _ORDER:
+        return 0.0
+    windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
+    valid, middle = np.logical_and.reduce([weights[window] > 0 for window in windows]), windows[_ORDER // 2]
+    differences = np.abs(np.diff(values, _ORDER) * np.sqrt(weights[middle]))[valid]
+    differences /= 0.6745 * math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    size = min(_PATCH, len(differences))
+    if not size:
+        return 0.0
+    whole = len(differences) // size * size
+    levels = np.median(differences[:whole].reshape(-1, size), axis=1)
+    shares = np.ones(len(levels)) if importance is None else _sample(importance)[middle][valid][size // 2 : whole : size]
+    levels, shares = levels[levels > 0], shares[levels > 0]
+    if not levels.size:
+        return 0.0
+    most = np.percentile(levels, 85, weights=shares, method="inverted_cdf")
+    return float(np.sqrt(np.average(np.minimum(levels, most) ** 2, weights=shares)))
+
+
+def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
+    """Return how much stronger the noise is over a few bins than `estimate_noise` sees it. That is 1 for white noise.
+
+    Scintillators and rebinning blur the noise along the detector. The object can only add to this ratio, so it is
+    taken from the tiles that have the least, after differences between views have taken out most of the object.
+    """
+    if sinogram.ndim != 2 or min(sinogram.shape) < _TILE + _ORDER:
+        return 1.0
+    changes = np.diff(np.where(usable, sinogram / (np.abs(sinogram).max() or 1), np.nan), 2, axis=0)
+    wide = (changes[:, :-4] + changes[:, 1:-3] - changes[:, 2:-2] - changes[:, 3:-1]) / 2
+    narrow = np.diff(changes, _ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    rows, columns = (n // _TILE for n in narrow.shape)
+    wide, narrow = (
+        np.square(a[: rows * _TILE, : columns * _TILE]).reshape(rows, _TILE, columns, _TILE).mean(axis=(1, 3))
+        for a in (wide, narrow)
+    )
+    if not (is_noisy := narrow > 1e-12).any():
+        return 1.0
+    ratio = float(np.percentile(np.sqrt(wide[is_noisy] / narrow[is_noisy]), 25))
+    return 1.0 if ratio < _WHITE_RATIO else min(ratio, _MOST_COLOUR)
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A ray of value ``f`` has the standard deviation ``level · exp(growth · (f − typical))``.
+
+    Photon noise has a growth of ½ per natural-log unit, so fitting it makes the data's own unit irrelevant.
+    """
+
+    typical: float
+    level: float
+    growth: float
+
+    @property
+    def unit(self) -> float:
+        """About one natural-log unit for a body, in whatever unit the data has."""
+        return self.typical / _USUAL_DEPTH
+
+    def relative(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return each ray's noise over that of a typical ray."""
+        return np.exp(np.clip(self.growth * (sinogram - self.typical), -20, 20))
+
+    def per_photon(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return one over the number of photons that got through in each ray."""
+        return (2 * self.growth * self.level * self.relative(sinogram)) ** 2
+
+    def value_at(self, photons: float) -> float:
+        """Return the value of a ray that so many photons get through."""
+        if self.growth * self.level <= 0:
+            return np.inf
+        return self.typical - float(np.log(2 * self.growth * self.level * np.sqrt(photons))) / self.growth
+
+
+def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
+    """Estimate the noise in bands of attenuation, and fit its logarithm by a line."""
+    sinogram, usable = _sample(sinogram), _sample(usable)
+    values = sinogram[usable] if usable.any() else sinogram
+    body = values[values > 0.1 * np.percentile(values, 95)]
+    typical = float(np.percentile(body, 65)) if body.size else 1.0
+    smooth = (np.roll(sinogram, 3, axis=1) + np.roll(sinogram, -3, axis=1)) / 2
+    edges = np.linspace(0.3, 1.3, _BANDS + 1) * typical
+    bands = [usable & (smooth >= low) & (smooth < high) for low, high in zip(edges[:-1], edges[1:], strict=True)]
+    points = np.array([(sinogram[b].mean(), estimate_noise(sinogram, b)) for b in bands if b.sum() >= _LEAST_RAYS])
+    points = points.reshape(-1, 2)[points.reshape(-1, 2)[:, 1] > 0]
+    if len(points) < 3:
+        return NoiseModel(typical, estimate_noise(sinogram, usable), 0.0)
+    offsets, logs = points[:, 0] - typical, np.log(points[:, 1])
+    growth = float(np.clip(np.polyfit(offsets, logs, 1)[0], 0, 4 / typical))
+    return NoiseModel(typical, float(np.exp(np.median(logs - growth * offsets))), growth)
+
+
+def noise_weights(sinogram: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
+    """Return weights that are lower for noisier rays, or ``None`` if all rays are about as noisy."""
+    noise = fit_noise(sinogram, usable)
+    if noise.growth * noise.typical < _LEAST_GROWTH:
+        return None
+    # A weight that followed its own ray's noise would bias the fit.
+    depth = np.maximum(scipy.ndimage.uniform_filter1d(sinogram, 5, axis=1), _THINNEST * noise.typical)
+    return noise.relative(depth) ** _WEIGHT_POWER
