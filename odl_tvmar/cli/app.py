@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from .. import __version__
+from .console import allow_any_encoding, as_flags, say
 from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
@@ -163,13 +164,12 @@ def compare(
 
 def _complain(kind: str, message: object) -> None:
     """Print one line, with the library's `option_names` spelt as flags and control characters made harmless."""
-    from .console import as_flags, say
-
     say(f"tvmar: {kind}: {as_flags(' '.join(str(message).split()))}", to_stderr=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``tvmar``. Return 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
+    allow_any_encoding()
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():

@@ -1,12 +1,33 @@
 """Text and progress bars."""
 
+import codecs
+import io
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-import rich.console
-import rich.progress
+if TYPE_CHECKING:
+    import rich.progress
+
+
+_SPELT_OUT = {"λ": "lambda", "π": "pi", "×": "x", "°": " deg", "²": "^2", "−": "-", "≥": ">=", "μ": "u", "µ": "u"}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(_SPELT_OUT.get(letter, "?") for letter in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("odl_tvmar.spell_out", _spell_out)
+
+
+def allow_any_encoding() -> None:
+    """Let a console or a redirect that lacks Greek letters take help and messages all the same."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="odl_tvmar.spell_out")
 
 
 def say(text: object, to_stderr: bool = False) -> None:
@@ -14,7 +35,7 @@ def say(text: object, to_stderr: bool = False) -> None:
     stream = sys.stderr if to_stderr else sys.stdout
     safe = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in str(text))
     encoding = stream.encoding or "utf-8"
-    print(safe.encode(encoding, "replace").decode(encoding), file=stream, flush=True)
+    print(safe.encode(encoding, "odl_tvmar.spell_out").decode(encoding), file=stream, flush=True)
 
 
 def as_flags(message: str) -> str:
@@ -25,7 +46,7 @@ def as_flags(message: str) -> str:
 class Bar:
     """A progress bar with the time left."""
 
-    def __init__(self, progress: rich.progress.Progress, label: str, total: int | None) -> None:
+    def __init__(self, progress: "rich.progress.Progress", label: str, total: int | None) -> None:
         self._progress, self._task = progress, progress.add_task(label, total=total)
 
     def tick(self, _: object = None) -> None:
@@ -41,6 +62,9 @@ class Bar:
 @contextmanager
 def progress_bar(label: str, total: int | None = None) -> Iterator[Bar]:
     """Show a bar on a terminal's standard error. Elsewhere, show nothing."""
+    import rich.console
+    import rich.progress
+
     console = rich.console.Console(stderr=True)
     columns = (
         rich.progress.SpinnerColumn(),

@@ -17,14 +17,14 @@ GEOMETRY: Flags = {
     "angles": (Path, "A text or .npy file with each view's angle."),
     "angle_unit": (Literal["deg", "rad"], "Of listed angles. By default, degrees if they span more than 2π."),
     "views": (int, "The number of views. It also tells a transposed sinogram."),
-    "arc": (float, "Degrees over which the views are spread evenly: 180 by default, 360 for a fan."),
+    "arc": (float, "Degrees over which the views are spread evenly: found for parallel rays, 360 for a fan."),
     "first_angle": (float, "Degrees to add to every angle."),
     "endpoint": (bool, "The last view lies at the arc's end, not one step before it."),
     "clockwise": (bool, "Negate the angles."),
     "bin_width": (float, "The detector's pitch in mm, along the arc if it is curved."),
     "centre": (
         str,
-        "The bin of the rotation axis, counted from 0, or 'auto'. Default: found for beamline HDF5, else the middle.",
+        "The bin of the rotation axis, counted from 0, or 'auto'. Default: found where the data shows it clearly.",
     ),
     "source_origin": (float, "From a fan's source to the axis, in mm."),
     "source_detector": (float, "From a fan's source to the detector, in mm."),
@@ -44,6 +44,8 @@ PREPROCESSING: Flags = {
     "darks": (Path, "Frames without the beam."),
     "scale": (float, "Multiply the line integrals."),
     "subtract_air": (bool, "Subtract the level at the detector's ends."),
+    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt."),
+    "hardening": (str, "Remove cupping in one material: 'auto', or c in f + c f^2."),
     "rings": (bool, "Remove the stripes that cause rings."),
     "view_step": (float, "Reduce the views by this factor, with a low-pass filter."),
     "bin_step": (float, "Reduce the bins by this factor, with a low-pass filter."),
@@ -82,6 +84,7 @@ ITERATING: Flags = {
     "extend": (int, "Pixels to add on each side while solving. By default, as many as the object needs."),
 }
 MODEL: Flags = {
+    "weights": (Literal["auto", "none"], "Trust noisy rays less. Default: auto, unless --lam is given."),
     "nonnegative": (bool, "Keep the image at or above 0."),
     "regularizer": (Literal["tv", "tgv"], "TGV keeps slopes smooth. Default: tv."),
     "solver": (Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"], "'auto' is pdrq1."),

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
-from ..io.dicom import PADDING, is_dicom
-from ..io.options import make_options
+from ..io.read_options import make_options
+from ..io.readers.dicom import PADDING, is_dicom
 from ..io.reading import read_with_options
 from ..scan import Scan, ScanGeometry, to_parallel
 from .console import as_flags, progress_bar, say
@@ -19,11 +19,12 @@ from .flags import READING, given
 def open_scan(source: Path, flags: dict[str, Any]) -> tuple[Scan, list[Path]]:
     """Return the scan, and every file that it is read from."""
     options = given(flags, *READING.values())
-    if options.get("centre", "auto") != "auto":
-        try:
-            options["centre"] = float(options["centre"])
-        except ValueError:
-            raise ValueError(f"`centre` must be a number or 'auto', got {options['centre']!r}") from None
+    for name in "centre", "hardening":
+        if options.get(name, "auto") != "auto":
+            try:
+                options[name] = float(options[name])
+            except ValueError:
+                raise ValueError(f"`{name}` must be a number or 'auto', got {options[name]!r}") from None
     geometry_file = options.pop("geometry_file", None)
     checked = make_options(geometry_file, options)
     return read_with_options(source.absolute(), checked), [source, *checked.side_files, *filter(None, [geometry_file])]
@@ -48,7 +49,7 @@ def describe(scan: Scan) -> str:
 def run_info(source: Path, flags: dict[str, Any]) -> None:
     if is_dicom(source):
         for series in find_series(source):
-            image = read_dicom(series.files[len(series.files) // 2])
+            image = read_dicom(*series.sources[len(series.files) // 2])
             values, (width, height) = image.hounsfield[image.hounsfield != PADDING], image.hounsfield.shape
             say(
                 f"DICOM {series}\n{width} × {height} pixels of {image.pixel_size[0]:.6g} × {image.pixel_size[1]:.6g} mm"

@@ -9,12 +9,12 @@ import typer
 
 from ..arrays import to_numpy
 from ..io import FileError, find_series
-from ..io.arrays import load_small_npy
 from ..io.atomic import check_writable, replacing
-from ..io.dicom import PADDING, is_dicom
 from ..io.errors import blaming
-from ..io.options import parse_slices
-from ..io.output import check_output, write_images
+from ..io.read_options import parse_slices
+from ..io.readers.dicom import PADDING, is_dicom
+from ..io.readers.numpy_files import load_small_npy
+from ..io.writers import check_output, write_images
 from ..metal import thesis, tv
 from ..operators import set_num_threads
 from ..options import positive
@@ -24,7 +24,7 @@ from ..scan import Scan, ScanGeometry
 from ..volume import VolumeReport
 from ..volume.jobs import Job, ScanJob
 from ..volume.run import dicom_job, run_job
-from .console import progress_bar, say
+from .console import as_flags, progress_bar, say
 from .figures import check_figure, save_panels
 from .flags import ITERATING, METAL, MODEL, READING, given
 from .inspecting import describe, open_scan
@@ -46,6 +46,8 @@ def _in_millimetres(scan: Scan, pixel_size: float | None) -> Scan:
 def _make_job(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> tuple[Job, list[Path]]:
     options, inputs = given(flags, ITERATING, MODEL, METAL), [source]
     wanted_series, _ = options.pop("series", None), options.pop("save_masks", None)
+    if options.get("weights") == "none":
+        options["weights"] = 1
     for name in options.keys() & {"metal", "trace"}:
         inputs.append(options[name])
         with blaming(options[name]):
@@ -54,10 +56,7 @@ def _make_job(source: Path, output: Path, flags: dict[str, Any], mar: bool) -> t
         others = [name for name in ("size", "pixel_size", "impl") if flags[name] is not None]
         if unused := sorted({*options, *given(flags, *READING.values()), *others} - _FOR_DICOM):
             raise ValueError(f"`{unused[0]}` does not apply to DICOM images")
-        series = [
-            replace(each, files=each.files[parse_slices(flags["slices"])])
-            for each in find_series(source, wanted_series)
-        ]
+        series = [each.part(parse_slices(flags["slices"])) for each in find_series(source, wanted_series)]
         if not any(each.files for each in series):
             raise ValueError(f"no slice lies in the range {flags['slices']}")
         say("\n".join(f"DICOM {each}" for each in series))
@@ -75,7 +74,7 @@ def _run_slice(job: Job, output: Path, flags: dict[str, Any], mar: bool) -> Resu
     usual = {"tv": tv.NITER, "thesis": thesis.NITER}.get(flags["method"] or "tv") if mar else NITER
     with progress_bar("iterations", flags["niter"] or usual) as bar:
         result = job.compute(0, job.read(0), bar.tick)
-    say(result)
+    say(as_flags(str(result)))
     images = job.finish(to_numpy(result.image)[None], {**job.settings(), **result.parameters})
     images.window = flags["window"] or images.window
     write_images(output, images)
@@ -93,7 +92,7 @@ def _say_report(report: VolumeReport) -> None:
     say("slices by stop reason: " + ", ".join(f"{reason} {count}" for reason, count in report.stop_reasons.items()))
     notes = [f"slice {index}: {'; '.join(texts)}" for index, texts in report.notes.items() if texts]
     for note in notes[:_SHOWN_NOTES]:
-        say(note)
+        say(as_flags(note))
     if len(notes) > _SHOWN_NOTES:
         say(f"... and notes on {len(notes) - _SHOWN_NOTES} more slices")
     for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..io import read_dicom, write_scan
-from ..io.arrays import load_small_npy
 from ..io.errors import blaming
 from ..io.images import Images
-from ..io.output import check_output, write_images
+from ..io.readers.numpy_files import load_small_npy
+from ..io.writers import check_output, write_images
 from ..metal import reduce_metal_artifacts, tv
 from ..operators import FilteredBackProjection
 from ..simulation import Implant, Simulation, capped_shepp_logan, pelvis, place_hardware, simulate_scan

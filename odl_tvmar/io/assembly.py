@@ -7,48 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..scan import Scan, ScanGeometry, line_integrals
-from ..scan.preprocessing import looks_like_counts, stuck_bins
+from ..scan.counts import looks_like_counts, open_beam
+from ..scan.examination import Unknowns
+from ..scan.preprocessing import stuck_bins
 from ..scan.stack import Stack
-from .arrays import load_small_npy
-from .contents import Contents, StoredArray, check_numeric
-from .errors import blaming
-from .options import ReadOptions
-from .text import read_table
+from .angles import angles_of_views, listed_angles
+from .contents import Contents, StoredArray
+from .read_options import ReadOptions
 
 _GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc"
-
-
-def _listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
-    """Return, in radians, the angles that the user or the file lists. An ``arc`` replaces the file's."""
-    angles, unit = contents.angles, options.angle_unit or contents.angle_unit
-    if options.angles is not None:
-        if options.arc is not None:
-            raise ValueError("give either `angles` or `arc`, not both")
-        angles, unit = options.angles, options.angle_unit
-    if isinstance(angles, Path):
-        with blaming(path := angles):
-            angles = load_small_npy(path) if path.suffix.lower() == ".npy" else read_table(path, options.decimal, True)
-            if angles.size != max(angles.shape, default=1):
-                raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
-            if not np.isfinite(angles).all():
-                raise ValueError(f"angle number {np.argmin(np.isfinite(angles)) + 1} is not finite")
-    if angles is None or options.arc is not None:
-        return None
-    angles = np.ravel(angles)
-    check_numeric(angles.dtype)
-    if not angles.size or not np.isfinite(angles).all():
-        raise ValueError("the list of angles is empty, or holds a value that is not finite")
-    span = float(np.ptp(angles.astype(float)))
-    if unit is None:
-        unit = "deg" if span > 2.02 * np.pi else "rad"
-        contents.notes.append(
-            f"angles span {span:.4g}, so they were read as {'degrees' if unit == 'deg' else 'radians'}"
-        )
-    elif unit == "deg" and options.angle_unit is None and 3 < span < 2.02 * np.pi:
-        raise ValueError(
-            f"the angles are labelled degrees, but span only {span:.3g}; set `angle_unit` to 'rad' or 'deg'"
-        )
-    return np.deg2rad(angles.astype(float)) if unit == "deg" else angles.astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,45 +101,60 @@ def _per_slice(name: str, field: np.ndarray | None, slices: int, bins: int) -> n
 def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions, sample: np.ndarray) -> _Slices:
     flat, dark = (None, None) if options.values == "integrals" else (contents.flat, contents.dark)
     if flat is None and options.values == "counts":
-        flat = np.array(_air_level(sample))
-        contents.notes.append(f"no flats: the open beam was taken as {flat:g}, the level at the detector's ends")
+        level = 0 if dark is None else np.mean(dark)
+        flat, where = open_beam(sample - level)
+        contents.notes.append(f"no flats: the open beam was taken as {flat.mean():.5g}, from the air at {where}")
+        flat = flat + level
     elif flat is None and options.values is None and (dark is not None or looks_like_counts(sample)):
         raise ValueError(
             "the values look like raw counts (brightest where there is air), not line integrals; "
             "give `flats`, or set `values` to 'counts' or 'integrals'"
         )
     shape = len(slices), sample.shape[1]
+    if contents.is_flipped and not options.flip_detector:
+        contents.notes.append("the file says that the detector is flipped, so its bins were reversed")
+        options = replace(options, flip_detector=True)
     return replace(
         slices, flat=_per_slice("flats", flat, *shape), dark=_per_slice("darks", dark, *shape), options=options
     )
 
 
-def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, bool]:
-    """Return the scan, and whether its rotation centre is still to be found."""
-    angles = _listed_angles(contents, options)
+def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
+    """Return the scan, and what of its geometry nobody has stated."""
+    angles = listed_angles(contents, options)
     views = options.views if angles is None else len(angles)
     slices = _orient(contents, options, views)
     sample = slices.stored(len(slices) // 2)
+    if angles is not None and (fewer := angles_of_views(angles, len(sample))) is not None:
+        contents.notes.append(f"{len(angles) - len(fewer)} listed angles were taken to be those of flats and darks")
+        angles, views = fewer, len(fewer)
     if views not in (None, len(sample)):
-        raise ValueError(f"there are {views} angles, but the sinogram has shape {sample.shape}")
+        source = contents.angles if options.angles is None else options.angles
+        where = f" in {source.name}" if isinstance(source, Path) else ""
+        raise ValueError(f"there are {views} angles{where}, but the sinogram has shape {sample.shape}")
     if options.bins not in (None, sample.shape[1]):
         raise ValueError(f"`bins` is {options.bins}, but the sinogram has shape {sample.shape}")
     slices = _with_calibration(slices, contents, options, sample)
 
     given = contents.geometry | {key: getattr(options, key) for key in _GEOMETRY if getattr(options, key) is not None}
     arc, endpoint = given.pop("arc", None), given.pop("endpoint", False) or options.endpoint
+    usual_arc, is_parallel = given.pop("usual_arc", None), given.get("beam", "parallel") == "parallel"
+    is_arc_unknown = angles is None and arc is None
     if angles is None:
         if arc is None:
-            arc = 180 if given.get("beam", "parallel") == "parallel" else 360
-            contents.notes.append(f"no angles were given, so the views were spread evenly over {arc}°")
+            arc = usual_arc or (180 if is_parallel else 360)
         elif not 2.02 * np.pi < abs(arc):
             raise ValueError(f"`arc` is in degrees, but {arc:g} looks like radians; list smaller arcs with `angles`")
         angles = np.deg2rad(np.linspace(0, arc, len(sample), endpoint=endpoint))
     angles = (-angles if options.clockwise else angles) + np.deg2rad(options.first_angle or 0)
-    if given.get("beam", "parallel") != "parallel" and "bin_width" not in given:
+    if not is_parallel and "bin_width" not in given:
         raise ValueError("a fan beam needs `bin_width`, `source_origin` and `source_detector`")
-    if needs_centre := given.get("centre") == "auto":
+    centre = "unstated" if "centre" not in given else "wanted" if given["centre"] == "auto" else "given"
+    if centre == "wanted":
         del given["centre"]
+    # A beamline's axis is never in the middle, but a scan that cannot tell where it is need not be refused.
+    if centre == "wanted" and options.centre is None:
+        centre = "expected"
     scan = Scan(
         slices(0) if len(contents.array.shape) == 2 else Stack((len(slices), *sample.shape), slices),
         ScanGeometry(angles, sample.shape[1], **given),
@@ -181,4 +163,4 @@ def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, bool]:
         pixel_size=None if options.bin_width else contents.pixel_size,
         notes=[contents.format, *contents.notes],
     )
-    return scan, needs_centre
+    return scan, Unknowns(centre, is_arc_unknown, bool(options.clockwise), has_flats=slices.flat is not None)

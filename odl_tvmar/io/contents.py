@@ -62,12 +62,15 @@ class Contents:
     layout: str = "sinograms"
     """The format's usual meaning of a 3-D array."""
     is_layout_fixed: bool = False
-    angles: np.ndarray | None = None
+    angles: np.ndarray | Path | None = None
+    """The angles, or a file that lists them."""
     angle_unit: str | None = None
     geometry: dict[str, Any] = field(default_factory=dict)
     """Values for the options of the same names."""
     flat: np.ndarray | None = None
     dark: np.ndarray | None = None
+    is_flipped: bool = False
+    """Whether the detector stores its bins in reverse."""
     size: int | None = None
     pixel_size: float | None = None
     notes: list[str] = field(default_factory=list)

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
+
+from .readers.dicom import Source
 
 FORMAT, VERSION = "odl-tvmar images", 1
 
@@ -23,7 +24,7 @@ class Images:
     water: float | None = None
     window: tuple[float, float] | None = None
     """The values shown as black and as white in a PNG."""
-    sources: Sequence[Path] | None = None
+    sources: Sequence[Source] | None = None
     """The DICOM file that each slice derives from."""
     missing: Sequence[int] = ()
     """Slices that failed, and hold NaN."""

@@ -1,45 +1,20 @@
 """One way in for every format."""
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from ..scan import Scan, downsample, find_centre, remove_rings
-from .arrays import read_csv, read_npy, read_npz, read_raw
+from ..scan import Scan, correct_hardening, downsample, remove_rings
+from ..scan.examination import Unknowns, examine_slices, parse_repairs
 from .assembly import assemble
 from .contents import Contents, StoredArray
-from .dicom import is_dicom
-from .errors import blaming, check_readable
-from .hdf5 import read_hdf5
-from .matlab import read_matlab
-from .native import read_native
-from .options import ReadOptions, make_options, parse_slices
-from .pictures import SUFFIXES, read_pictures
-from .ptr import read_ptr
+from .errors import blaming
+from .read_options import ReadOptions, make_options, parse_slices
+from .readers import read_file
 
-Reader = Callable[[Path, ReadOptions], Contents | Scan]
-
-
-def _read_any_hdf5(path: Path, options: ReadOptions) -> Contents | Scan:
-    if not h5py.is_hdf5(path):
-        raise ValueError("this is not an HDF5 file")
-    return read_native(path) or read_hdf5(path, options)
-
-
-_READERS: dict[str, Reader] = {
-    ".npy": read_npy,
-    ".npz": read_npz,
-    ".mat": read_matlab,
-    ".ptr": read_ptr,
-    **dict.fromkeys(SUFFIXES, read_pictures),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _read_any_hdf5),
-    **dict.fromkeys((".csv", ".tsv", ".txt"), read_csv),
-}
-_FOR_ANY_SCAN = {"centre", "rings", "view_step", "bin_step", "slices"}
+_FOR_ANY_SCAN = {"centre", "mend", "hardening", "rings", "view_step", "bin_step", "slices"}
 _HELICAL = {"system", "rebin", "z", "z_unit", "row_width", "flip_rows", "first_spot", "radial_step"}
 _FOR_PTR = _HELICAL | {
     "first_angle",
@@ -52,21 +27,12 @@ _FOR_PTR = _HELICAL | {
 }
 
 
-def _read_file(path: Path, options: ReadOptions) -> Contents | Scan:
-    check_readable(path)
-    if path.suffix.lower() not in _READERS and is_dicom(path):
-        raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
-    if path.is_dir():
-        return read_pictures(path, options)
-    return _READERS.get(path.suffix.lower(), _read_any_hdf5 if h5py.is_hdf5(path) else read_raw)(path, options)
-
-
 def _mean_field(path: Path, options: ReadOptions) -> np.ndarray:
     """Return the mean of the frames in a file of flats or darks."""
     with blaming(path):
         if path.suffix.lower() == ".npy" and (field := np.load(path, mmap_mode="r")).ndim < 2:
             return np.array(field, dtype=float)
-        contents = _read_file(path, ReadOptions(decimal=options.decimal))
+        contents = read_file(path, ReadOptions(decimal=options.decimal))
         if isinstance(contents, Scan):
             raise ValueError("flats and darks must be plain arrays or pictures")
         if not isinstance(array := contents.array, StoredArray):
@@ -83,26 +49,27 @@ def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
 
 def read_with_options(path: Path, options: ReadOptions) -> Scan:
     with blaming(path):
-        found = _read_file(path, options)
+        found = read_file(path, options)
         if isinstance(found, Contents):
             _refuse_unused(options, {field.name for field in fields(options)} - _HELICAL)
             found.flat = found.flat if options.flats is None else _mean_field(options.flats, options)
             found.dark = found.dark if options.darks is None else _mean_field(options.darks, options)
-            scan, needs_centre = assemble(found, options)
+            scan, unknowns = assemble(found, options)
+            repairs = parse_repairs("all" if options.mend is None else options.mend)
         else:
             _refuse_unused(options, _FOR_ANY_SCAN | (_FOR_PTR if path.suffix.lower() == ".ptr" else set()))
-            scan, needs_centre = found, options.centre == "auto"
+            # Our own files are read back as they were saved.
+            scan, unknowns = found, Unknowns("wanted" if options.centre == "auto" else "given")
+            repairs = parse_repairs(options.mend or "none")
             if options.centre not in (None, "auto") and path.suffix.lower() != ".ptr":
                 scan = scan.changed(scan.data, replace(scan.rays, centre=float(options.centre)))
-        if needs_centre:
-            centre = find_centre(scan)
-            scan = scan.changed(
-                scan.data, replace(scan.rays, centre=centre), f"rotation centre found at bin {centre:.2f}"
-            )
-        if options.slices is not None:
-            if scan.planes is not None:
-                raise ValueError("tilted planes are needed together; choose their range with `z`, not `slices`")
-            scan = scan[parse_slices(options.slices)]
+        if options.slices is not None and scan.planes is not None:
+            raise ValueError("tilted planes are needed together; choose their range with `z`, not `slices`")
+        scan = examine_slices(
+            scan, parse_slices(options.slices), repairs, unknowns, is_described=isinstance(found, Contents)
+        )
+        if options.hardening is not None:
+            scan = correct_hardening(scan, options.hardening)
         if options.rings:
             scan = remove_rings(scan)
         if (options.view_step, options.bin_step) != (1, 1):

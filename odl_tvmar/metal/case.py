@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .interpolation import nmar
-from .segmentation import METAL_EDGE, without_glow
 from .scanner import Scanner
+from .segmentation import METAL_EDGE, without_glow
 
 _SHOWN = 1.1 * METAL_EDGE
 

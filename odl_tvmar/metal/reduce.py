@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import checked_array, checked_mask
+from ..arrays import checked_array, checked_mask, to_numpy
 from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
 from ..reconstruction.inputs import operator_and_data, upright
+from ..reconstruction.misfit import check_fit
 from ..reconstruction.noise import noise_weights
 from ..reconstruction.reconstruct import NITER, TOL
 from ..scan.preprocessing import fill_gaps
@@ -17,9 +18,9 @@ from ..solvers.loop import Callback
 from . import thesis, tv
 from .case import Case
 from .interpolation import linear_interpolation
+from .scanner import Scanner, dilate
 from .segmentation import estimate_water, find_metal, metal_within
 from .settings import Settings
-from .scanner import Scanner, dilate
 
 METHODS = ("tv", "thesis", "nmar", "li")
 NO_METAL = "no metal was found"
@@ -153,6 +154,11 @@ def reduce_metal_artifacts(
         )
     result = solve(case, method, replace(settings, callback=field.cropping(callback)), bound, grow)
 
+    residual = (
+        field.crop_rays(case.sinogram - case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image))))
+        if result.niter
+        else None
+    )
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),
@@ -161,6 +167,8 @@ def reduce_metal_artifacts(
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
     found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
     result.notes.insert(0, found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
+    if residual is not None and case.trace.any():
+        check_fit(result, radon, sinogram, residual, (usable > 0) & ~result.trace)
     if unusable is not None:
         result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
     return result

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.ndimage
 
 from ..reconstruction import Result
+from ..reconstruction.noise import fit_noise
 from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import smooth_within
 from .holes import Floor
-from ..reconstruction.noise import fit_noise
 from .scanner import Scanner, dilate
 from .settings import Settings
 from .streaks import fitted_streaks
@@ -30,7 +30,7 @@ _REACH = 3.0
 """In bins. A reprojection is too consistent to measure this from."""
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 _JUMP = 0.25
-"""In water times the root of a pixel: a ray that jumps so much from view to view, for its trace's width, counts half."""
+"""In water times the root of a pixel: a ray that jumps so much between views, for its trace's width, counts half."""
 _DARKNESS = 0.02
 """In water: so does one that gathers this much of dark streaks for each pixel of that width."""
 _ANATOMY = 0.6

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
+from ..reconstruction.noise import NoiseModel
 from .case import Case
 from .interpolation import normalised_fill
-from ..reconstruction.noise import NoiseModel
 from .scanner import Coarse
 
 _KERNEL = 0.4

@@ -5,11 +5,11 @@ import scipy.ndimage
 
 from ..arrays import to_numpy
 from ..functionals import DataFit, DriftingFit, IsotropicTV
+from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import measure
 from ..scan.preprocessing import fill_gaps
 from ..solvers import Run, pdrq1
 from .case import Case
-from ..reconstruction.noise import NoiseModel
 from .scanner import dilate
 from .settings import Settings
 

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
+from ..reconstruction.noise import NoiseModel
 from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import smooth_within
-from ..reconstruction.noise import NoiseModel
 from .scatter import Scatter
 
 _SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)

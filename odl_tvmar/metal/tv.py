@@ -11,11 +11,11 @@
 import numpy as np
 
 from ..reconstruction import Result
+from ..reconstruction.noise import fit_noise
 from ..scan.preprocessing import fill_gaps
 from .case import Case
 from .hardening import MetalModel
 from .holes import Floor
-from ..reconstruction.noise import fit_noise
 from .scanner import dilate
 from .scatter import Scatter, remove_scatter
 from .settings import Settings

@@ -102,7 +102,7 @@ class Probe:
 
     @functools.cached_property
     def cosine_bound(self) -> np.ndarray:
-        """A multiple of `cosine_symbol` that dominates ``L*L``, for a domain of one tensor with a constant weighting."""
+        """A multiple of `cosine_symbol` that dominates ``L*L``, on one tensor with a constant weighting."""
         symbol, normal = self.cosine_symbol, NormalOperator([self._term])
         if not symbol.max() > 0:
             return symbol

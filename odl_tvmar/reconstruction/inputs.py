@@ -8,7 +8,7 @@ import odl
 
 from ..arrays import to_numpy
 from ..scan import Scan
-from ..scan.preprocessing import looks_like_counts
+from ..scan.counts import looks_like_counts
 
 
 def operator_and_data(radon: Any, data: Any) -> tuple[odl.Operator, Any, np.ndarray | None]:

@@ -48,7 +48,11 @@ class Model:
     @property
     def is_well_posed(self) -> bool:
         """Whether this is plain TV on rays that see most of the image's spectrum."""
-        is_plain = self.regularizer == "tv" and not self.nonnegative and not any(fit.trace.any() or fit.is_exact for fit in self.fits)
+        is_plain = (
+            self.regularizer == "tv"
+            and not self.nonnegative
+            and not any(fit.trace.any() or fit.is_exact for fit in self.fits)
+        )
         return is_plain and self.scales.coverage > _WELL_COVERED
 
     def solve(

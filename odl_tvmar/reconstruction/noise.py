@@ -44,7 +44,9 @@ def estimate_noise(values: np.ndarray, weights: np.ndarray, importance: np.ndarr
         return 0.0
     whole = len(differences) // size * size
     levels = np.median(differences[:whole].reshape(-1, size), axis=1)
-    shares = np.ones(len(levels)) if importance is None else _sample(importance)[middle][valid][size // 2 : whole : size]
+    shares = (
+        np.ones(len(levels)) if importance is None else _sample(importance)[middle][valid][size // 2 : whole : size]
+    )
     levels, shares = levels[levels > 0], shares[levels > 0]
     if not levels.size:
         return 0.0

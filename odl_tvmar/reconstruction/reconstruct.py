@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import checked_array, checked_mask
+from ..arrays import checked_array, checked_mask, to_numpy
 from ..functionals import DataFit
 from ..options import one_of, positive, whole_number
 from ..preconditioners.spectral import PRECONDITIONERS
@@ -14,13 +14,15 @@ from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
 from .field import Field
 from .inputs import operator_and_data, per_scan, split_scans, upright
+from .misfit import check_fit
 from .model import SOLVERS, Model
 from .noise import noise_weights
 from .result import Result
 from .settling import Settling
-from .tuning import choose_lam, choose_steps
+from .tuning import choose_lam, choose_steps, lam_unit
 
 NITER, TOL = 500, 5e-3
+_CHECKED_LAM, _CHECKED_STRENGTH = 1.0, 4.0
 
 
 def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) -> tuple[Any, Any]:
@@ -108,7 +110,8 @@ def reconstruct(
     niter : int
         The most iterations to run.
     tol : float
-        Stop once the relative residuals are this small, or the image has settled to about this share. Zero runs all ``niter``.
+        Stop once the relative residuals are this small, or the image has settled to about this share.
+        Zero runs all ``niter``.
     callback : callable, optional
         Called with the image after each iteration. It can end the run by raising ``StopIteration``.
 
@@ -149,7 +152,7 @@ def reconstruct(
     strength = positive("strength", strength)
     used_trace = fits[0].trace if len(fits) == 1 and trace is not None else None
     filled = fill_gaps(fits[0].target, ~fits[0].fitted) if extend and hasattr(radon, "geometry") else fits[0].target
-    field = Field(radon, filled, extend)
+    field, measured = Field(radon, filled, extend), fits[0]
     if field.margin:
         operators, fits, first = [field.radon], [_widened(fits[0], filled, field)], field.pixels(first)
         if tv_weights is not None:
@@ -182,6 +185,11 @@ def reconstruct(
     if is_weighted and weights is not None:
         parameters["weights"] = "auto"
     notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
-    return Result(
+    result = Result(
         field.image(image) if field.margin else image, run.history, stop_reason, parameters, notes, trace=used_trace
     )
+    # A λ far above the automatic one misses the data on purpose.
+    if hasattr(radon, "geometry") and lam < _CHECKED_LAM * lam_unit(model.scales) and strength <= _CHECKED_STRENGTH:
+        residual = field.crop_rays(fits[0].target - to_numpy(operators[0](image)))
+        check_fit(result, radon, measured.target, residual, measured.plain_weights > 0)
+    return result

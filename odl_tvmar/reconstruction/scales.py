@@ -14,7 +14,6 @@ from ..operators.kernels.vectors import dot
 from ..preconditioners.symbols import probe, radial
 
 
-
 @dataclass(frozen=True)
 class Scales:
     """Each scales with the problem's units in the way its name suggests."""

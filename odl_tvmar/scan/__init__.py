@@ -1,6 +1,8 @@
 """Measured data with its geometry; preprocessing and rebinning."""
 
 from .centre import find_centre
+from .cupping import correct_hardening
+from .examination import examine
 from .geometry import ScanGeometry
 from .helical import HelicalScan, interleave_focal_spots
 from .preprocessing import line_integrals, remove_rings
@@ -13,7 +15,9 @@ __all__ = [
     "HelicalScan",
     "Scan",
     "ScanGeometry",
+    "correct_hardening",
     "downsample",
+    "examine",
     "extract_slices",
     "find_centre",
     "interleave_focal_spots",

@@ -115,6 +115,22 @@ class ScanGeometry:
             angles, detector, self.source_origin, self.source_detector - self.source_origin, radius
         )
 
+    @classmethod
+    def from_odl(cls, geometry: tomo.Geometry) -> "ScanGeometry | None":
+        """Return the numbers of a 2-D geometry, up to a rotation, or ``None`` if it is not of `to_odl`'s form."""
+        detector, angles = geometry.det_partition, geometry.angles
+        if not detector.is_uniform or detector.size < 2 or np.ptp(angles) >= 2 * np.pi:
+            return None
+        step, centre = float(detector.cell_sides[0]), float(-detector.min_pt[0] / detector.cell_sides[0] - 0.5)
+        if not 0 <= centre <= detector.size - 1:
+            return None
+        if isinstance(geometry, tomo.Parallel2dGeometry):
+            return cls(angles, detector.size, step, centre)
+        distance = geometry.src_radius + geometry.det_radius
+        if geometry.det_curvature_radius is None:
+            return cls(angles, detector.size, step, centre, "flat", geometry.src_radius, distance)
+        return cls(angles, detector.size, step * distance, centre, "curved", geometry.src_radius, distance)
+
     def with_bins(self, bins: int) -> "ScanGeometry":
         """Return the same detector, divided into another number of bins."""
         factor = self.bins / bins

@@ -47,19 +47,6 @@ def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
     return stuck
 
 
-def looks_like_counts(sinogram: np.ndarray) -> bool:
-    """Say whether the detector's ends, which see air, are the brightest part, as in counts but not in integrals."""
-    values = sinogram[np.isfinite(sinogram)]
-    if sinogram.ndim != 2 or sinogram.shape[1] < 16 or values.size < 0.5 * sinogram.size:
-        return False
-    rim = max(sinogram.shape[1] // 50, 1)
-    ends = [side[np.isfinite(side)] for side in (sinogram[:, :rim], sinogram[:, -rim:])]
-    if not all(end.size for end in ends):
-        return False
-    air, (low, high) = min(np.median(end) for end in ends), np.percentile(values, [5, 99])
-    return bool(low >= 0 and air > 0.8 * high and high - air < 0.3 * (high - low))
-
-
 def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """Return a copy with the gaps filled linearly along each view, and wholly missing views from their neighbours."""
     filled, empty = np.where(gaps, 0, sinogram), gaps.all(axis=1)

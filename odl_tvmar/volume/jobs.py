@@ -5,16 +5,15 @@ import inspect
 import json
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import odl
 
 from ..arrays import to_numpy
-from ..io.dicom import PADDING, read_dicom
 from ..io.errors import FileError
 from ..io.images import Images
+from ..io.readers.dicom import PADDING, Source, read_dicom
 from ..metal import reduce_image_artifacts, reduce_metal_artifacts
 from ..operators import FilteredBackProjection
 from ..options import one_of
@@ -171,12 +170,12 @@ class ScanJob:
 class DicomJob:
     """Metal artifact reduction on DICOM slices."""
 
-    def __init__(self, files: Sequence[Path], keep_padding: bool, options: dict[str, Any]) -> None:
+    def __init__(self, files: Sequence[Source], keep_padding: bool, options: dict[str, Any]) -> None:
         self.files, self._keep_padding, self._options = list(files), keep_padding, options
         self.shared: dict[str, Any] = {}
         for file in self.files:
             try:
-                first = read_dicom(file)
+                first = read_dicom(*file)
                 break
             except FileError:
                 if file == self.files[-1]:
@@ -188,7 +187,7 @@ class DicomJob:
         return _storable({"command": "mar", "slices": len(self.files), **self._options})
 
     def read(self, index: int) -> np.ndarray:
-        return read_dicom(self.files[index]).hounsfield
+        return read_dicom(*self.files[index]).hounsfield
 
     def prepare(self) -> list[int]:
         without_mask = {name: value for name, value in self._options.items() if name != "metal"}
@@ -197,9 +196,9 @@ class DicomJob:
 
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
         if not self._keep_padding and values.shape != self.shape[1:]:
-            raise FileError(f"{self.files[index]}: its shape {values.shape} is not the series' {self.shape[1:]}")
+            raise FileError(f"{self.files[index].path}: its shape {values.shape} is not the series' {self.shape[1:]}")
         return reduce_image_artifacts(
-            values, read_dicom(self.files[index]).pixel_size, callback=callback, **self._options
+            values, read_dicom(*self.files[index]).pixel_size, callback=callback, **self._options
         )
 
     def before(self, index: int) -> np.ndarray:

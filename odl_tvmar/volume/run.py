@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..io.atomic import check_room
-from ..io.dicom import Series
-from ..io.output import check_output, is_dicom_output, write_images
+from ..io.readers.dicom_series import Series
+from ..io.writers import check_output, is_dicom_output, write_images
 from ..scan import Scan
 from ..scan.stack import Stack
 from .jobs import DicomJob, Job, ScanJob
@@ -124,7 +124,7 @@ def run_job(
 def dicom_job(series: Sequence[Series], output: Path, options: dict[str, Any]) -> DicomJob:
     if len(series) > 1 and not is_dicom_output(output):
         raise ValueError(f"one array holds one series; choose with `series` among: {'; '.join(map(str, series))}")
-    return DicomJob([file for each in series for file in each.files], is_dicom_output(output), options)
+    return DicomJob([source for each in series for source in each.sources], is_dicom_output(output), options)
 
 
 def reconstruct_volume(

@@ -23,7 +23,7 @@ _OURS = re.compile(r"run\.json|lock|slice_\d+\.npz|\.unfinished-.*")
 
 @dataclass(frozen=True)
 class Store:
-    """``run.json`` describes the run. Each ``slice_N.npz`` holds an image, its input's digest, a record and its metal."""
+    """``run.json`` describes the run. Each ``slice_N.npz`` has an image, its input's digest, a record and metal."""
 
     folder: Path
 

@@ -2,6 +2,8 @@
 
 import itertools
 import threading
+import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -13,6 +15,8 @@ from ..io.errors import one_line
 from ..operators.kernels.threads import get_num_threads, limited_threads
 from .jobs import Job, digest
 from .store import Store
+
+_POLL_SECONDS, _PATIENCE_SECONDS = 0.2, 60
 
 Outcome = tuple[int, str | None]
 """A slice, and why it failed."""
@@ -82,16 +86,45 @@ def _on_worker(job: Job, store: Store) -> Job:
     return job
 
 
+class _WorkerWatch:
+    """Says when a cluster has no worker. It waits for a first one, but not for long once they are all gone."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self._has_warned = client, False
+        self._last_seen: float | None = None
+
+    def check(self) -> None:
+        if self._client.nthreads():
+            self._last_seen, self._has_warned = time.monotonic(), False
+        elif not self._has_warned:
+            self._has_warned = True
+            problem = (
+                "the Dask cluster has no worker yet" if self._last_seen is None else "the last Dask worker is gone"
+            )
+            warnings.warn(f"{problem}; waiting for one", stacklevel=2)
+        elif self._last_seen is not None and time.monotonic() - self._last_seen > _PATIENCE_SECONDS:
+            raise ConnectionError(
+                "the last Dask worker is gone; finished slices are kept, and the same command resumes"
+            )
+
+
 def run_on_cluster(client: Any, job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
     distributed = require("distributed", "dask", "running on a cluster")
     remote = client.submit(_on_worker, job, store, pure=False)
     futures = {client.submit(run_slice, remote, store, index, pure=False): index for index in indices}
     try:
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield future.result()
-            except distributed.KilledWorker:
-                yield futures[future], "several workers died on this slice"
+        waiting, watch = set(futures), _WorkerWatch(client)
+        while waiting:
+            done = [future for future in waiting if future.done()]
+            waiting.difference_update(done)
+            for future in done:
+                try:
+                    yield future.result()
+                except distributed.KilledWorker:
+                    yield futures[future], "several workers died on this slice"
+            watch.check()
+            if not done:
+                time.sleep(_POLL_SECONDS)
     finally:
         client.cancel([remote, *futures])

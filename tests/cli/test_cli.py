@@ -9,7 +9,7 @@ import tifffile
 
 from odl_tvmar.cli import flags, main
 from odl_tvmar.io import output
-from odl_tvmar.io.options import ReadOptions
+from odl_tvmar.io.read_options import ReadOptions
 from odl_tvmar.scan import ScanGeometry
 from odl_tvmar.simulation.ellipses import Ellipse, project_ellipses
 from tests.helpers import correlation, run_python

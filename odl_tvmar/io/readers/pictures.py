@@ -1,7 +1,6 @@
-"""TIFF and PNG files, stacks and folders."""
+"""TIFF and PNG files and stacks."""
 
 import math
-import re
 import struct
 from functools import partial
 from pathlib import Path
@@ -11,14 +10,14 @@ import imageio.v3
 import numpy as np
 import tifffile
 
-from .contents import Contents, StoredArray, check_numeric
-from .errors import blaming, check_readable, check_shape
-from .options import ReadOptions
+from ..contents import Contents, StoredArray, check_numeric
+from ..errors import blaming, check_readable, check_shape
+from ..read_options import ReadOptions
 
 SUFFIXES = ".tif", ".tiff", ".png"
 
 
-class _Picture(NamedTuple):
+class Picture(NamedTuple):
     path: Path
     page: int
     shape: tuple[int, ...]
@@ -44,7 +43,7 @@ def _grey(picture: np.ndarray) -> np.ndarray:
     return picture[..., 0] if picture.ndim == 3 else picture
 
 
-def _pictures_in(path: Path) -> list[_Picture]:
+def pictures_in(path: Path) -> list[Picture]:
     with blaming(path):
         check_readable(path)
         if path.suffix.lower() == ".png":
@@ -52,7 +51,7 @@ def _pictures_in(path: Path) -> list[_Picture]:
                 header = file.read(24)
             if len(header) < 24 or not header.startswith(b"\x89PNG"):
                 raise ValueError("this is not a PNG file")
-            return [_Picture(path, 0, struct.unpack(">II", header[16:])[::-1])]
+            return [Picture(path, 0, struct.unpack(">II", header[16:])[::-1])]
         pictures, size = [], path.stat().st_size
         with tifffile.TiffFile(path) as tiff:
             for number, page in enumerate(tiff.pages):
@@ -64,7 +63,7 @@ def _pictures_in(path: Path) -> list[_Picture]:
                 if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
                     raise ValueError("the file is truncated")
                 offset = page.dataoffsets[0] if page.is_final else None
-                pictures.append(_Picture(path, number, page.shape, tiff.byteorder + page.dtype.char, offset))
+                pictures.append(Picture(path, number, page.shape, tiff.byteorder + page.dtype.char, offset))
             # ImageJ's large stacks have one header, followed by all the pictures.
             count = (tiff.imagej_metadata or {}).get("images", len(pictures))
         if len(pictures) == 1 and (first := pictures[0]).offset is not None:
@@ -77,50 +76,29 @@ def _pictures_in(path: Path) -> list[_Picture]:
         return pictures
 
 
-def _natural(path: Path) -> list[str | int]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", path.name.lower()))]
-
-
-def picture_files(folder: Path) -> list[Path]:
-    """Return a folder's pictures in natural order: 2 before 10."""
-    return sorted(
-        (p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and not p.name.startswith(".")), key=_natural
-    )
-
-
-def _fetch(pictures: list[_Picture], axis: int, begin: int, end: int) -> np.ndarray:
+def _fetch(pictures: list[Picture], axis: int, begin: int, end: int) -> np.ndarray:
     if axis == 0:
         return np.stack([picture.rows(0, picture.shape[0]) for picture in pictures[begin:end]])
     return np.stack([picture.rows(begin, end) for picture in pictures])
 
 
-def _mean(pictures: list[_Picture]) -> np.ndarray | None:
+def _mean(pictures: list[Picture]) -> np.ndarray | None:
     return np.asarray(sum(p.rows(0, p.shape[0]) / len(pictures) for p in pictures), np.float32) if pictures else None
 
 
-def read_pictures(path: Path, options: ReadOptions) -> Contents:
-    """Read a file or a folder. In a folder, files named flat*, white* or dark* are the flats and darks."""
-    files = picture_files(path) if path.is_dir() else [path]
-    groups: dict[str, list[_Picture]] = {"data": [], "flat": [], "dark": []}
-    for file in files:
-        name = file.name.lower()
-        group = "flat" if name.startswith(("flat", "white")) else "dark" if name.startswith("dark") else "data"
-        groups[group] += _pictures_in(file)
-    if not groups["data"]:
-        # A file or folder of nothing but flats or darks is being read for its own sake.
-        groups = {"data": groups["flat"] + groups["dark"], "flat": [], "dark": []}
-    pictures = groups["data"]
-    if not pictures:
-        raise ValueError("the folder holds no TIFF, PNG or DICOM files")
+def as_contents(path: Path, pictures: list[Picture], flats: list[Picture], darks: list[Picture]) -> Contents:
     shape = pictures[0].shape
     check_shape(shape)
-    for picture in (picture for group in groups.values() for picture in group if picture.shape != shape):
-        raise ValueError(f"{picture.path.name} has shape {picture.shape}, but {pictures[0].path.name} has {shape}")
+    if odd := next((picture for picture in [*pictures, *flats, *darks] if picture.shape != shape), None):
+        raise ValueError(f"{odd.path.name} has shape {odd.shape}, but {pictures[0].path.name} has {shape}")
     if len(pictures) == 1:
-        return Contents(
-            "picture", pictures[0].rows(0, shape[0]), flat=_mean(groups["flat"]), dark=_mean(groups["dark"])
-        )
-    array = StoredArray(path, (len(pictures), *shape), partial(_fetch, pictures))
-    return Contents(
-        f"{len(pictures)} pictures", array, "projections", flat=_mean(groups["flat"]), dark=_mean(groups["dark"])
-    )
+        contents = Contents("picture", pictures[0].rows(0, shape[0]))
+    else:
+        array = StoredArray(path, (len(pictures), *shape), partial(_fetch, pictures))
+        contents = Contents(f"{len(pictures)} pictures", array, "projections")
+    contents.flat, contents.dark = _mean(flats), _mean(darks)
+    return contents
+
+
+def read_picture_file(path: Path, options: ReadOptions) -> Contents:
+    return as_contents(path, pictures_in(path), [], [])

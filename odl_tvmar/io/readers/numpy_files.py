@@ -8,10 +8,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from .contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
-from .errors import check_bytes, check_shape
-from .options import ReadOptions
-from .text import read_table
+from ..contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
+from ..errors import check_bytes, check_shape
+from ..read_options import ReadOptions
+from ..text_files import read_table
 
 
 def _header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:

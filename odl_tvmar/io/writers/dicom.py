@@ -9,8 +9,18 @@ import pydicom
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
-from .dicom import DESCRIPTION, hounsfield_of, lenient, read_dataset, rescale, upright_axes
-from .images import Images
+from ..images import Images
+from ..readers.dicom import (
+    DESCRIPTION,
+    Source,
+    hounsfield_of,
+    lenient,
+    padding_range,
+    read_header,
+    read_slice,
+    rescale,
+    upright_axes,
+)
 
 SOFTWARE = "odl-tvmar"
 _OUTDATED = (
@@ -25,15 +35,18 @@ _OUTDATED = (
 )
 
 
-def _derived(source: Path, image: np.ndarray) -> tuple[pydicom.Dataset, np.ndarray]:
+def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.ndarray]:
     """Return a copy of the source's header, and the image in the source's orientation and stored values."""
-    with lenient(source):
-        original = read_dataset(source)
-        axes, (slope, intercept), stored = upright_axes(original), rescale(original), original.pixel_array
-        is_changed = np.flip(image != hounsfield_of(original), axes).T
+    with lenient(source.path):
+        original, stored = read_slice(*source)
+        axes, (slope, intercept) = upright_axes(original), rescale(original)
+        is_changed = np.flip(image != hounsfield_of(original, stored), axes).T
         bits, is_signed = original.BitsStored, original.PixelRepresentation == 1
         limits = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if is_signed else (0, 2**bits - 1)
         values = np.clip(np.rint((np.flip(image, axes).T - intercept) / slope), *limits)
+        if (padding := padding_range(original, stored.dtype)) is not None:
+            beside = padding[1] + 1 if padding[1] < limits[1] else padding[0] - 1
+            values[(values >= padding[0]) & (values <= padding[1])] = beside
         dataset = pydicom.Dataset()
         for element in original:
             if element.keyword not in _OUTDATED and element.tag.element != 0:
@@ -41,6 +54,9 @@ def _derived(source: Path, image: np.ndarray) -> tuple[pydicom.Dataset, np.ndarr
         reference = pydicom.Dataset()
         reference.ReferencedSOPClassUID = dataset.setdefault("SOPClassUID", CTImageStorage).value
         reference.ReferencedSOPInstanceUID = original.get("SOPInstanceUID", "")
+        if source.frame is not None:
+            reference.ReferencedSOPClassUID = read_header(source.path).get("SOPClassUID", CTImageStorage)
+            reference.ReferencedFrameNumber = source.frame + 1
         dataset.SourceImageSequence, dataset.SeriesDescription = [reference], DESCRIPTION
         dataset.SeriesNumber = (int(original.get("SeriesNumber") or 0) + 1000) % 2**31
         return dataset, np.where(is_changed, values, stored).astype(stored.dtype.newbyteorder("<"))
@@ -111,9 +127,6 @@ def write_dicom(path: Path, images: Images) -> None:
 def is_our_series(folder: Path) -> bool:
     """Say whether a folder holds nothing but files written by `write_dicom`."""
     try:
-        return all(
-            str(read_dataset(file, pixels=False).DerivationDescription).startswith(SOFTWARE)
-            for file in folder.iterdir()
-        )
+        return all(str(read_header(file).DerivationDescription).startswith(SOFTWARE) for file in folder.iterdir())
     except Exception:  # Whatever cannot be read is somebody else's.
         return False

@@ -8,9 +8,9 @@ from typing import IO, Any
 import defusedxml.ElementTree
 import numpy as np
 
-from ..scan import HelicalScan, Scan, ScanGeometry, extract_slices, interleave_focal_spots, rebin_assr
-from .errors import MOST_ALONG_AN_AXIS, blaming, check_bytes
-from .options import ReadOptions
+from ...scan import HelicalScan, Scan, ScanGeometry, extract_slices, interleave_focal_spots, rebin_assr
+from ..errors import MOST_ALONG_AN_AXIS, blaming, check_bytes
+from ..read_options import ReadOptions
 
 MAGIC = b"XABC2000"
 SOURCE_DETECTOR = 1085.6

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from ..options import one_of
 from .errors import blaming
-from .text import read_text
+from .text_files import read_text
 
 TOML_VERSION = 1
 
@@ -49,6 +49,8 @@ class ReadOptions:
     darks: Path | None = None
     scale: float | None = None
     subtract_air: bool = False
+    mend: str | None = None
+    hardening: float | Literal["auto"] | None = None
     rings: bool = False
     view_step: float = 1.0
     bin_step: float = 1.0

@@ -1,0 +1,61 @@
+"""The angles that a user or a file lists."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .contents import Contents, check_numeric
+from .errors import blaming
+from .read_options import ReadOptions
+from .readers.numpy_files import load_small_npy
+from .text_files import read_table
+
+
+def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
+    """Return, in radians, the angles that the user or the file lists. An ``arc`` replaces the file's."""
+    angles, unit = contents.angles, options.angle_unit or contents.angle_unit
+    if options.angles is not None:
+        if options.arc is not None:
+            raise ValueError("give either `angles` or `arc`, not both")
+        angles, unit = options.angles, options.angle_unit
+    if isinstance(angles, Path) and options.arc is None:
+        with blaming(path := angles):
+            angles = load_small_npy(path) if path.suffix.lower() == ".npy" else read_table(path, options.decimal, True)
+            if angles.size != max(angles.shape, default=1):
+                raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
+            if not np.isfinite(angles).all():
+                raise ValueError(f"angle number {np.argmin(np.isfinite(angles)) + 1} is not finite")
+    if angles is None or isinstance(angles, Path) or options.arc is not None:
+        return None
+    angles = np.ravel(angles)
+    check_numeric(angles.dtype)
+    if not angles.size or not np.isfinite(angles).all():
+        raise ValueError("the list of angles is empty, or holds a value that is not finite")
+    span = float(np.ptp(angles.astype(float)))
+    if unit is None:
+        unit = "deg" if span > 2.02 * np.pi else "rad"
+        contents.notes.append(
+            f"angles span {span:.4g}, so they were read as {'degrees' if unit == 'deg' else 'radians'}"
+        )
+    elif unit == "deg" and options.angle_unit is None and 3 < span < 2.02 * np.pi:
+        raise ValueError(
+            f"the angles are labelled degrees, but span only {span:.3g}; set `angle_unit` to 'rad' or 'deg'"
+        )
+    return np.deg2rad(angles.astype(float)) if unit == "deg" else angles.astype(float)
+
+
+def angles_of_views(angles: np.ndarray, views: int) -> np.ndarray | None:
+    """Return the views' angles from a longer list that also covers flats and darks, or ``None`` if that is unclear.
+
+    The stage stands still for those, so they are repeats, or lie outside the one steady sweep.
+    """
+    steps = np.abs(np.diff(angles))
+    if len(angles) <= views or views < 3 or not steps.any():
+        return None
+    step = float(np.percentile(steps, 100 * (1 - views / len(angles) / 2)))
+    distinct = angles[np.append(True, steps > step / 10)]
+    if len(distinct) < views or len(distinct) == len(angles):
+        return None
+    changes = np.lib.stride_tricks.sliding_window_view(np.diff(distinct), views - 1)
+    sweeps = np.flatnonzero(np.ptp(changes, axis=1) < step / 2)
+    return distinct[sweeps[0] : sweeps[0] + views] if len(sweeps) == 1 else None

@@ -1,0 +1,54 @@
+"""One module for each format. A new format is one more, and a line in `_READERS`."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import h5py
+
+from ...scan import Scan
+from ..contents import Contents
+from ..errors import check_readable
+from ..read_options import ReadOptions
+from .data_exchange import read_data_exchange
+from .dicom import is_dicom
+from .hdf5 import read_dataset
+from .matlab import read_matlab
+from .native import read_native
+from .nexus import read_nexus
+from .numpy_files import read_csv, read_npy, read_npz, read_raw
+from .picture_folders import read_folder
+from .pictures import SUFFIXES, read_picture_file
+from .ptr import read_ptr
+
+Reader = Callable[[Path, ReadOptions], Contents | Scan]
+
+
+def _read_any_hdf5(path: Path, options: ReadOptions) -> Contents | Scan:
+    if not h5py.is_hdf5(path):
+        raise ValueError("this is not an HDF5 file")
+    return (
+        read_native(path)
+        or read_data_exchange(path, options)
+        or read_nexus(path, options)
+        or read_dataset(path, options)
+    )
+
+
+_READERS: dict[str, Reader] = {
+    ".npy": read_npy,
+    ".npz": read_npz,
+    ".mat": read_matlab,
+    ".ptr": read_ptr,
+    **dict.fromkeys(SUFFIXES, read_picture_file),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _read_any_hdf5),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), read_csv),
+}
+
+
+def read_file(path: Path, options: ReadOptions) -> Contents | Scan:
+    check_readable(path)
+    if path.suffix.lower() not in _READERS and is_dicom(path):
+        raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
+    if path.is_dir():
+        return read_folder(path, options)
+    return _READERS.get(path.suffix.lower(), _read_any_hdf5 if h5py.is_hdf5(path) else read_raw)(path, options)

@@ -1,0 +1,49 @@
+"""Reading this package's own HDF5 layout for scans."""
+
+from functools import partial
+from pathlib import Path
+
+import h5py
+import scipy.sparse
+
+from ...scan import Scan, ScanGeometry
+from ...scan.geometry import MatrixGeometry
+from ...scan.planes import TiltedPlanes
+from ...scan.stack import Stack
+from ..contents import StoredArray
+from ..errors import check_bytes
+from ..scan_layout import FORMAT, MATRIX, NUMBERS, PLANES, VERSION
+from .hdf5 import small_values, stored, text_attribute
+
+
+def _geometry(group: h5py.Group, shape: tuple[int, int]) -> ScanGeometry | MatrixGeometry:
+    if (beam := text_attribute(group, "beam")) != "matrix":
+        numbers = {key: float(group.attrs[key]) for key in NUMBERS}
+        return ScanGeometry(small_values(group["angles"]), shape[1], beam=beam, **numbers)
+    check_bytes(sum(group[key].nbytes for key in MATRIX))
+    parts = tuple(group[key][()] for key in MATRIX)
+    matrix = scipy.sparse.csc_array(parts, shape=(shape[0] * shape[1], len(parts[2]) - 1))
+    matrix.check_format()
+    return MatrixGeometry(matrix, shape)
+
+
+def read_native(path: Path) -> Scan | None:
+    """Return the scan, or ``None`` if this HDF5 file is not of our layout."""
+    with h5py.File(path, "r") as file:
+        if (kind := text_attribute(file, "format")) != FORMAT:
+            if kind.startswith("odl-tvmar"):
+                raise ValueError("this file holds reconstructed images, not a scan")
+            return None
+        if (version := file.attrs.get("version")) != VERSION:
+            raise ValueError(f"version {version} of the scan layout needs a newer odl-tvmar")
+        data = stored(path, file, "line_integrals")
+        return Scan(
+            Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data,
+            _geometry(file["geometry"], (data.shape[-2], data.shape[-1])),
+            str(file.attrs["unit"]),
+            size=int(file.attrs["size"]) if "size" in file.attrs else None,
+            pixel_size=float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None,
+            positions=small_values(file["positions"]) if "positions" in file else None,
+            planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
+            notes=list(file["notes"].asstr()[:1000]),
+        )

@@ -1,0 +1,64 @@
+"""Writing images in the format that the extension names. A new format is a function and a line in `_WRITERS`."""
+
+import json
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from ...extras import require
+from ..atomic import check_room, check_writable, replacing
+from ..errors import blaming
+from ..images import FORMAT, Images
+from .dicom import is_our_series, write_dicom
+from .image_files import write_hdf5, write_npy, write_png, write_tiff, write_zarr
+
+_WRITERS: dict[str, Callable[[Path, Images], None]] = {
+    ".npy": write_npy,
+    ".tif": write_tiff,
+    ".tiff": write_tiff,
+    ".png": write_png,
+    ".h5": write_hdf5,
+    ".hdf5": write_hdf5,
+    ".zarr": write_zarr,
+    ".dcm": write_dicom,
+    "": write_dicom,
+}
+
+
+def is_dicom_output(path: Path) -> bool:
+    return _WRITERS.get(path.suffix.lower()) is write_dicom
+
+
+def _is_earlier_output(folder: Path) -> bool:
+    if folder.suffix.lower() == ".zarr" and (folder / "zarr.json").is_file():
+        is_ours = json.loads((folder / "zarr.json").read_bytes()).get("attributes", {}).get("format") == FORMAT
+        return is_ours and {path.name for path in folder.iterdir()} <= {"zarr.json", "c"}
+    if folder.suffix.lower() == ".png":
+        return all(path.is_file() and path.match("slice_[0-9][0-9][0-9][0-9][0-9].png") for path in folder.iterdir())
+    return is_our_series(folder)
+
+
+def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work, an output that could not be written or that would destroy something."""
+    suffix, count = path.suffix.lower(), shape[0]
+    check_writable(path, inputs)
+    with blaming(path):
+        if suffix not in _WRITERS:
+            known = ", ".join(filter(None, _WRITERS))
+            raise ValueError(f"the extension must be one of {known}, or none for a folder of DICOM files")
+        if suffix == ".dcm" and count > 1:
+            raise ValueError(f"a .dcm file holds one slice, but there are {count}; name a folder, without an extension")
+        if suffix == ".zarr":
+            require("zarr", "zarr", "Zarr output")
+        is_folder = suffix in ("", ".zarr") or (suffix == ".png" and count > 1)
+        if path.exists() and path.is_dir() != is_folder:
+            raise ValueError(f"this is a {'folder' if path.is_dir() else 'file'}, which the output cannot replace")
+        if path.is_dir() and not _is_earlier_output(path):
+            raise ValueError("the folder holds other files, which would be lost; choose a new or empty one")
+    check_room(path, 4 * math.prod(shape))
+
+
+def write_images(path: Path, images: Images, scratch: Path | None = None) -> None:
+    check_output(path, images.stack.shape)
+    with replacing(path, scratch) as draft:
+        _WRITERS[path.suffix.lower()](draft, images)

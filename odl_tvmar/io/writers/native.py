@@ -1,0 +1,45 @@
+"""Writing this package's own HDF5 layout for scans."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+from ...scan import Scan, ScanGeometry
+from ..atomic import replacing
+from ..scan_layout import FORMAT, MATRIX, NUMBERS, PLANES, VERSION
+
+
+def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, Any] | None = None) -> None:
+    """Save a scan, a slice at a time, in the layout that `read_scan` reads back exactly.
+
+    ``truth`` holds named arrays to keep with it, such as a simulation's reference image.
+    """
+    with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
+        file.attrs.update(format=FORMAT, version=VERSION, unit=scan.unit)
+        file.attrs.update({key: value for key in ("size", "pixel_size") if (value := getattr(scan, key)) is not None})
+        file["notes"] = np.array(
+            [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
+        )
+        chunks = (1,) * scan.is_stack + scan.geometry.shape
+        data = file.create_dataset("line_integrals", scan.data.shape, "float32", chunks=chunks, fletcher32=True)
+        for index in range(len(scan)):
+            data[index if scan.is_stack else ()] = scan[index].data
+        geometry = file.create_group("geometry")
+        if isinstance(scan.geometry, ScanGeometry):
+            geometry["angles"] = scan.geometry.angles
+            geometry.attrs.update({key: getattr(scan.geometry, key) or 0.0 for key in NUMBERS}, beam=scan.geometry.beam)
+            geometry.attrs["centre"] = scan.geometry.axis_bin
+        else:
+            matrix = scipy.sparse.csc_array(scan.geometry.matrix)
+            geometry.attrs["beam"] = "matrix"
+            geometry.update({key: getattr(matrix, key) for key in MATRIX})
+        if scan.positions is not None:
+            file["positions"] = scan.positions
+        if scan.planes is not None:
+            file.create_group("planes").update({key: getattr(scan.planes, key) for key in PLANES})
+        if truth:
+            file.create_group("truth").update(truth)

@@ -1,0 +1,89 @@
+"""The check after solving: does the image explain the data, and if not, why not?"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import odl
+import scipy.ndimage
+
+from ..operators.redundancy import is_full_turn
+from ..scan import Scan, ScanGeometry
+from ..scan.alignment import confirmed_centre
+from ..scan.counts import looks_like_counts
+from ..scan.mending import mend
+from ..scan.preprocessing import fill_gaps
+from ..scan.symmetry import find_turn
+from .field import needed_margin
+from .noise import estimate_noise
+from .result import Result
+
+_OVER_NOISE = 3.0
+_OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
+"""As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
+_LEAST_ITERATIONS = 25
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Root mean squares, as shares of the data's spread."""
+
+    overall: float
+    worst_views: float
+    noise: float
+
+    @property
+    def is_bad(self) -> bool:
+        floor = _OVER_NOISE * self.noise
+        return self.overall > max(_OVERALL, floor) or self.worst_views > max(_IN_A_FEW_VIEWS, floor)
+
+
+def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray) -> Misfit:
+    """Smoothing along the views leaves out most of the noise, and the detail that TV gave up on purpose."""
+    width = max(sinogram.shape[1] / 200, 1.0)
+    smooth = scipy.ndimage.gaussian_filter1d(residual * judged, width, axis=1)
+    spread = float(np.std(sinogram[judged], dtype=float)) or np.inf
+    by_view = np.sum(np.square(smooth / spread), axis=1, dtype=float) / np.maximum(judged.sum(axis=1), 1)
+    noise = estimate_noise(residual, judged.astype(np.float32)) / np.sqrt(2 * np.sqrt(np.pi) * width) / spread
+    return Misfit(float(np.sqrt(by_view.mean())), float(np.sqrt(np.percentile(by_view, 99))), float(noise))
+
+
+def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
+    rays, found = ScanGeometry.from_odl(radon.geometry), mend(sinogram, ("frames", "zingers", "drift"))
+    if looks_like_counts(sinogram):
+        return "the values look like raw counts; give `flats`, or set `values`"
+    if found.frames or found.zingers or found.drift:
+        return "it has bad frames, zingers or an unsteady beam, which `mend` removes"
+    if rays is not None and rays.beam == "parallel":
+        turn, is_full = find_turn(sinogram), is_full_turn(rays.angles)
+        if (turn.is_full, turn.is_half) == (not is_full, is_full):
+            return f"the views look like {'half a' if is_full else 'a full'} turn; check `arc` or `angles`"
+    if rays is not None and (centre := confirmed_centre(Scan(sinogram, rays))) is not None:
+        return f"the rotation axis seems to be at bin {centre:.1f}, not {rays.axis_bin:.1f}; check `centre`"
+    if not is_extended and needed_margin(radon, sinogram):
+        return "the object reaches beyond the image or the detector; use `extend`"
+    squares = np.square(residual, dtype=float)
+    if np.sum(np.square(residual.mean(axis=0, dtype=float))) > 0.5 * np.sum(squares.mean(axis=0)):
+        return "the same bins are off in every view; try `rings`, `subtract_air` or other `flats`"
+    if np.sum(squares[sinogram > np.percentile(sinogram, 90)]) > 0.5 * np.sum(squares):
+        return "the deepest rays fit worst, as with metal; try metal artifact reduction, or `hardening`"
+    if rays is not None and rays.beam != "parallel":
+        return (
+            "check `clockwise`, `flip_detector`, `arc`, `centre` and the source's distances, or else the object moved"
+        )
+    return "check `arc`, `angles`, `centre` and `beam`, or else the object moved"
+
+
+def check_fit(
+    result: Result, radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray
+) -> None:
+    """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain."""
+    is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
+    if not is_finished or judged.sum() < 2 or not (misfit := measure_misfit(sinogram, residual, judged)).is_bad:
+        return
+    filled, is_extended = fill_gaps(sinogram, ~judged), bool(result.parameters.get("extend"))
+    cause = _likely_cause(radon, filled, residual * judged, is_extended)
+    size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
+    message = f"the image may be wrong, as it misses the data by {size}: {cause}"
+    result.notes.append(message)
+    warnings.warn(message, stacklevel=3)

@@ -1,0 +1,86 @@
+"""Telling raw counts from line integrals, and finding the open beam of counts that come without flats."""
+
+import warnings
+
+import numpy as np
+
+_LEAST_BINS = 16
+_DEEPEST = 30
+"""No detector measures a line integral above this."""
+_AIR_TOLERANCE = 0.004
+"""In the logarithm: how closely the beam over air follows a smooth curve."""
+
+
+def rim_width(bins: int) -> int:
+    return max(bins // 50, 1)
+
+
+def _mean_view(sinogram: np.ndarray) -> np.ndarray:
+    """Return each bin's median, with dead bins filled in."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        view = np.nanmedian(np.where(np.isfinite(sinogram), sinogram, np.nan)[:: len(sinogram) // 200 + 1], axis=0)
+    known = np.flatnonzero(np.isfinite(view))
+    return np.interp(np.arange(len(view)), known, view[known]) if known.size else np.zeros(len(view))
+
+
+def looks_like_counts(sinogram: np.ndarray) -> bool:
+    """Say whether air is the brightest part, as in counts, rather than near zero, as in line integrals."""
+    if sinogram.ndim != 2 or sinogram.shape[1] < _LEAST_BINS:
+        return False
+    sinogram = sinogram[:: len(sinogram) // 200 + 1].astype(float)
+    values = sinogram[np.isfinite(sinogram)]
+    if values.size < 0.5 * sinogram.size:
+        return False
+    view, rim, (low, high) = _mean_view(sinogram), rim_width(sinogram.shape[1]), np.percentile(values, [5, 99])
+    ends = np.median(view[:rim]), np.median(view[-rim:])
+    if low < 0 or high <= low:
+        return False
+    if min(ends) > 0.8 * high and high - min(ends) < 0.3 * (high - low):
+        return True
+    if min(ends) < 0.05 * high and low < 0.05 * high and max(ends) < 0.8 * high:
+        return False
+    # In an uneven beam, the object's shadow still sags below the line between the ends.
+    if min(ends) > 0.3 * max(ends) and np.mean(np.linspace(*ends, len(view)) - view) > 0.2 * (high - low):
+        return True
+    # With the object over one end, the air at the other is a bright plateau, and nothing is near zero.
+    bright = view[::-1] if ends[1] > ends[0] else view
+    plateau = bright[: max(3 * rim, 4)]
+    is_plateau = max(ends) > 0.85 * high and np.ptp(plateau) < 0.1 * (high - low)
+    is_whole = high > _DEEPEST and np.all(values == np.rint(values))
+    return bool(is_plateau and low > (0.02 if is_whole else 0.1) * high and low < 0.9 * high)
+
+
+def _air_run(logs: np.ndarray, tolerance: float) -> int:
+    """Return for how many bins from its start a view stays on a straight line."""
+    count = max(rim_width(len(logs)), 3)
+    while count < len(logs) // 3:
+        line = np.polyfit(np.arange(count), logs[:count], 1)
+        if abs(np.polyval(line, count) - logs[count]) > 2 * tolerance:
+            break
+        count += 1 + count // 16
+    # The last bins may already graze the object.
+    return max(count * 3 // 4, 2)
+
+
+def open_beam(counts: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return the counts that each bin would have without the object, and in words where air was found."""
+    view = _mean_view(counts)
+    if not view.max() > 0:
+        raise ValueError("the counts are not above zero, so there is no open beam")
+    logs, places = np.log(np.maximum(view, 1e-6 * view.max())), np.linspace(-1, 1, len(view))
+    if len(view) < _LEAST_BINS:
+        return np.full(len(view), max(view[0], view[-1])), "the brighter end"
+    tolerance = max(_AIR_TOLERANCE, 2 * float(np.percentile(np.abs(np.diff(logs, 2)), 25)))
+    left, right = _air_run(logs, tolerance), _air_run(logs[::-1], tolerance)
+    air = np.r_[:left, len(view) - right : len(view)]
+    curve = np.polyval(np.polyfit(places[air], logs[air], 2 if min(left, right) > len(view) / 25 else 1), places)
+    # Over air, both ends follow the beam's flicker alike, and no bin is brighter than the open beam.
+    with np.errstate(all="ignore"):
+        ratio = np.log(np.nanmean(counts[:, :left], axis=1) / np.nanmean(counts[:, -right:], axis=1))
+    ratio = ratio[np.isfinite(ratio)]
+    is_steady = ratio.size > 2 and np.std(ratio) < 2 * np.std(np.diff(ratio)) + tolerance
+    if is_steady and np.std(logs[air] - curve[air]) < tolerance and abs(curve[0] - curve[-1]) < np.log(2):
+        return np.exp(curve), "both ends"
+    if logs[:left].mean() > logs[-right:].mean():
+        return np.full(len(view), np.median(view[:left])), "the first bins"
+    return np.full(len(view), np.median(view[-right:])), "the last bins"
