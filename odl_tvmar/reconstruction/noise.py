@@ -7,14 +7,19 @@ import numpy as np
 import scipy.ndimage
 
 _ORDER, _PATCH = 4, 24
+NARROW, WIDE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70), np.array([1, 0, -2, 0, 1]) / math.sqrt(6)
+"""Filters that keep white noise at its size. One passes periods of about two bins, the other of four."""
+_MEDIAN_OF_UNIT_NOISE = 0.6745
 _MOST_RAYS = 2**18
 """A sample of views with so many rays is enough."""
 _BANDS = 8
 _LEAST_RAYS = 200
 _USUAL_DEPTH = 5.0
 """Of a typical ray through a body, in natural-log units."""
-_TILE, _WHITE_RATIO, _MOST_COLOUR = 20, 1.15, 12.0
+_TILE, _WHITE_RATIO, _MOST_COLOUR = 20, 1.2, 12.0
 """The side of the tiles in which the colour is measured, and the range of colours that is believed."""
+_QUIET, _LEAST_TILES = 8, 30
+"""The percentage of the tiles that is taken as pure noise, and the fewest tiles that give a colour."""
 _WEIGHT_POWER, _THINNEST = -1.2, 0.4
 """Weights flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical one
 gain no more."""
@@ -26,8 +31,14 @@ def _sample(array: np.ndarray) -> np.ndarray:
     return array[:: array.size // _MOST_RAYS + 1] if array.ndim > 1 else array
 
 
-def estimate_noise(values: np.ndarray, weights: np.ndarray, importance: np.ndarray | None = None) -> float:
-    """Return the standard deviation of ``sqrt(weights) * values``, from high-order differences along the last axis.
+def _filtered(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    return scipy.ndimage.correlate1d(values, taps)[..., _ORDER // 2 : -(_ORDER // 2)]
+
+
+def estimate_noise(
+    values: np.ndarray, weights: np.ndarray, importance: np.ndarray | None = None, taps: np.ndarray = NARROW
+) -> float:
+    """Return the standard deviation of ``sqrt(weights) * values``, from differences along the last axis.
 
     Medians over small patches ignore edges. Their mean square, by the rays' ``importance``, then follows noise that
     varies from ray to ray. It leaves out patches without any, such as simulated air.
@@ -37,8 +48,7 @@ def estimate_noise(values: np.ndarray, weights: np.ndarray, importance: np.ndarr
         return 0.0
     windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
     valid, middle = np.logical_and.reduce([weights[window] > 0 for window in windows]), windows[_ORDER // 2]
-    differences = np.abs(np.diff(values, _ORDER) * np.sqrt(weights[middle]))[valid]
-    differences /= 0.6745 * math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    differences = np.abs(_filtered(values, taps) * np.sqrt(weights[middle]))[valid] / _MEDIAN_OF_UNIT_NOISE
     size = min(_PATCH, len(differences))
     if not size:
         return 0.0
@@ -57,22 +67,23 @@ def estimate_noise(values: np.ndarray, weights: np.ndarray, importance: np.ndarr
 def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
     """Return how much stronger the noise is over a few bins than `estimate_noise` sees it. That is 1 for white noise.
 
-    Scintillators and rebinning blur the noise along the detector. The object can only add to this ratio, so it is
-    taken from the tiles that have the least, after differences between views have taken out most of the object.
+    Scintillators and rebinning blur the noise along the detector. This is measured in the quietest tiles,
+    after differences between views have taken out most of the object.
     """
     if sinogram.ndim != 2 or min(sinogram.shape) < _TILE + _ORDER:
         return 1.0
     changes = np.diff(np.where(usable, sinogram / (np.abs(sinogram).max() or 1), np.nan), 2, axis=0)
-    wide = (changes[:, :-4] + changes[:, 1:-3] - changes[:, 2:-2] - changes[:, 3:-1]) / 2
-    narrow = np.diff(changes, _ORDER) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+    wide, narrow = _filtered(changes, WIDE), _filtered(changes, NARROW)
     rows, columns = (n // _TILE for n in narrow.shape)
     wide, narrow = (
         np.square(a[: rows * _TILE, : columns * _TILE]).reshape(rows, _TILE, columns, _TILE).mean(axis=(1, 3))
         for a in (wide, narrow)
     )
-    if not (is_noisy := narrow > 1e-12).any():
+    if (is_noisy := narrow > 1e-12).sum() < _LEAST_TILES:
         return 1.0
-    ratio = float(np.percentile(np.sqrt(wide[is_noisy] / narrow[is_noisy]), 25))
+    wide, narrow = wide[is_noisy], narrow[is_noisy]
+    is_quiet = wide + narrow <= np.percentile(wide + narrow, _QUIET)
+    ratio = float(np.median(np.sqrt(wide / narrow)[is_quiet]))
     return 1.0 if ratio < _WHITE_RATIO else min(ratio, _MOST_COLOUR)
 
 

@@ -22,7 +22,7 @@ from .settling import Settling
 from .tuning import choose_lam, choose_steps, lam_unit
 
 NITER, TOL = 500, 5e-3
-_CHECKED_LAM, _CHECKED_STRENGTH = 1.0, 4.0
+_CHECKED_LAM, _CHECKED_STRENGTH = 3.0, 4.0
 
 
 def _without(unusable: np.ndarray | None, space: Any, weights: Any, trace: Any) -> tuple[Any, Any]:
@@ -189,7 +189,8 @@ def reconstruct(
         field.image(image) if field.margin else image, run.history, stop_reason, parameters, notes, trace=used_trace
     )
     # A λ far above the automatic one misses the data on purpose.
-    if hasattr(radon, "geometry") and lam < _CHECKED_LAM * lam_unit(model.scales) and strength <= _CHECKED_STRENGTH:
+    is_usual = strength <= _CHECKED_STRENGTH and ("noise" in chosen or lam < _CHECKED_LAM * lam_unit(model.scales))
+    if hasattr(radon, "geometry") and is_usual:
         residual = field.crop_rays(fits[0].target - to_numpy(operators[0](image)))
         check_fit(result, radon, measured.target, residual, measured.plain_weights > 0)
     return result

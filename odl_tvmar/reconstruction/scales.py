@@ -24,12 +24,15 @@ class Scales:
     """The side of a pixel."""
     weight: float
     """The typical weight of a fitted ray."""
+    weight_spread: float
+    """The mean weight over the typical one, and at least 1."""
     gain: float
     """The mean diagonal entry of ``R*R``: how strongly the data holds one pixel."""
     contrast: float
     """The value of the constant image whose sinogram is as large as the data."""
     noise_gains: list[float]
     """For each scan, the error that unit noise would leave in one pixel if all the other pixels were known."""
+    rays_per_pixel: float
     coverage: float
     """From 0 to 1: how completely the rays sample the image's spectrum."""
 
@@ -80,8 +83,10 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         size=space.size ** (1 / space.ndim),
         pixel=math.prod(cell_sides(space)) ** (1 / space.ndim),
         weight=weight,
+        weight_spread=max([1.0, *(float(w[w > 0].mean()) / t for w, t in zip(weights, typical, strict=True) if t)]),
         gain=sum(gains),
         contrast=math.sqrt(data_square / ones_square) if data_square > 0 and ones_square > 0 else 1.0,
         noise_gains=noise_gains,
+        rays_per_pixel=sum(operator.range.size for operator in operators) / space.size,
         coverage=_coverage(np.minimum(np.sum([probe(operator).fill for operator in operators], axis=0), 1)),
     )

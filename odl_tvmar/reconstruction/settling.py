@@ -6,7 +6,7 @@ from ..solvers.loop import Callback
 
 _SPAN = 4
 """In iterations."""
-_SHARE_OF_TOL = 0.3
+_SHARE_OF_TOL = 0.5
 """An image that moves by this share of ``tol`` in one span is about ``tol`` from the minimiser."""
 
 

@@ -15,9 +15,13 @@ from ..arrays import to_numpy
 from ..functionals import DataFit
 from ..preconditioners.symbols import probe
 from .model import Model
-from .noise import estimate_noise, noise_colour
+from .noise import WIDE, estimate_noise, noise_colour
 from .scales import Scales, importance
 
+_EDGE = 0.04
+"""As a share of the object's value, from one pixel to the next."""
+_ABSORBED = 1.2
+"""A pilot image takes up some of the noise at long periods."""
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
 
 
@@ -44,24 +48,33 @@ class Pilot:
     """Over the object's typical value."""
     detail: float
     """The share of the object's pixels in which it changes by more than its noise would explain."""
-    colour: float
+    edges: float
+    """The share of the image's pixels in which it changes by `_EDGE` or more."""
 
 
-def _inspect(image: np.ndarray, scales: Scales, noises: list[float], colour: float) -> Pilot:
+def _inspect(image: np.ndarray, scales: Scales, noises: list[float]) -> Pilot:
     smooth = scipy.ndimage.gaussian_filter(image / scales.contrast, 2)
     mass = np.abs(smooth)
     level = float(np.sum(mass * mass, dtype=float) / np.sum(mass, dtype=float)) if mass.any() else 1.0
     noise = _pixel_noise(scales, noises) / level
     squares = sum(np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2 for axis in range(image.ndim))
-    edges = float(np.sum(squares / (squares + (level * (noise / 2 + 0.005)) ** 2), dtype=float))
-    detail = edges / (float(np.sum(np.minimum(2 * mass / level, 1), dtype=float)) or 1.0)
-    return Pilot(image, max(noises), level, noise, detail, colour)
+    above_noise, edges = (
+        float(np.mean(squares / (squares + (level * step) ** 2), dtype=float)) for step in (noise / 2 + 0.005, _EDGE)
+    )
+    filled = float(np.mean(np.minimum(2 * mass / level, 1), dtype=float)) or 1.0
+    return Pilot(image, max(noises), level, noise, above_noise / filled, edges)
+
+
+def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
+    """Return a λ at which a short run takes the edges out of the data, but leaves the noise in."""
+    content = (min(max(pilot.detail, 0.1), 0.8) / 0.4) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
+    return 0.3 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * lam_unit(scales)
 
 
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
-    content = (min(max(pilot.detail, 0.04), 0.8) / 0.4) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
-    return 0.7 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * lam_unit(scales)
+    content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
+    return 0.345 * content * (pilot.pixel_noise + 0.001) * pilot.level * lam_unit(scales)
 
 
 def choose_lam(model: Model) -> tuple[float, Pilot]:
@@ -76,21 +89,25 @@ def choose_lam(model: Model) -> tuple[float, Pilot]:
 
     def noises_of(sinograms: Iterable[np.ndarray]) -> list[float]:
         # TV has to hold back the noise that the weights let through, which is that of weight times ray.
-        parts = zip(sinograms, weights, fits, strict=True)
-        return [colour * estimate_noise(values, w * w, importance(fit.target)) for values, w, fit in parts]
+        found = []
+        for values, w, fit in zip(sinograms, weights, fits, strict=True):
+            arguments = values, w * w, importance(fit.target)
+            narrow = estimate_noise(*arguments)
+            found.append(narrow if colour == 1 else min(colour * narrow, _ABSORBED * estimate_noise(*arguments, WIDE)))
+        return found
 
     noises = noises_of(fit.target for fit in fits)
     # Until there is an image, take it to be like a head phantom.
-    pilot = Pilot(None, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, colour)
+    pilot = Pilot(None, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, 30 / scales.size)
     if not any(w.any() for w in weights):
         return _lam(scales, pilot), pilot
     plain = Model(model.operators, [DataFit(fit.domain, fit.target, weights=fit.plain_weights) for fit in fits])
     for _ in range(_PILOT_ROUNDS):
-        lam, earlier = _lam(scales, pilot) / 2, noises
+        lam, earlier = _pilot_lam(scales, pilot), noises
         x = plain.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS, pilot.image)[0]
         residuals = (to_numpy(part(x)) - fit.target for part, fit in zip(model.operators, fits, strict=True))
         noises = list(map(min, noises, noises_of(residuals)))
-        pilot = _inspect(to_numpy(x), scales, noises, colour)
+        pilot = _inspect(to_numpy(x), scales, noises)
         if max(noises) >= 0.75 * max(earlier):
             break
     return _lam(scales, pilot), pilot
@@ -111,4 +128,6 @@ def choose_steps(model: Model, lam: float, solver: str = "pdrq1") -> tuple[float
         largest = sum(float(probe(operator).cosine_symbol.max()) for operator in model.operators)
         data_step *= math.sqrt(scales.gain / largest) * (1 if is_exact else 3)
         gradient_step *= 4 if is_exact else 2
-    return data_step * scales.weight, gradient_step * scales.gain * scales.weight * scales.pixel**2
+    # The heaviest rays are the slowest to be fitted.
+    weight = scales.weight * min(scales.weight_spread, 3.0)
+    return data_step * weight, gradient_step * scales.gain * weight * scales.pixel**2

@@ -53,7 +53,7 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
     if found.zingers:
         notes.append(f"{found.zingers} zingers were left out")
     if found.drift:
-        notes.append(f"the beam's brightness varied by {np.expm1(min(found.drift, 9)):.1%}, and was evened out")
+        notes.append(f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out")
     where = "in the middle slice, " if len(part) > 1 else ""
     return [f"{where}{note}; `mend` none turns this off" for note in notes]
 
