@@ -120,6 +120,6 @@ def plain_matrix(space, geometry, interpolation):
 def run_python(*arguments, timeout=500, cwd=ROOT, **environment):
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=timeout, cwd=cwd)
+    done = subprocess.run(command, capture_output=True, errors="replace", env=environment, timeout=timeout, cwd=cwd)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout

@@ -2,6 +2,7 @@ import imageio.v3
 import numpy as np
 import pytest
 import scipy.io
+import scipy.ndimage
 
 from odl_tvmar import FilteredBackProjection, reconstruct, reduce_metal_artifacts
 from odl_tvmar.cli import main
@@ -87,3 +88,54 @@ def test_walnut(step):
     scores = correlation(upright_fbp(scan, *grid), reference), correlation(tv, reference)
     print("{} views: FBP {:.3f}, TV {:.3f}".format(120 // step, *scores))
     assert scores[1] > max(scores[0], 0.9)
+
+
+def test_diamond_files(capsys):
+    scan = read_scan(DATA / "nexus/k11_diad/k11-18014.nxs")
+    assert scan.data.shape == (22, 3001, 26) and np.ptp(scan.geometry.angles) == pytest.approx(np.pi, rel=1e-3)
+    assert main(["info", str(DATA / "nexus/24888.nxs")]) == 1 and "pco1-24888.hdf" in capsys.readouterr().err
+
+
+def test_the_wire_from_its_own_flat_dark_and_angles():
+    scan = read_scan(DATA / "wire", slices="80")
+    assert scan.geometry.axis_bin == pytest.approx(86, abs=0.5) and len(scan.geometry.angles) == 91
+    ours, nmar = (reduce_metal_artifacts(scan, method=name) for name in ("tv", "nmar"))
+    water, distance = ours.parameters["water"], scipy.ndimage.distance_transform_edt(~ours.metal)
+    rod = (distance > 8) & (distance < 20)
+    shading = [scipy.ndimage.gaussian_filter(result.image.data, 2)[rod].std() / water for result in (ours, nmar)]
+    assert 250 < ours.metal.sum() < 350 and shading[0] < min(shading[1], 0.05)
+
+
+def test_xcist_titanium_against_the_scan_without_it():
+    scan, plain = (
+        read_scan(DATA / f"xcist/{name}.raw", GEOMETRIES / "aapm.toml", bin_step=2, view_step=2)
+        for name in ("titanium", "without_metal")
+    )
+    radon = scan.operator(256, 400 / 256)
+    truth = FilteredBackProjection(radon)(plain.data).data
+    ours, nmar = (reduce_metal_artifacts(radon, scan, method=name) for name in ("tv", "nmar"))
+    body = (truth > 0.01) & ~scipy.ndimage.binary_dilation(ours.metal, iterations=2)
+    wrong = [
+        scipy.ndimage.gaussian_filter((result.image.data - truth) * body, 1)[body].std() for result in (ours, nmar)
+    ]
+    assert wrong[0] < 0.9 * wrong[1]
+
+
+AAPM = {"geometry_file": GEOMETRIES / "aapm.toml"}
+GOOD = {
+    "tooth/tooth.h5": {"slices": "1"},
+    "walnut/walnut_sinogram.png": {"geometry_file": GEOMETRIES / "walnut.toml"},
+    "wire": {"slices": "100"},
+    "nexus/k11_diad/k11-18014.nxs": {"slices": "10"},
+    **{f"htc2022/{name}.mat": {} for name in ("htc2022_ta_full", "htc2022_ta_sparse_example", "ta_subsample73")},
+    **dict.fromkeys(["aapm/out.prep", "aapm/training_body_metalart_sino11001_900x1000.raw"], AAPM),
+    **dict.fromkeys(["xcist/titanium.raw", "xcist/without_metal.raw"], AAPM),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("name", GOOD)
+def test_no_good_scan_draws_a_warning(name):
+    scan = read_scan(DATA / name, **GOOD[name])
+    assert "wrong" not in str(reconstruct(scan, extend=True, niter=100)) and "left out;" not in " ".join(scan.notes)

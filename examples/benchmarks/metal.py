@@ -1,65 +1,66 @@
-"""Does the default method beat NMAR on a variety of simulated scans?
+"""How do both default methods do on random simulated scans, clean and flawed?
 
-Usage: python metal.py [FOLDER of DICOM slices]. Random implants are placed in each slice, or in the drawn pelvis.
+Usage: python metal.py [SOURCE [FIRST_SEED [COUNT]]], with SOURCE as in ``random_scans.read_slices``.
+From the sinogram, the baseline is NMAR after its best TV denoising, so that smoothing alone gains nothing. From the
+FBP image clipped to twelve bits, it is that image.
 """
 
 import sys
-import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy.ndimage
+import odl
 from matplotlib.figure import Figure
+from random_scans import random_scans, regions
 
-from odl_tvmar import reduce_metal_artifacts
-from odl_tvmar.io import read_dicom
-from odl_tvmar.simulation import Implant, Simulation, pelvis, simulate_scan
+from odl_tvmar import FilteredBackProjection, reconstruct, reduce_metal_artifacts
+from odl_tvmar.metal import reduce_image_artifacts
+from odl_tvmar.simulation import Simulation
 
-# Per case: each implant's metal and half-axes in mm, and the scanner's settings.
-RECIPES = [
-    ([("titanium", 14, 14), ("gold", 1.5, 1)], {}),
-    ([("cocr", 11, 9), ("steel", 7, 7)], {"photons": 3e5}),
-    ([("titanium", 20, 3), ("titanium", 20, 3), ("steel", 2.5, 2.5)], {"kilovolts": 100}),
-    ([("amalgam", 4, 3), ("amalgam", 3, 3), ("tantalum", 1.5, 1.5)], {"kilovolts": 140, "photons": 3e6}),
-    ([("steel", 15, 3), ("copper", 3, 3)], {"scatter": 0.003}),
-    ([("titanium", 9, 6), ("platinum", 1, 1)], {"photons": 1e5}),
-]
+DENOISING = 0.004, 0.012, 0.035
+"""Values of λ, in water."""
+SHOWN = 80
+"""Pixels to each side of the metal."""
 
 
-def cases(folder: Path | None) -> Iterator[tuple[str, Simulation]]:
-    images = [read_dicom(path) for path in sorted(folder.glob("*.dcm"))] if folder else []
-    # A slice that already has metal has no ground truth.
-    objects = [(image.hounsfield, image.pixel_size[0]) for image in images if image.hounsfield.max() < 2500]
-    objects.append((pelvis(512), 0.75))
-    for seed, (parts, settings) in enumerate(RECIPES * 2):
-        (image, pixel), generator = objects[(seed + seed // 6) % len(objects)], np.random.default_rng(seed)
-        inside = np.argwhere(scipy.ndimage.distance_transform_edt(image > -300) * pixel > 25)
-        places = (generator.choice(inside, len(parts)) - len(image) / 2) * pixel
-        implants = [
-            Implant(m, *xy, a, b, generator.uniform(0, 180)) for (m, a, b), xy in zip(parts, places, strict=True)
-        ]
-        yield "+".join(part[0] for part in parts), simulate_scan(image, pixel, implants, seed=seed, **settings)
+def errors(case: Simulation, image: np.ndarray) -> np.ndarray:
+    return np.array([np.sqrt(np.mean((image - case.reference)[where] ** 2)) for where in regions(case)])
+
+
+def denoised(case: Simulation, image: np.ndarray) -> np.ndarray:
+    identity = odl.IdentityOperator(odl.rn(image.shape, "float32"))
+    tries = [image, *(reconstruct(identity, image, lam=lam * case.water, niter=15).image.data for lam in DENOISING)]
+    return min(tries, key=lambda x: errors(case, x)[0])
+
+
+def images_of(case: Simulation) -> dict[str, np.ndarray]:
+    radon = case.scan.operator()
+    nmar, ours = (reduce_metal_artifacts(radon, case.scan, method=name).image.data for name in ("nmar", "tv"))
+    clipped = np.clip(1000 * (FilteredBackProjection(radon)(case.scan.data).data / case.water - 1), -1024, 3071)
+    restored = reduce_image_artifacts(clipped, case.scan.grid()[1]).image.data
+    from_image = {"clipped FBP": case.water * (1 + clipped / 1000), "restored": case.water * (1 + restored / 1000)}
+    return {"truth": case.reference, "NMAR": denoised(case, nmar), "ours": ours, **from_image}
 
 
 def main() -> None:
-    figure, ratios = Figure(figsize=(18, 15), layout="constrained"), []
-    axes = figure.subplots(6, 4).reshape(-1, 2)
-    for (name, case), pair in zip(cases(Path(sys.argv[1]) if sys.argv[1:] else None), axes, strict=True):
-        baseline, start = reduce_metal_artifacts(case.scan, method="nmar").image.data, time.perf_counter()
-        ours, seconds = reduce_metal_artifacts(case.scan).image.data, time.perf_counter() - start
-        ratios.append(case.error(ours) / case.error(baseline))
-        kept = np.mean(ours[case.metal == case.metal.max()] > 3 * case.water)
-        print(
-            f"{name:26}{case.error(ours):6.1f} HU  {ratios[-1]:.2f} x NMAR  metal kept {kept:.0%}  {seconds:.0f} s",
-            flush=True,
-        )
-        for ax, label, image in zip(pair, ("NMAR", "tv"), (baseline, ours), strict=True):
-            ax.imshow(image[:, 110:-110].T / case.water, origin="lower", cmap="gray", vmin=0.7, vmax=1.4)
-            ax.set_title(f"{label}: {name}")
+    source = Path(sys.argv[1]) if sys.argv[1:] else None
+    first, count = (int(text) for text in [*sys.argv[2:], *("0", "15")[len(sys.argv[2:]) :]])
+    figure, rows = Figure(figsize=(20, 2.1 * -(-count // 2)), layout="constrained"), []
+    axes = figure.subplots(-(-count // 2), 10).reshape(-1, 5)
+    for (name, case), row in zip(random_scans(source, first, count), axes, strict=False):
+        images = images_of(case)
+        wrong = {key: errors(case, image) for key, image in images.items()}
+        rows.append([*wrong["ours"] / wrong["NMAR"], *wrong["restored"] / wrong["clipped FBP"]])
+        print(f"{name:60}", "sinogram: body {:.2f}, near {:.2f}; image: {:.2f}, {:.2f}".format(*rows[-1]), flush=True)
+        pieces = np.argwhere(case.metal > 0)
+        x, y = np.clip(pieces[len(pieces) // 2], SHOWN, len(case.metal) - SHOWN)
+        for ax, (label, image) in zip(row, images.items(), strict=True):
+            crop = image[x - SHOWN : x + SHOWN, y - SHOWN : y + SHOWN]
+            ax.imshow(crop.T / case.water, origin="lower", cmap="gray", vmin=0.55, vmax=1.7)
+            ax.set_title(name[:22] if label == "truth" else label)
             ax.set_axis_off()
-    print(f"error against NMAR: mean {np.mean(ratios):.2f}, worst {np.max(ratios):.2f}")
-    figure.savefig("metal.png")
+    print("mean ", np.round(np.mean(rows, axis=0), 2), "\nworst", np.round(np.max(rows, axis=0), 2))
+    figure.savefig("metal.png", dpi=85)
 
 
 if __name__ == "__main__":

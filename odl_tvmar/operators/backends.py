@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -13,9 +14,13 @@ from .kernels.fourier import FourierProjector
 from .kernels.joseph import JosephProjector
 from .kernels.pixel import PixelProjector
 from .kernels.rebinned import RebinnedProjector
+from .kernels.sheared import ShearedProjector
 from .kernels.views import FanViews, ParallelViews, Projector
 
 Views = ParallelViews | FanViews
+_Builders = dict[str, Callable[..., Projector]]
+_PARALLELS: _Builders = {"joseph": JosephProjector, "pixel": PixelProjector, "fourier": FourierProjector}
+_FANS: _Builders = {"joseph": ShearedProjector, "pixel": FanProjector, "fourier": RebinnedProjector}
 
 
 class _Oversampled:
@@ -40,14 +45,7 @@ def make_projector(impl: str, views: Views, interpolation: str, dtype: Any, over
         from .kernels.cuda_launch import CudaProjector
 
         return CudaProjector(views, interpolation, dtype, oversample)
-    projector: Projector
-    if isinstance(views, FanViews):
-        is_rebinned = interpolation == "fourier"
-        projector = RebinnedProjector(views, dtype) if is_rebinned else FanProjector(views, interpolation, dtype)
-    elif interpolation == "fourier":
-        projector = FourierProjector(views, dtype)
-    else:
-        projector = JosephProjector(views, dtype) if interpolation == "joseph" else PixelProjector(views, dtype)
+    projector = (_FANS if isinstance(views, FanViews) else _PARALLELS)[interpolation](views, dtype)
     return projector if oversample == 1 else _Oversampled(projector, oversample)
 
 

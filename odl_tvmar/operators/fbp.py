@@ -81,7 +81,7 @@ class FilteredBackProjection(LinearOperator):
             self._back = (FourierProjector(wide, dtype, per_bin=True) if is_large else PixelProjector(wide, dtype)).back
         else:
             weights = fan_weights(geometry) / space.cell_volume
-            self._fan, self._back = FanProjector(wide, "pixel", dtype), self._back_project_fan
+            self._fan, self._back = FanProjector(wide, dtype), self._back_project_fan
             if geometry.det_curvature_radius is not None:
                 step = _fan_angle_per_bin(wide)
                 ramp /= np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2

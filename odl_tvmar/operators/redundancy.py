@@ -3,6 +3,7 @@
 import numpy as np
 from odl.applications import tomo
 
+from ..arrays import Space
 from .geometry import Geometry, fan_rays
 
 # A gap between views this many times wider than any other is a missing arc, not coarse sampling.
@@ -50,6 +51,13 @@ def ray_offsets(geometry: Geometry, positions: np.ndarray, centre: np.ndarray | 
     sources, rays = fan_rays(geometry, positions)
     (x, y), rays = sources[0] - centre, rays[0]
     return (x * rays[:, 1] - y * rays[:, 0]) / np.linalg.norm(rays, axis=1)
+
+
+def field_of_view(space: Space, geometry: Geometry) -> np.ndarray:
+    """Return the pixels within the detector's furthest reach from the axis."""
+    reach = np.abs(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0])).max()
+    x, y = (axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True))
+    return x * x + y * y <= reach**2
 
 
 def is_full_turn(angles: np.ndarray) -> bool:

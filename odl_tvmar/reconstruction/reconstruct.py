@@ -7,6 +7,7 @@ import odl
 
 from ..arrays import checked_array, checked_mask, to_numpy
 from ..functionals import DataFit
+from ..operators import FilteredBackProjection
 from ..options import one_of, positive, whole_number
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..scan.preprocessing import fill_gaps
@@ -39,6 +40,15 @@ def _noise_weights(radon: odl.Operator, data: Any, unusable: np.ndarray | None) 
     sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
     gaps = np.zeros(sinogram.shape, bool) if unusable is None else unusable
     return noise_weights(fill_gaps(sinogram, gaps), ~gaps)
+
+
+def _first_image(radon: odl.Operator, term: DataFit) -> np.ndarray | None:
+    """Return FBP where that is possible. A start from zero leaves a glow in the corners that only some views see."""
+    try:
+        invert = FilteredBackProjection(radon, "hann")
+    except (TypeError, ValueError):
+        return None
+    return to_numpy(invert(fill_gaps(term.target, ~term.fitted)))
 
 
 def _widened(term: DataFit, filled: np.ndarray, field: Field) -> DataFit:
@@ -106,7 +116,8 @@ def reconstruct(
     cg_steps : int
         For ADMM.
     start : array-like, optional
-        The first image. By default it is zero, or the rough one from which λ was chosen.
+        The first image. By default it is FBP, or zero if that is not possible or ``tol`` is zero, improved by the
+        short run from which λ is chosen.
     niter : int
         The most iterations to run.
     tol : float
@@ -159,18 +170,21 @@ def reconstruct(
             tv_weights = field.pixels(checked_array("tv_weights", tv_weights, space, scalar=True), 1)
     model = Model(operators, fits, regularizer, tv_weights, bool(nonnegative))
 
+    if first is None and tol and model.is_well_posed and hasattr(radon, "geometry"):
+        first = _first_image(operators[0], fits[0])
+
     chosen: dict[str, Any] = {}
     if isinstance(lam, str):
         one_of("lam", lam, ["auto"])
-        lam, pilot = choose_lam(model)
-        chosen["noise"], first = pilot.noise, pilot.image if first is None else first
+        lam, pilot = choose_lam(model, first if start is None else None)
+        chosen["noise"], first = pilot.noise, pilot.image if start is None else first
     lam = strength * positive("lam", lam, or_zero=True)
     # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
     may_settle = steps is None and solver == "pdrq1" and preconditioner == "dct" and model.is_well_posed
     if steps is None:
         steps = choose_steps(model, lam, solver)
     steps = positive("steps", steps[0]), positive("steps", steps[1])
-    watch = Settling(tol if may_settle else 0.0, field.cropping(callback))
+    watch = Settling(radon, operators[0].domain, tol if may_settle else 0.0, field.cropping(callback))
     options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
     if solver == "admm":
         options["cg_steps"] = cg_steps

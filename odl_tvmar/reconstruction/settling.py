@@ -1,7 +1,11 @@
 """Ending a run once its picture no longer changes."""
 
-from ..arrays import Element
-from ..operators.vectors import combine_many
+import numpy as np
+import odl
+
+from ..arrays import Element, Space, to_numpy
+from ..operators.kernels.vectors import dot
+from ..operators.redundancy import field_of_view
 from ..solvers.loop import Callback
 
 _SPAN = 4
@@ -11,22 +15,26 @@ _SHARE_OF_TOL = 0.5
 
 
 class Settling:
-    """A callback that passes each image on, and stops the solver when the images have settled."""
+    """A callback that passes each image on, and stops the solver when the images have settled.
 
-    def __init__(self, tol: float, callback: Callback | None) -> None:
+    Only the field of view is watched. Corners that some views miss creep on for long, and show nothing.
+    """
+
+    def __init__(self, radon: odl.Operator, space: Space, tol: float, callback: Callback | None) -> None:
         self._limit, self._callback = _SHARE_OF_TOL * tol, callback
-        self._count, self._earlier, self.has_settled = 0, None, False
+        self._seen = field_of_view(space, radon.geometry) if tol and hasattr(radon, "geometry") else np.True_
+        self._count, self.has_settled = 0, False
+        self._earlier: np.ndarray | None = None
 
     def __call__(self, image: Element) -> None:
         if self._callback is not None:
             self._callback(image)
         self._count += 1
-        if self._count % _SPAN:
+        if self._count % _SPAN or not self._limit:
             return
-        if self._earlier is None:
-            self._earlier = image.copy()
-            return
-        size, change = combine_many([self._earlier], [[(1.0, image)], [(1.0, image), (-1.0, self._earlier)]])
-        if change < self._limit * size:
-            self.has_settled = True
+        earlier, self._earlier = self._earlier, (seen := to_numpy(image) * self._seen)
+        if earlier is not None:
+            earlier -= seen
+            self.has_settled = dot(earlier, earlier) < self._limit**2 * dot(seen, seen)
+        if self.has_settled:
             raise StopIteration

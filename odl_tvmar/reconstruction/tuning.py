@@ -74,10 +74,10 @@ def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
     content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
-    return 0.345 * content * (pilot.pixel_noise + 0.001) * pilot.level * lam_unit(scales)
+    return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * lam_unit(scales)
 
 
-def choose_lam(model: Model) -> tuple[float, Pilot]:
+def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pilot]:
     """Return λ, and what it is based on.
 
     Sharp edges pass for noise in a sinogram. So a short reconstruction takes them out, and the noise is estimated
@@ -98,7 +98,7 @@ def choose_lam(model: Model) -> tuple[float, Pilot]:
 
     noises = noises_of(fit.target for fit in fits)
     # Until there is an image, take it to be like a head phantom.
-    pilot = Pilot(None, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, 30 / scales.size)
+    pilot = Pilot(start, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, 30 / scales.size)
     if not any(w.any() for w in weights):
         return _lam(scales, pilot), pilot
     plain = Model(model.operators, [DataFit(fit.domain, fit.target, weights=fit.plain_weights) for fit in fits])
@@ -129,5 +129,8 @@ def choose_steps(model: Model, lam: float, solver: str = "pdrq1") -> tuple[float
         data_step *= math.sqrt(scales.gain / largest) * (1 if is_exact else 3)
         gradient_step *= 4 if is_exact else 2
     # The heaviest rays are the slowest to be fitted.
-    weight = scales.weight * min(scales.weight_spread, 3.0)
-    return data_step * weight, gradient_step * scales.gain * weight * scales.pixel**2
+    spread = min(scales.weight_spread, 2.5)
+    return (
+        data_step * spread**0.5 * scales.weight,
+        gradient_step * spread**1.5 * scales.gain * scales.weight * scales.pixel**2,
+    )

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from odl_tvmar.cli import flags, main
-from odl_tvmar.io import output
+from odl_tvmar.io import writers as output
 from odl_tvmar.io.read_options import ReadOptions
 from odl_tvmar.scan import ScanGeometry
 from odl_tvmar.simulation.ellipses import Ellipse, project_ellipses
@@ -137,3 +137,10 @@ def test_help_imports_nothing_heavy():
 
 def test_every_reading_option_has_a_flag():
     assert {name for group in flags.READING.values() for name in group} == {"geometry_file", *vars(ReadOptions())}
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+def test_help_and_messages_print_in_any_encoding(encoding, folder):
+    for arguments in ["--help"], ["reconstruct", "--help"], ["mar", "--help"]:
+        assert "Usage" in run_python("-m", "odl_tvmar", *arguments, PYTHONIOENCODING=encoding)
+    assert "30 views x 40 bins" in run_python("-m", "odl_tvmar", "info", folder / "in.npy", PYTHONIOENCODING="ascii")

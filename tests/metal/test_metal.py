@@ -120,6 +120,7 @@ def test_traces_at_the_edge_or_over_a_whole_view(case, radon, result):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_score_of_the_metal_cases():
     assert float(re.search(r"mean ([\d.]+)", run_python(SHARED / "metal-cases/score.py"))[1]) <= 0.70
 

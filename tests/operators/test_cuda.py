@@ -3,7 +3,9 @@
 With a GPU these tests run on it. Without one, the first test runs the others in numba's simulator.
 """
 
+import contextlib
 import importlib.util
+import re
 import warnings
 from types import SimpleNamespace
 
@@ -87,11 +89,36 @@ def test_on_device_self_check_notices_wrong_results(monkeypatch):
 
     check = backends.passes_self_check.__wrapped__
     with warnings.catch_warnings(action="error", category=UserWarning):
-        warnings.filterwarnings("ignore", "Grid size")
         assert check(False, "joseph", "float32") and check(True, "joseph", "float32")
     monkeypatch.setattr(CudaProjector, "back", lambda self, sinogram, out: out.fill(1))
     with pytest.warns(UserWarning, match="failed its self-check"):
         assert not check(False, "joseph", "float32")
+
+
+@on_device
+def test_on_device_launch_is_where_the_array_is(monkeypatch):
+    from numba import cuda
+
+    from odl_tvmar.operators.kernels import cuda_launch
+
+    assert cuda_launch.device_number(SimpleNamespace(device=SimpleNamespace(index=3))) == 3
+    assert cuda_launch.device_number(SimpleNamespace(device=SimpleNamespace(id=0))) == 0
+    entered = []
+
+    class Gpus:
+        def __getitem__(self, number):
+            entered.append(number)
+            return contextlib.nullcontext()
+
+    radon = RadonTransform(grid("float32"), GEOMETRIES["flat"], "cuda")
+    image, out = cuda.to_device(noise(radon.domain).data), cuda.device_array(radon.range.shape, "float32")
+    monkeypatch.setattr(cuda, "gpus", Gpus())
+    monkeypatch.setattr(cuda_launch, "device_number", lambda array: 1)
+    radon._projector.forward(image, out)
+    assert entered == [1]
+    monkeypatch.setattr(cuda_launch, "device_number", lambda array: int(array is out))
+    with pytest.raises(ValueError, match="different GPUs"):
+        radon._projector.forward(image, out)
 
 
 @without_device
@@ -130,9 +157,9 @@ def test_each_kernel_compiles_to_ptx(real, monkeypatch):
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: SimpleNamespace(compute_capability=(8, 0)))
     plane, line, runs, whole, flag = real[:, ::1], real[::1], numba.int64[:, ::1], numba.int64, numba.boolean
     signatures = {
-        "parallel_forward": (plane, plane, line, whole, plane),
+        "parallel_forward": (plane, numba.int32[::1], plane, line, whole, plane),
         "parallel_back": (plane, plane, line, whole, whole, whole, plane),
-        "fan_forward": (plane, runs, plane, plane, line, whole, flag, plane),
+        "fan_forward": (plane, numba.int32[::1], runs, plane, plane, line, whole, flag, plane),
         "fan_back": (plane, runs, plane, plane, line, whole, flag, whole, whole, plane),
         "gradient": (plane, line, plane, plane),
         "negative_divergence": (plane, plane, line, plane),
@@ -140,5 +167,5 @@ def test_each_kernel_compiles_to_ptx(real, monkeypatch):
     for name, signature in signatures.items():
         ptx = cuda.compile_ptx(getattr(kernels, name).py_func, signature, device=False, cc=(8, 0))[0]
         assert ".target sm_80" in ptx and ".entry" in ptx
-        assert "atom." not in ptx
+        assert "atom." not in ptx and not re.search(r"(div|rem)\.[su](32|64)", ptx), name
         assert any(f"{operation}.f64" in ptx for operation in ("fma.rn", "mul", "add")) == (real == numba.float64), name

@@ -183,6 +183,7 @@ def test_compiled_code_is_cached():
     assert "data loaded" in log and "data saved" not in log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma")])
 def test_other_processors(name, features):
     if features and "+avx2" not in get_host_cpu_features():

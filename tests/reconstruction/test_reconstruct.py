@@ -1,12 +1,14 @@
 import numpy as np
 import odl
 import pytest
+import scipy.ndimage
 import scipy.sparse
 from odl.applications import tomo
 
 from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct
 from odl_tvmar.operators import MatrixTransform
 from odl_tvmar.scan import Scan, ScanGeometry
+from odl_tvmar.simulation import pelvis
 from tests.helpers import SHARED, error, fan, needs_astra, needs_shared, noise, parallel, plain_matrix, square
 
 SPACE = square(48)
@@ -163,3 +165,36 @@ def test_extending_prevents_a_bright_rim(geometry):
     assert extended.image in radon.domain and extended.parameters["extend"] > 0
     np.testing.assert_allclose(extended.image.data[:, 28:36].mean(axis=1), 1, atol=0.1)
     assert reconstruct(RADON, DATA, extend=True, niter=0).parameters["extend"] == 0
+
+
+def photon_scan(photons, blur=0.0, views=200):
+    truth = np.maximum(1 + pelvis(128) / 1000, 0) * 0.06
+    radon = RadonTransform(square(128, 64), parallel(views, 184, 92))
+    mean = photons * np.exp(-radon(truth).data.astype(float))
+    grain = np.random.default_rng(0).poisson(mean) - mean
+    counts = mean + (scipy.ndimage.gaussian_filter1d(grain, blur) if blur else grain)
+    return radon, np.log(photons / np.maximum(counts, 1)), truth
+
+
+@pytest.mark.parametrize(("photons", "blur"), [(2e4, 0), (5e5, 0), (2e4, 0.8)])
+def test_automatic_lam_on_photon_noise(photons, blur):
+    radon, data, truth = photon_scan(photons, blur)
+    errors = [
+        error(reconstruct(radon, data, strength=1.5**k).image.data[truth > 0.03], truth[truth > 0.03])
+        for k in range(-2, 3)
+    ]
+    assert 20 * np.log10(errors[2] / min(errors)) < 0.7
+
+
+def test_noise_weights_help_and_cost_few_iterations():
+    radon, data, truth = photon_scan(2e4)
+    weighted, plain = reconstruct(radon, data), reconstruct(radon, data, weights=1)
+    assert error(weighted.image, truth) < 0.85 * error(plain.image, truth) and weighted.niter <= 1.5 * plain.niter
+    assert weighted.parameters["weights"] == "auto" and "weights" not in reconstruct(RADON, DATA, niter=0).parameters
+
+
+def test_a_settled_picture_is_near_the_minimiser():
+    radon, data, _ = photon_scan(5e4)
+    result = reconstruct(radon, data)
+    exact = reconstruct(radon, data, lam=result.parameters["lam"], weights="auto", niter=400, tol=0)
+    assert result.niter < 60 and error(result.image, exact.image) < 0.01

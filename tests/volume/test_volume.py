@@ -200,3 +200,19 @@ def test_a_cluster_agrees_with_this_machine_though_a_worker_is_killed(tmp_path, 
     np.testing.assert_array_equal(
         [remote, np.load(tmp_path / "c.npy")], [volume(SCAN, tmp_path / "b.npy", **options)] * 2
     )
+
+
+def test_a_run_says_so_when_its_last_worker_is_gone(tmp_path, scan_file, monkeypatch):
+    import distributed
+
+    monkeypatch.setattr("odl_tvmar.volume.workers._PATIENCE_SECONDS", 1)
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster, distributed.Client(cluster) as client:
+
+        def lose_it(done, total):
+            if done == 1:
+                cluster.scale(0)
+
+        with pytest.warns(UserWarning, match="last Dask worker"), pytest.raises(ConnectionError, match="resumes"):
+            volume(read_scan(scan_file), tmp_path / "a.npy", scheduler=client, progress=lose_it, niter=1500, tol=0)
+    assert any(tmp_path.glob("a.npy.partial/slice*"))

@@ -12,7 +12,7 @@ from numba import cuda
 # Columns of the table of parallel views.
 ORIGIN, STEP_X, STEP_Y, WIDTH, GAIN = range(5)
 # Columns of the integer and the real table of fan segments.
-BEGIN, COUNT, TRANSPOSED = range(3)
+BEGIN, COUNT, TRANSPOSED, VIEW, FIRST_BIN = range(5)
 SOURCE_ROW, CENTRE, SLOPE, TILT, DENSITY, REACH, ERROR, ONE, TINY, POLYNOMIAL = range(10)
 
 
@@ -27,8 +27,15 @@ def _parallel_weight(line: Any, numbers: Any, i: int, j: int, k: int) -> Any:
     return _hat(line[ORIGIN] + line[STEP_X] * numbers[i] + line[STEP_Y] * numbers[j] - numbers[k], line[WIDTH])
 
 
+@cuda.jit(device=True)
+def _pixel(image: Any, owners: Any, row: int, fine_column: int, factor: int, transposed: bool) -> Any:
+    """``owners`` holds ``n // factor``. A GPU has no instruction that divides 64-bit integers."""
+    column = fine_column if factor == 1 else owners[fine_column]
+    return image[column, row] if transposed else image[row, column]
+
+
 @cuda.jit
-def parallel_forward(image: Any, lines: Any, numbers: Any, factor: int, out: Any) -> None:
+def parallel_forward(image: Any, owners: Any, lines: Any, numbers: Any, factor: int, out: Any) -> None:
     """``numbers`` holds 0, 1, 2, ... as floats, and ``factor`` is the oversampling."""
     k, view = cuda.grid(2)
     if view >= out.shape[0] or k >= out.shape[1]:
@@ -38,11 +45,13 @@ def parallel_forward(image: Any, lines: Any, numbers: Any, factor: int, out: Any
     per_row, per_column = (line[STEP_Y], line[STEP_X]) if transposed else (line[STEP_X], line[STEP_Y])
     rows, columns = (image.shape[1], image.shape[0]) if transposed else (image.shape[0], image.shape[1])
     reach = line[WIDTH] / abs(per_column)
-    for row in range(rows * factor):
-        centre = (numbers[k] - line[ORIGIN] - per_row * numbers[row]) / per_column
-        for column in range(max(int(math.ceil(centre - reach)), 0), min(int(centre + reach) + 1, columns * factor)):
-            i, j = (column, row) if transposed else (row, column)
-            total += _parallel_weight(line, numbers, i, j, k) * image[i // factor, j // factor]
+    for coarse_row in range(rows):
+        for row in range(coarse_row * factor, (coarse_row + 1) * factor):
+            centre = (numbers[k] - line[ORIGIN] - per_row * numbers[row]) / per_column
+            for column in range(max(int(math.ceil(centre - reach)), 0), min(int(centre + reach) + 1, columns * factor)):
+                i, j = (column, row) if transposed else (row, column)
+                pixel = _pixel(image, owners, coarse_row, column, factor, transposed)
+                total += _parallel_weight(line, numbers, i, j, k) * pixel
     out[view, k] = total * line[GAIN]
 
 
@@ -80,7 +89,7 @@ def _fan_weight(segment: Any, rays: Any, ray: int, row: Any, column: Any, joseph
 
 @cuda.jit
 def fan_forward(
-    image: Any, runs: Any, segments: Any, rays: Any, numbers: Any, factor: int, joseph: bool, out: Any
+    image: Any, owners: Any, runs: Any, segments: Any, rays: Any, numbers: Any, factor: int, joseph: bool, out: Any
 ) -> None:
     """``rays`` holds each ray's tilt, spread and length; ``runs`` and ``segments`` describe the segments."""
     k, n = cuda.grid(2)
@@ -88,13 +97,13 @@ def fan_forward(
         return
     segment, ray, transposed, total = segments[n], runs[n, BEGIN] + k, runs[n, TRANSPOSED] != 0, numbers[0]
     rows, columns = (image.shape[1], image.shape[0]) if transposed else (image.shape[0], image.shape[1])
-    for row in range(rows * factor):
-        centre, width = _fan_crossing(segment, rays, ray, numbers[row], joseph)
-        for column in range(max(int(math.ceil(centre - width)), 0), min(int(centre + width) + 1, columns * factor)):
-            i, j = (column, row) if transposed else (row, column)
-            weight = _fan_weight(segment, rays, ray, numbers[row], numbers[column], joseph)
-            total += weight * image[i // factor, j // factor]
-    out[ray // out.shape[1], ray % out.shape[1]] = total
+    for coarse_row in range(rows):
+        for row in range(coarse_row * factor, (coarse_row + 1) * factor):
+            centre, width = _fan_crossing(segment, rays, ray, numbers[row], joseph)
+            for column in range(max(int(math.ceil(centre - width)), 0), min(int(centre + width) + 1, columns * factor)):
+                weight = _fan_weight(segment, rays, ray, numbers[row], numbers[column], joseph)
+                total += weight * _pixel(image, owners, coarse_row, column, factor, transposed)
+    out[runs[n, VIEW], runs[n, FIRST_BIN] + k] = total
 
 
 @cuda.jit(device=True)
@@ -131,7 +140,7 @@ def fan_back(
     total = out[x, y] if first > 0 else numbers[0]
     for n in range(first, end):
         segment, begin = segments[n], runs[n, BEGIN]
-        view, first_bin = begin // sinogram.shape[1], begin % sinogram.shape[1]
+        view, first_bin = runs[n, VIEW], runs[n, FIRST_BIN]
         for i in range(x * factor, (x + 1) * factor):
             for j in range(y * factor, (y + 1) * factor):
                 row, column = (numbers[j], numbers[i]) if runs[n, TRANSPOSED] != 0 else (numbers[i], numbers[j])

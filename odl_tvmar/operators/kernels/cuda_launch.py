@@ -1,9 +1,10 @@
 """Device memory and launches for the CUDA kernels. Importing this needs numba-cuda, or numba's simulator."""
 
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, SupportsInt
 
 import numpy as np
 from numba import cuda
@@ -18,19 +19,36 @@ _BLOCK = (32, 8)
 _VIEWS_PER_LAUNCH = 64
 
 
-def _launch(kernel: Any, shape: tuple[int, ...], *arguments: Any) -> None:
+def launch(kernel: Any, shape: tuple[int, ...], *arguments: Any) -> None:
+    """Run a thread for each entry of a 2-D shape."""
     block = min(_BLOCK[0], shape[1]), min(_BLOCK[1], shape[0])
-    kernel[(-(-shape[1] // block[0]), -(-shape[0] // block[1])), block](*arguments)
+    with warnings.catch_warnings():
+        # Small scans, such as the self-check's, cannot fill a GPU, and there is nothing to do about it.
+        warnings.filterwarnings("ignore", ".*Grid size")
+        kernel[(-(-shape[1] // block[0]), -(-shape[0] // block[1])), block](*arguments)
 
 
-class _Buffers:
-    """Lets kernels work on any array: a device array is wrapped in place, a host array goes through a kept buffer."""
+def device_number(array: Any) -> int | None:
+    """Return the GPU that holds an array of PyTorch, CuPy or numba, or ``None`` for host memory."""
+    if isinstance(array, np.ndarray):
+        return None
+    device = getattr(array, "device", None) or getattr(getattr(array, "gpu_data", None), "device", None)
+    numbers = (getattr(device, name, None) for name in ("index", "id"))
+    return next((int(number) for number in numbers if isinstance(number, SupportsInt)), None)
 
-    def __init__(self) -> None:
-        self._kept: dict[int, Any] = {}
+
+class Launcher:
+    """Lets kernels work on any array, on the GPU that holds it.
+
+    A device array is wrapped in place, and a host array goes through a kept buffer. Each GPU gets the tables once.
+    """
+
+    def __init__(self, *tables: np.ndarray) -> None:
+        self._tables = [np.ascontiguousarray(table) for table in tables]
+        self._kept: dict[tuple[int | None, int | str], Any] = {}
         self._lock = threading.Lock()
 
-    def _wrap(self, slot: int, array: Any, upload: bool) -> Any:
+    def _wrap(self, slot: tuple[int | None, int], array: Any, upload: bool) -> Any:
         if not isinstance(array, np.ndarray):
             return cuda.as_cuda_array(array) if hasattr(array, "__cuda_array_interface__") else array
         if slot not in self._kept:
@@ -41,12 +59,19 @@ class _Buffers:
 
     @contextmanager
     def on_device(self, inputs: dict[int, Any], outputs: dict[int, Any]) -> Iterator[list[Any]]:
-        """Yield the inputs and then the outputs as device arrays. The keys name their buffers."""
-        with self._lock:
-            results = [self._wrap(slot, array, upload=False) for slot, array in outputs.items()]
+        """Yield the tables, the inputs and the outputs as device arrays. The keys name their buffers."""
+        numbers = {device_number(array) for array in (*inputs.values(), *outputs.values())} - {None}
+        if len(numbers) > 1:
+            raise ValueError(f"the arrays are on different GPUs: {numbers}")
+        number = next(iter(numbers), None)
+        with self._lock, nullcontext() if number is None else cuda.gpus[number]:
+            if (number, "tables") not in self._kept:
+                self._kept[number, "tables"] = [cuda.to_device(table) for table in self._tables]
+            results = [self._wrap((number, slot), array, upload=False) for slot, array in outputs.items()]
             # Another library may have written the inputs on a stream of its own, and will read the outputs there.
             cuda.synchronize()
-            yield [*(self._wrap(slot, array, upload=True) for slot, array in inputs.items()), *results]
+            sources = [self._wrap((number, slot), array, upload=True) for slot, array in inputs.items()]
+            yield [self._kept[number, "tables"], *sources, *results]
             cuda.synchronize()
             for result, array in zip(results, outputs.values(), strict=True):
                 if isinstance(array, np.ndarray):
@@ -64,7 +89,9 @@ def _fan_tables(views: FanViews, dtype: Any) -> list[np.ndarray]:
     centres = table["source_column"] - table["slope"] * table["source_row"]
     search = [table[name] for name in ("slope", "tilt", "density", "reach", "error")]
     return [
-        np.column_stack([table["begin"], table["count"], table["transposed"]]),
+        np.column_stack(
+            [table["begin"], table["count"], table["transposed"], *np.divmod(table["begin"], views.sinogram_shape[1])]
+        ),
         np.column_stack([table["source_row"], centres, *search, ones, 1e-6 * ones, segments.polynomials]).astype(dtype),
         np.column_stack([segments.tilts, segments.spreads, segments.lengths]),
     ]
@@ -82,30 +109,30 @@ class CudaProjector:
             tables, options = _fan_tables(views, dtype), [oversample, joseph]
             self._kernels = kernels.fan_forward, kernels.fan_back
         numbers = np.arange(max(*views.shape, views.sinogram_shape[1]), dtype=dtype)
-        self._arguments = [*(cuda.to_device(np.ascontiguousarray(table)) for table in (*tables, numbers)), *options]
-        self._count, self._buffers = len(tables[0]), _Buffers()
+        self._launcher = Launcher(np.arange(max(views.shape), dtype=np.int32) // oversample, *tables, numbers)
+        self._count, self._options = len(tables[0]), options
 
     def forward(self, image: Any, out: Any) -> None:
-        with self._buffers.on_device({0: image}, {1: out}) as (source, target):
-            _launch(self._kernels[0], (self._count, target.shape[1]), source, *self._arguments, target)
+        with self._launcher.on_device({0: image}, {1: out}) as (tables, source, target):
+            launch(self._kernels[0], (self._count, target.shape[1]), source, *tables, *self._options, target)
 
     def back(self, sinogram: Any, out: Any) -> None:
-        with self._buffers.on_device({1: sinogram}, {0: out}) as (source, target):
+        with self._launcher.on_device({1: sinogram}, {0: out}) as (tables, source, target):
             for first in range(0, self._count, _VIEWS_PER_LAUNCH):
                 end = min(first + _VIEWS_PER_LAUNCH, self._count)
-                _launch(self._kernels[1], target.shape, source, *self._arguments, first, end, target)
+                launch(self._kernels[1], target.shape, source, *tables[1:], *self._options, first, end, target)
 
 
 class CudaDifferences:
     """The gradient of a 2-D image and its transpose."""
 
     def __init__(self, scales: list[float], dtype: Any) -> None:
-        self._scales, self._buffers = cuda.to_device(np.array(scales, dtype)), _Buffers()
+        self._launcher = Launcher(np.array(scales, dtype))
 
     def forward(self, image: Any, along_x: Any, along_y: Any) -> None:
-        with self._buffers.on_device({0: image}, {1: along_x, 2: along_y}) as (source, *targets):
-            _launch(kernels.gradient, source.shape, source, self._scales, *targets)
+        with self._launcher.on_device({0: image}, {1: along_x, 2: along_y}) as (tables, source, *targets):
+            launch(kernels.gradient, source.shape, source, *tables, *targets)
 
     def back(self, along_x: Any, along_y: Any, out: Any) -> None:
-        with self._buffers.on_device({1: along_x, 2: along_y}, {0: out}) as (*sources, target):
-            _launch(kernels.negative_divergence, target.shape, *sources, self._scales, target)
+        with self._launcher.on_device({1: along_x, 2: along_y}, {0: out}) as (tables, *sources, target):
+            launch(kernels.negative_divergence, target.shape, *sources, *tables, target)

@@ -1,7 +1,7 @@
-"""Fan-beam projection on the CPU, for any detector shape and without rebinning.
+"""Pixel-driven fan-beam projection on the CPU, for any detector shape and without rebinning.
 
-A ray takes ``length * hat((column - j) / width) / width`` of pixel ``j`` in each row it crosses. The width is one
-pixel for ``"joseph"``, and the ray's own width in that row for ``"pixel"``. Both directions gather.
+A ray takes ``length * hat((column - j) / width) / width`` of pixel ``j`` in each row it crosses, where ``width`` is the
+ray's own in that row. Both directions gather.
 """
 
 import math
@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from .compiler import inlined, kernel
-from .segments import DEGREE, RAYS_PER_BLOCK, cut_into_segments
+from .segments import DEGREE, cut_into_segments
 from .simd import (
     GATHER,
     absolute,
+    by_sign,
     filled,
     fraction,
     lane_numbers,
@@ -51,21 +52,6 @@ def _columns_met(slope_a: float, slope_b: float, depth: float, rows: int) -> tup
 
 
 @inlined
-def _sum_strip(strips: Any, start: int, position: Any, slopes: Any, rows: int, windows: int, last_column: float) -> Any:
-    """Sum Joseph's samples down a strip. Gathered positions are clipped, since they may lie anywhere."""
-    total = filled(strips, 0)
-    for row in range(rows):
-        at = multiply_add(slopes, row, position)
-        if windows == GATHER:
-            at = minimum(maximum(at, 0), last_column)
-        index = whole(at)
-        left = lookup(strips, start + row * strips.shape[1], index, windows)
-        right = lookup(strips, start + row * strips.shape[1], index + 1, windows)
-        total = total + multiply_add(fraction(at), right - left, left)
-    return total
-
-
-@inlined
 def _sum_strip_by_width(
     strips: Any, top: int, position: Any, slopes: Any, spreads: Any, depth: float, rows: int, taps: int
 ) -> Any:
@@ -81,7 +67,7 @@ def _sum_strip_by_width(
 
 
 @cache
-def _forward_kernel(rows: int, lanes: int, joseph: bool) -> Any:
+def _forward_kernel(rows: int, lanes: int) -> Any:
     def project(strips: Any, columns: int, margin: int, table: Any, rays: Any, sums: Any, out: Any) -> None:
         pitch, (lengths, tilts, spreads) = strips.shape[1], rays
         for first in range(0, len(table), VIEWS_PER_PASS):
@@ -92,7 +78,7 @@ def _forward_kernel(rows: int, lanes: int, joseph: bool) -> Any:
                     depth = top - segment.source_row
                     source = margin + segment.source_column
                     centre = source + segment.slope * depth
-                    width = 1.0 if joseph else segment.spread * (abs(depth) + rows)
+                    width = segment.spread * (abs(depth) + rows)
                     for k in range(0, segment.count, lanes):
                         ray = segment.begin + k
                         tilt_a, tilt_b = tilts[ray], tilts[segment.begin + min(k + lanes, segment.count) - 1]
@@ -100,22 +86,11 @@ def _forward_kernel(rows: int, lanes: int, joseph: bool) -> Any:
                         low, high = low + source - _SLACK, high + source + _SLACK
                         if high < margin - width or low > margin + columns - 1 + width:
                             continue
-                        # Lanes past the segment's end hold other rays; their sums are dropped.
-                        tilt = minimum(maximum(load(tilts, ray), min(tilt_a, tilt_b)), max(tilt_a, tilt_b))
-                        slopes = tilt + segment.slope
-                        if not joseph:
-                            position, taps = multiply_add(tilt, depth, centre), min(math.ceil(2 * width), pitch)
-                            spread = load(spreads, ray)
-                            total = _sum_strip_by_width(strips, top, position, slopes, spread, depth, rows, taps)
-                        elif high - low < 4 * lanes - 2:
-                            position, start = multiply_add(tilt, depth, centre - int(low)), top * pitch + int(low)
-                            if high - int(low) < 2 * lanes - 1:
-                                total = _sum_strip(strips, start, position, slopes, rows, 2, 0.0)
-                            else:
-                                total = _sum_strip(strips, start, position, slopes, rows, 4, 0.0)
-                        else:
-                            position = multiply_add(tilt, depth, centre)
-                            total = _sum_strip(strips, top * pitch, position, slopes, rows, GATHER, pitch - 2.0)
+                        # Lanes past the segment's end repeat its last ray; their sums are dropped.
+                        tilt = by_sign(lane_numbers(sums) - (segment.count - k), load(tilts, ray), tilt_b)
+                        position, taps = multiply_add(tilt, depth, centre), min(math.ceil(2 * width), pitch)
+                        slopes, spread = tilt + segment.slope, load(spreads, ray)
+                        total = _sum_strip_by_width(strips, top, position, slopes, spread, depth, rows, taps)
                         store(sums, n * sums.shape[1] + k, load(sums, n * sums.shape[1] + k) + total)
             for n in range(len(batch)):
                 target, length = out[batch[n].begin :], lengths[batch[n].begin :]
@@ -138,7 +113,7 @@ def _place(polynomial: Any, tilt: float) -> float:
 
 @inlined
 def _rays_near_tile(
-    segment: Any, polynomial: Any, densities: Any, near: float, side: float, rows: int, lanes: int, joseph: bool
+    segment: Any, polynomial: Any, near: float, side: float, rows: int, lanes: int
 ) -> tuple[float, float, float]:
     """Return the lowest and highest place of a tile's pixels among the rays, and how far from it a ray can matter."""
     last, far = segment.count - 1.0, near + (rows - 1)
@@ -150,34 +125,25 @@ def _rays_near_tile(
     other = _place(polynomial, (max(max(a, b), max(c, d)) - segment.slope) * scale)
     lowest = min(max(min(one, other) - 2 * segment.error, 0.0), last)
     highest = min(max(max(one, other) + 2 * segment.error, 0.0), last)
-    reach = segment.reach
-    if joseph:
-        density, per_depth = 0.0, max(abs(per_near), abs(per_far))
-        for block in range(int(lowest) // RAYS_PER_BLOCK, int(highest) // RAYS_PER_BLOCK + 1):
-            density = max(density, densities[np.uint64(block)])
-        reach = (density if density * per_depth <= RAYS_PER_BLOCK else segment.density) * per_depth
-    return lowest, highest, min(reach + segment.error, last + 1)
+    return lowest, highest, min(segment.reach + segment.error, last + 1)
 
 
 @inlined
-def _add_rays(rays: Any, start: int, taps: int, tile: Any, rows: int, joseph: bool, windows: int) -> None:
+def _add_rays(rays: Any, start: int, taps: int, tile: Any, rows: int, windows: int) -> None:
     """Add to each row of a tile what ``taps`` consecutive rays give its pixels."""
     (values, tilts, spreads), (totals, firsts, offsets, depths) = rays, tile
     for ray in range(start, start + taps):
         for row in range(rows):
             index = whole(firsts[row])
             distance = multiply_add(lookup(tilts, ray, index, windows), depths[row], offsets[row])
-            if joseph:
-                weight = maximum(1 - absolute(distance), 0)
-            else:
-                weight = _hat(distance, lookup(spreads, ray, index, windows) * absolute(depths[row]))
+            weight = _hat(distance, lookup(spreads, ray, index, windows) * absolute(depths[row]))
             totals[row] = multiply_add(weight, lookup(values, ray, index, windows), totals[row])
 
 
 @cache
-def _back_kernel(rows: int, lanes: int, joseph: bool) -> Any:
+def _back_kernel(rows: int, lanes: int) -> Any:
     def back_project(
-        rays: Any, table: Any, polynomials: Any, densities: Any, per_depth: bool, first_row: int, columns: int, out: Any
+        rays: Any, table: Any, polynomials: Any, per_depth: bool, first_row: int, columns: int, out: Any
     ) -> None:
         tile = registers(out, rows), registers(out, rows), registers(out, rows), registers(out, rows)
         totals, firsts, offsets, depths = tile
@@ -187,7 +153,7 @@ def _back_kernel(rows: int, lanes: int, joseph: bool) -> Any:
                 for n in range(first, min(first + VIEWS_PER_PASS, len(table))):
                     segment, polynomial = table[n], polynomials[n]
                     near, slope, source = first_row + top - segment.source_row, segment.slope, segment.source_column
-                    width = 1.0 if joseph else segment.spread * (abs(near) + rows)
+                    width = segment.spread * (abs(near) + rows)
                     low, high = _columns_met(slope - segment.tilt, slope + segment.tilt, near, rows)
                     begin = int(min(max(source + low - width, 0.0), columns))
                     end = int(min(max(source + high + width + 1, 0.0), columns))
@@ -197,9 +163,7 @@ def _back_kernel(rows: int, lanes: int, joseph: bool) -> Any:
                         gains[row] = filled(out, 1 / abs(depth) if per_depth else 1.0)
 
                     for left in range(begin // lanes * lanes, end if end > begin else 0, lanes):
-                        lowest, highest, reach = _rays_near_tile(
-                            segment, polynomial, densities[n], near, left - source, rows, lanes, joseph
-                        )
+                        lowest, highest, reach = _rays_near_tile(segment, polynomial, near, left - source, rows, lanes)
                         taps = min(math.ceil(2 * reach), segment.count)
                         skipped = min(int(max(lowest + 1 - reach, 0.0)), segment.count - taps)
                         span = min(max(highest + 1 - reach, skipped), segment.count - taps) - skipped
@@ -213,11 +177,11 @@ def _back_kernel(rows: int, lanes: int, joseph: bool) -> Any:
                             firsts[row] = minimum(maximum(place + (1 - reach - skipped), 0), span)
                             totals[row] = filled(out, 0)
                         if span < 2 * lanes - 1:
-                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, joseph, 2)
+                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, 2)
                         elif span < 4 * lanes - 1:
-                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, joseph, 4)
+                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, 4)
                         else:
-                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, joseph, GATHER)
+                            _add_rays(rays, segment.begin + skipped, taps, tile, rows, GATHER)
                         for row in range(rows):
                             at = (top + row) * out.shape[1] + left
                             store(out, at, multiply_add(totals[row], gains[row], load(out, at)))
@@ -228,15 +192,15 @@ def _back_kernel(rows: int, lanes: int, joseph: bool) -> Any:
 class FanProjector:
     """The projection matrix of fan views and its transpose, neither of them stored."""
 
-    def __init__(self, views: FanViews, interpolation: str, dtype: Any) -> None:
+    def __init__(self, views: FanViews, dtype: Any) -> None:
         self._segments = segments = cut_into_segments(views, dtype)
-        self._variant = (*tile_shape(dtype), interpolation == "joseph")
+        self._tile = tile_shape(dtype)
         groups = (segments.table["transposed"] == transposed for transposed in (False, True))
-        self._groups = [(segments.table[mask], segments.polynomials[mask], segments.densities[mask]) for mask in groups]
+        self._groups = [(segments.table[mask], segments.polynomials[mask]) for mask in groups]
         self._work = math.prod(views.shape) * len(views.sources)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        project, segments, (rows, lanes, _) = _forward_kernel(*self._variant), self._segments, self._variant
+        project, segments, (rows, lanes) = _forward_kernel(*self._tile), self._segments, self._tile
         margin = 5 * lanes
 
         def project_segments(transposed: bool, begin: int, end: int) -> None:
@@ -252,7 +216,7 @@ class FanProjector:
 
     def back(self, sinogram: np.ndarray, out: np.ndarray, per_distance: bool = False) -> None:
         """Apply the transpose; with ``per_distance``, divide each weight by the distance from the source."""
-        back_project, segments, rows = _back_kernel(*self._variant), self._segments, self._variant[0]
+        back_project, segments, rows = _back_kernel(*self._tile), self._segments, self._tile[0]
         values = np.zeros_like(segments.tilts)
         np.multiply(sinogram.ravel(), 1 if per_distance else segments.lengths[: sinogram.size], values[: sinogram.size])
         rays, shapes = (values, segments.tilts, segments.spreads), (out.shape, out.shape[::-1])

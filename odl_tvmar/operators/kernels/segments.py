@@ -43,8 +43,6 @@ class Segments:
     """One `SEGMENT` each, the upright ones first."""
     polynomials: np.ndarray
     """Per segment, highest power first: from ``tilt / segment.tilt`` to the ray's place in the segment."""
-    densities: np.ndarray
-    """Per segment and block of rays: the most rays per unit of tilt in that block and its two neighbours."""
     tilts: np.ndarray
     spreads: np.ndarray
     """The difference in slope between a ray's two edges."""
@@ -79,7 +77,6 @@ def cut_into_segments(views: FanViews, dtype: Any) -> Segments:
 
     table = np.zeros(len(runs), SEGMENT)
     polynomials = np.zeros((len(runs), DEGREE + 1), dtype)
-    densities = np.zeros((len(runs), bins // RAYS_PER_BLOCK + 1))
     tilts, spreads, lengths = np.ones((3, view_count * bins + 128), dtype)
     for n, (transposed, view, first, end) in enumerate(runs):
         rays = slice(view * bins + first, view * bins + end)
@@ -91,14 +88,14 @@ def cut_into_segments(views: FanViews, dtype: Any) -> Segments:
         lengths[rays] = np.sqrt(row_side**2 + (column_side * slopes) ** 2)
         polynomials[n], error = _fit_places((slopes - slope) / tilt)
 
-        density = np.zeros((densities.shape[1] + 2) * RAYS_PER_BLOCK)
+        density = np.zeros((bins // RAYS_PER_BLOCK + 3) * RAYS_PER_BLOCK)
         density[RAYS_PER_BLOCK:][: len(slopes) - 1] = 1 / np.abs(np.diff(slopes))
         blocks = density.reshape(-1, RAYS_PER_BLOCK).max(axis=1)
-        densities[n] = np.maximum(np.maximum(blocks[:-2], blocks[2:]), blocks[1:-1])
-        reach = (spreads[rays] * np.repeat(densities[n], RAYS_PER_BLOCK)[: len(slopes)]).max()
+        densities = np.maximum(np.maximum(blocks[:-2], blocks[2:]), blocks[1:-1])
+        reach = (spreads[rays] * np.repeat(densities, RAYS_PER_BLOCK)[: len(slopes)]).max()
         if reach > RAYS_PER_BLOCK:
             reach = spreads[rays].max() * blocks.max()
         source = views.sources[view, ::-1] if transposed else views.sources[view]
         spread = spreads[rays].max()
         table[n] = (rays.start, end - first, transposed, *source, slope, tilt, spread, blocks.max(), reach, error)
-    return Segments(table, polynomials, densities, tilts, spreads, lengths)
+    return Segments(table, polynomials, tilts, spreads, lengths)

@@ -242,6 +242,26 @@ def fraction(typing: Any, position: Any) -> Any:
     return _lanewise(emit, position)
 
 
+@intrinsic
+def one_plus_fraction(typing: Any, array: Any, number: Any, bits: Any) -> Any:
+    """Return one plus the fraction of a fixed-point number, as a float of the array's type.
+
+    The fraction's bits become the mantissa, which spares the vector units a conversion.
+    """
+    if not isinstance(bits, types.IntegerLiteral):
+        return None
+    width, real = array.dtype.bitwidth, np.dtype(str(array.dtype))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        long = args[1].type
+        leading = builder.shl(args[1], long(64 - bits.literal_value))
+        mantissa = builder.lshr(leading, long(64 - np.finfo(real).nmant))
+        pattern = builder.or_(mantissa, long(int(np.ones((), real).view(f"i{real.itemsize}"))))
+        return builder.bitcast(builder.trunc(pattern, ir.IntType(width)), context.get_value_type(array.dtype))
+
+    return array.dtype(array, number, bits), generate
+
+
 def _permute(builder: Any, tables: list[Any], indices: Any) -> Any:
     """Pick lanes out of consecutive vectors with x86 permutes."""
     result, lanes = tables[0].type, tables[0].type.count

@@ -1,0 +1,155 @@
+"""Each stage of the default methods on its own, and the whole on scans with the flaws of real ones."""
+
+import re
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+from odl_tvmar import FilteredBackProjection, reduce_metal_artifacts
+from odl_tvmar.metal import reduce_image_artifacts
+from odl_tvmar.metal.case import Case
+from odl_tvmar.metal.clipped import find_metal
+from odl_tvmar.metal.hardening import MetalModel
+from odl_tvmar.metal.holes import Floor
+from odl_tvmar.metal.scanner import Scanner, dilate
+from odl_tvmar.metal.scatter import remove_scatter
+from odl_tvmar.metal.streaks import fitted_streaks
+from odl_tvmar.metal.trust import TraceTrust, drift_reach
+from odl_tvmar.reconstruction.noise import fit_noise
+from odl_tvmar.scan import Scan, ScanGeometry
+from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
+from odl_tvmar.simulation.flaws import FLAWS
+from tests.helpers import SHARED, error, needs_shared, run_python
+
+BODY, PIXEL = pelvis(160), 2.4
+STEMS = [Implant("steel", -92, 4, 13, 8, 30, "stem"), Implant("titanium", 92, 4, 15)]
+
+
+def simulated(implants=STEMS, **options):
+    return simulate_scan(BODY, PIXEL, implants, **{"views": 240, **options})
+
+
+def located(simulation):
+    scanner, metal, data = Scanner(simulation.scan.operator()), simulation.metal > 0.1, simulation.scan.data
+    trace = scanner.trace_of(dilate(metal, 1))
+    return Case(scanner, data, np.ones_like(data), scanner.invert(data), simulation.water, metal, trace, False)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return located(simulated())
+
+
+def test_scatter_is_found_where_there_is_some(clean):
+    flawed, beside = located(simulated(flaws=["scatter"])), ~clean.trace
+    found = remove_scatter(flawed, fit_noise(flawed.sinogram, beside)).sinogram
+    before, after = (scipy.ndimage.gaussian_filter((x - clean.sinogram) * beside, 2) for x in (flawed.sinogram, found))
+    assert np.linalg.norm(after) < 0.4 * np.linalg.norm(before)
+    assert abs(remove_scatter(clean, fit_noise(clean.sinogram, beside)).sinogram - clean.sinogram)[beside].max() < 0.02
+
+
+def test_the_drift_takes_more_where_the_views_disagree():
+    misfit = np.random.default_rng(0).normal(0, 0.01, (200, 200))
+    misfit[:60] += 0.1 * np.sin(np.arange(200) / 8)
+    reach = drift_reach(misfit, np.ones(misfit.shape, bool), 0.01)
+    assert reach[:50].max() < 1.5 and np.median(reach[80:]) > 5
+
+
+def test_the_metal_model_explains_a_hardened_shadow(clean):
+    scanner, support = clean.scanner, dilate(clean.metal, 1)
+    path, tissue = scanner.project(0.2 * clean.metal), clean.nmar_projection
+    shadow = 4 * np.log1p(path / 4)
+    found = MetalModel(scanner, support, clean.trace, 1.0).explain(
+        shadow, tissue, scanner.invert(shadow), np.ones_like(path)
+    )
+    assert error(found, shadow) < 0.01
+
+
+def test_starved_rays_are_only_bounded_and_misfits_cost_trust(clean):
+    noise = fit_noise(clean.sinogram, ~clean.trace)
+    trust, nothing = TraceTrust(clean, noise, remove_scatter(clean, noise)), np.zeros_like(clean.sinogram)
+    explained, unexplained = trust.weights(nothing, nothing), trust.weights(nothing + 0.5, nothing)
+    assert trust.starved.any() and not explained[trust.starved].any()
+    assert explained[clean.trace].max() > 0.9 and not unexplained[clean.trace].any()
+    bounds = trust.bounds(np.maximum(clean.sinogram - clean.nmar_projection, 0) * clean.trace)
+    assert np.isfinite(bounds[trust.starved]).mean() > 0.9 and np.isinf(bounds[~trust.starved]).all()
+
+
+def test_the_floor_fills_a_new_hole_but_not_fat_or_known_gas():
+    safe, metal = np.ones((40, 40)), np.zeros((40, 40), bool)
+    safe[30:34, 30:34] = 0
+    image = safe.copy()
+    image[5:8, 5:8], image[15:18, 5:8], image[29:35, 29:35] = 0.3, 0.9, 0
+    assert np.argwhere(Floor(safe, metal, 1.0).depth(image) > 0).tolist() == np.argwhere(image == 0.3).tolist()
+
+
+def test_fitted_streaks_remove_hardening_and_leave_the_bone(clean):
+    scanner, metal, density = clean.scanner, clean.metal, np.maximum(1 + BODY / 1000, 0)
+    streaks = scanner.invert(-0.01 * scanner.project(metal) ** 2)
+    found = fitted_streaks(scanner, density + streaks, metal, ~metal)
+    outside = ~dilate(metal, 2)
+    assert error(found[outside], streaks[outside]) < 0.35
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"flaws": [name]} for name in FLAWS] + [{"flaws": list(FLAWS), "beam": "curved", "views": 360}],
+    ids=[*FLAWS, "all in a fan"],
+)
+def test_flawed_scans_come_out_no_worse_than_nmar_and_without_holes(options):
+    case = simulated(**options)
+    ours, nmar = (reduce_metal_artifacts(case.scan, method=name) for name in ("tv", "nmar"))
+    assert case.error(ours.image) < 0.95 * case.error(nmar.image) and ours.stop_reason == "completed"
+    near = dilate(case.metal > 0, 8) & ~dilate(case.metal > 0, 1.5)
+    assert (
+        ours.image.data[near].min() > min(nmar.image.data[near].min(), case.reference[near].min()) - 0.15 * case.water
+    )
+    assert ("scatter was removed" in str(ours)) >= ("scatter" in options["flaws"]) and "as in NMAR" in str(ours)
+
+
+@pytest.mark.parametrize("beam", ["parallel", "flat"])
+def test_an_offset_detector_invents_no_metal(beam):
+    distances = (0, 0) if beam == "parallel" else (700, 700)
+    case = simulated(geometry=ScanGeometry(np.arange(400) * np.pi / 200, 110, PIXEL, 92.2, beam, *distances))
+    ours, nmar = (reduce_metal_artifacts(case.scan, method=name) for name in ("tv", "nmar"))
+    assert not (ours.metal & ~dilate(case.metal > 0, 1.5)).any()
+    assert case.error(ours.image) < case.error(nmar.image) < 70
+
+
+def test_uneven_angles():
+    angles = np.sort(np.random.default_rng(0).uniform(0, np.pi, 400))
+    case = simulated(geometry=ScanGeometry(angles, 230, PIXEL))
+    ours, nmar = (
+        reduce_metal_artifacts(Scan(case.scan.data, case.scan.geometry, size=160, pixel_size=PIXEL), method=m)
+        for m in ("tv", "nmar")
+    )
+    assert case.error(ours.image) < case.error(nmar.image)
+
+
+@pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
+def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
+    case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
+    before = np.clip(
+        1000 * (FilteredBackProjection(case.scan.operator())(case.scan.data).data / case.water - 1), -1024, 3071
+    )
+    result, reference = reduce_image_artifacts(before, PIXEL), 1000 * (case.reference / case.water - 1)
+    near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
+    assert np.linalg.norm((result.image.data - reference)[near]) <= np.linalg.norm((before - reference)[near])
+    replaced = (before >= 2800) & (result.image.data != before)
+    assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
+
+
+@needs_shared
+def test_the_bone_around_screws_is_kept():
+    detail, wrong = re.search(r"(\d+)% .* ([\d.]+) of", run_python(SHARED / "image-cases/score.py")).groups()
+    assert int(detail) >= 75 and float(wrong) <= 0.6
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_score_of_the_flawed_cases():
+    assert (
+        float(re.search(r"body mean ([\d.]+)", run_python(SHARED / "metal-cases/imperfect.py", timeout=1500))[1])
+        <= 0.70
+    )
