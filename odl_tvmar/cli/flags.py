@@ -79,7 +79,7 @@ RUNNING: Flags = {
 ITERATING: Flags = {
     "strength": (float, "Multiplies λ: above 1 is smoother, below 1 sharper."),
     "lam": (float, "The weight of TV. By default it follows the noise."),
-    "niter": (int, "The most iterations. Default: 500; for mar 44, or 200 with --method thesis."),
+    "niter": (int, "The most iterations. Default: 500; for mar 40, or 200 with --method thesis."),
     "tol": (float, "Stop at this relative residual; 0 runs all iterations. Default: 0.005."),
     "extend": (int, "Pixels to add on each side while solving. By default, as many as the object needs."),
 }

@@ -11,31 +11,32 @@ from ..operators.kernels.threads import run_over_memory
 from ..options import positive
 from .base import FEASIBLE, ProximableFunctional
 
-_LINES = 16
-"""So many lines are solved side by side, since each step along one of them waits for the step before."""
+
+@kernel
+def _eliminate(weights: Any, links: Any, leak: float) -> Any:
+    """Factor ``weights + leak + Dᵀ links D`` along each row, for `_solve_lines`."""
+    factors, length = np.empty((len(weights), 3, weights.shape[1]), weights.dtype), weights.shape[1]
+    for line in range(len(weights)):
+        held = before = 0.0
+        for n in range(length):
+            stiffness, link = held + weights[line, n] + leak, links[line, n] if n + 1 < length else 0.0
+            share = 1 / (stiffness + link)
+            factors[line, 0, n], factors[line, 1, n] = weights[line, n] * share, before * share
+            factors[line, 2, n], held, before = link * share, stiffness * link * share, link
+    return factors
 
 
 @kernel
-def _solve_lines(misfit: Any, weights: Any, links: Any, leak: float, out: Any) -> None:
-    """Solve ``(weights + leak + Dᵀ links D) out = weights · misfit`` along each row, by elimination."""
-    length = misfit.shape[1]
-    carry, value = np.zeros((length, _LINES)), np.zeros((length, _LINES))
-    for first in range(0, len(misfit), _LINES):
-        count = min(_LINES, len(misfit) - first)
-        held, pull = np.zeros(count), np.zeros(count)
-        for n in range(length):
-            for k in range(count):
-                w, link = weights[first + k, n], links[first + k, n] if n + 1 < length else 0.0
-                stiffness, force = held[k] + w + leak, pull[k] + w * misfit[first + k, n]
-                share = 1 / (stiffness + link)
-                carry[n, k], value[n, k] = link * share, force * share
-                held[k], pull[k] = stiffness * carry[n, k], force * carry[n, k]
-        for n in range(length - 2, -1, -1):
-            for k in range(count):
-                value[n, k] += carry[n, k] * value[n + 1, k]
-        for k in range(count):
-            for n in range(length):
-                out[first + k, n] = value[n, k]
+def _solve_lines(misfit: Any, factors: Any, out: Any) -> None:
+    """Solve ``(weights + leak + Dᵀ links D) out = weights · misfit`` along each row."""
+    last = np.uint64(misfit.shape[1] - 1)
+    for line in range(len(misfit)):
+        given, target, value = misfit[line], out[line], out.dtype.type(0)
+        own, from_before, from_after = factors[line, 0], factors[line, 1], factors[line, 2]
+        for n in range(len(given)):
+            target[n] = value = own[n] * given[n] + from_before[n] * value
+        for back in range(np.uint64(1), last + np.uint64(1)):
+            target[last - back] = value = target[last - back] + from_after[last - back] * value
 
 
 def _as_lines(array: np.ndarray) -> np.ndarray:
@@ -101,25 +102,29 @@ class DriftingFit(ProximableFunctional):
         if self._weights.ravel()[self._bounded].any():
             raise ValueError("`bound` applies to rays of weight zero only")
         self._scale = float(np.abs(self._data).max()) or 1.0
-        self._damped: tuple[float, np.ndarray] | None = None
+        self._factors = self._factored(self._weights)
+        self._damped: tuple[float, np.ndarray, np.ndarray] | None = None
 
-    def _best_drift(self, misfit: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        lines, line_weights = _as_lines(misfit), _as_lines(weights)
+    def _factored(self, weights: np.ndarray) -> np.ndarray:
+        return _eliminate(_as_lines(weights), self._links, self._leak)
+
+    def _best_drift(self, misfit: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        lines = _as_lines(misfit)
         out = np.empty_like(lines)
 
         def run(begin: int, end: int) -> None:
-            _solve_lines(lines[begin:end], line_weights[begin:end], self._links[begin:end], self._leak, out[begin:end])
+            _solve_lines(lines[begin:end], factors[begin:end], out[begin:end])
 
         run_over_memory(run, len(lines), lines.size)
         return np.moveaxis(out.reshape(np.moveaxis(misfit, 1, -1).shape), -1, 1)
 
     def drift(self, x: Element) -> np.ndarray:
         """Return the drift that goes with this sinogram."""
-        return self._best_drift((self._data - to_numpy(x)).astype(self._data.dtype, copy=False), self._weights)
+        return self._best_drift((self._data - to_numpy(x)).astype(self._data.dtype, copy=False), self._factors)
 
     def value_and_violation(self, x: Element) -> tuple[float, float]:
         misfit = self._data - readable(x)
-        left = misfit - self._best_drift(misfit, self._weights)
+        left = misfit - self._best_drift(misfit, self._factors)
         left *= self._weights
         left *= misfit
         gap = float(np.max(self._lower - readable(x).ravel()[self._bounded], initial=0))
@@ -135,7 +140,7 @@ class DriftingFit(ProximableFunctional):
         # The drift's part is ½⟨y, (leak + Dᵀ links D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
         fitted, half = _as_lines(slope * is_fitted), self._leak / 2
         solved = np.empty_like(fitted)
-        _solve_lines(fitted / half, np.full_like(fitted, half), self._links.astype(float), half, solved)
+        _solve_lines(fitted / half, _eliminate(np.full_like(fitted, half), self._links.astype(float), half), solved)
         rays = slope[is_fitted] * (self._data[is_fitted] + slope[is_fitted] / (2 * self._weights[is_fitted]))
         return self._measure * float(rays.sum() + np.sum(fitted * solved) / 2 + np.sum(on_bounds * self._lower))
 
@@ -143,10 +148,11 @@ class DriftingFit(ProximableFunctional):
         # Both proximals come from y = prox[step · conjugate](step · z), by Moreau's identity.
         step = sigma if conjugate else 1 / sigma
         if self._damped is None or self._damped[0] != step:
-            self._damped = step, self._weights * step / (self._weights + step)
+            weights = self._weights * step / (self._weights + step)
+            self._damped = step, weights, self._factored(weights)
         z, weights = readable(x) / step if conjugate else readable(x), self._damped[1]
         misfit = self._data - z
-        y = np.subtract(self._best_drift(misfit, weights), misfit, out=misfit)
+        y = np.subtract(self._best_drift(misfit, self._damped[2]), misfit, out=misfit)
         y *= weights
         y.ravel()[self._bounded] = step * np.minimum(z.ravel()[self._bounded] - self._lower, 0)
         with writing(out) as result:

@@ -63,7 +63,9 @@ def _looks_transposed(sinogram: np.ndarray) -> bool:
     """Every view sees the whole object, so sums along views are steady while sums along bins are not."""
     values = np.where(np.isfinite(sinogram), sinogram, 0).astype(float)
     by_row, by_column = (np.ptp(np.percentile(values.mean(axis=axis), [5, 95])) for axis in (1, 0))
-    return bool(min(values.shape) >= 8 and by_row > 4 * by_column and by_row > 0.8 * values.std())
+    # The sums of a scan of an object's inside vary too, but by far less than their size.
+    is_wide = by_row > 0.5 * np.abs(values).mean()
+    return bool(min(values.shape) >= 8 and is_wide and by_row > 4 * by_column and by_row > 0.8 * values.std())
 
 
 def _orient(contents: Contents, options: ReadOptions, views: int | None) -> _Slices:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed
 from .scanner import dilate
 from .segmentation import without_hollows
 
@@ -18,19 +19,19 @@ _SWINGING = 0.02
 
 def _clipped_black(hounsfield: np.ndarray) -> np.ndarray:
     """Return the pixels that are as dark as air, but lie in what is tissue on average."""
-    return (hounsfield < _DARKEST) & (scipy.ndimage.gaussian_filter(hounsfield, 3) > _TISSUE)
+    return (hounsfield < _DARKEST) & (smoothed(hounsfield, 3) > _TISSUE)
 
 
 def find_metal(hounsfield: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the metal, and the pixels as bright as metal that belong to streaks which swing over the whole range."""
-    bright, smooth = hounsfield >= METAL, scipy.ndimage.gaussian_filter(np.minimum(hounsfield, _BRIGHTEST), 1.2)
+    bright, smooth = hounsfield >= METAL, smoothed(np.minimum(hounsfield, _BRIGHTEST), 1.2)
     if not bright.any():
         return bright, bright
     # Such streaks are thin, and have dark ones beside them.
     solid = bright & (smooth >= min(0.8 * METAL, 0.75 * smooth[bright].max()))
     is_calm = scipy.ndimage.minimum_filter(hounsfield, 3) > _DARKEST
     is_sure = solid | (is_calm & (dilate(solid, 1) | ~dilate(solid, _STREAK_REACH)))
-    is_deep = scipy.ndimage.binary_erosion(scipy.ndimage.gaussian_filter(hounsfield, 6) > _TISSUE, iterations=4)
+    is_deep = scipy.ndimage.binary_erosion(smoothed(hounsfield, 6) > _TISSUE, iterations=4)
     black = np.float32(_clipped_black(hounsfield) & is_deep)
     streaks = bright & ~is_sure & (scipy.ndimage.uniform_filter(black, 2 * _STREAK_REACH + 1) > _SWINGING)
     metal = without_hollows(bright & ~streaks, 1 + hounsfield / 1000, 1.0)

@@ -3,19 +3,14 @@
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed_within
 from .scanner import Scanner, Window
 
-_ROUNDS, _STEPS = 4, 8
+_ROUNDS, _STEPS = 3, 6
 _SWAY, _MOST_SWAY = 0.02, 1.5
 """The share of the views over which the metal stays in place, and the most bins that it moves."""
 _MISFIT = 0.05
 """In natural-log units: rays that are further from the model count less."""
-
-
-def smooth_within(values: np.ndarray, trace: np.ndarray, widths: tuple[float, float]) -> np.ndarray:
-    """Average over neighbouring views and bins of the trace alone."""
-    total, count = (scipy.ndimage.gaussian_filter(a, widths, truncate=3) for a in (values * trace, np.float32(trace)))
-    return total / (count + 1e-6)
 
 
 def _first_guess(excess: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -47,19 +42,20 @@ class MetalModel:
 
     def __init__(self, scanner: Scanner, support: np.ndarray, trace: np.ndarray, unit: float) -> None:
         self._window, self._trace, self._unit = Window(scanner, support), trace, unit
-        self._support = support[self._window.box]
+        self._support, self._rays = support[self._window.box], np.flatnonzero(trace)
+        self._views = np.nonzero(trace)[0]
 
     def _project(self, metal: np.ndarray) -> np.ndarray:
-        return self._window.project(metal)[self._trace]
+        return self._window.project(metal).take(self._rays)
 
     def _on_trace(self, values: np.ndarray) -> np.ndarray:
         sinogram = np.zeros(self._trace.shape, np.float32)
-        sinogram[self._trace] = values
+        sinogram.ravel()[self._rays] = values
         return sinogram
 
     def _sway(self, explained: np.ndarray, misfit: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the part of a misfit that comes from the metal's shadow lying a little to one side in each view."""
-        views = np.nonzero(self._trace)[0]
+        views = self._views
         slope = np.gradient(self._on_trace(explained), axis=1)[self._trace]
         along, square = (
             scipy.ndimage.gaussian_filter1d(np.bincount(views, weights * slope * values), _SWAY * len(self._trace))
@@ -79,7 +75,7 @@ class MetalModel:
             explained, slope = _hardening_curve(path, behind, wanted, weights)
             misfit = wanted - explained
             misfit -= self._sway(explained, misfit, weights)
-            weights = 1 / (1 / trust + smooth_within(self._on_trace(misfit**2), trace, (3, 0.7))[trace] / _MISFIT**2)
+            weights = 1 / (1 / trust + smoothed_within(self._on_trace(misfit**2), trace, (3, 0.7))[trace] / _MISFIT**2)
             # Conjugate gradients on the metal's pixels, with the curve taken as straight.
             direction, earlier = 0.0, np.inf
             for _ in range(_STEPS):

@@ -1,8 +1,8 @@
 """The usual baselines: linear interpolation of the trace (Kalender, 1987) and its normalised form (Meyer, 2010)."""
 
 import numpy as np
-import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed
 from ..scan.preprocessing import fill_gaps
 from .scanner import Scanner
 
@@ -14,7 +14,7 @@ def linear_interpolation(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarr
 
 def tissue_prior(image: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
     """Return air below −500 HU, bone as it is above 300 HU, and water in between and in place of the metal."""
-    smooth = scipy.ndimage.gaussian_filter(image, 1.0)
+    smooth = smoothed(image, 1.0)
     prior = np.where(smooth < 0.5 * water, 0, np.where(smooth > 1.3 * water, smooth, water))
     return np.where(metal, water, prior)
 

@@ -154,11 +154,11 @@ def reduce_metal_artifacts(
         )
     result = solve(case, method, replace(settings, callback=field.cropping(callback)), bound, grow)
 
-    residual = (
-        field.crop_rays(case.sinogram - case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image))))
-        if result.niter
-        else None
-    )
+    if result.niter and case.trace.any():
+        projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
+        residual = field.crop_rays(case.sinogram - projection)
+        result.parameters["extend"] = field.margin
+        check_fit(result, radon, sinogram, residual, (usable > 0) & ~field.crop_rays(case.trace))
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),
@@ -167,8 +167,6 @@ def reduce_metal_artifacts(
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
     found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
     result.notes.insert(0, found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
-    if residual is not None and case.trace.any():
-        check_fit(result, radon, sinogram, residual, (usable > 0) & ~result.trace)
     if unusable is not None:
         result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
     return result

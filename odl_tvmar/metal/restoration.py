@@ -11,11 +11,11 @@
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed_within
 from ..reconstruction import Result
 from ..reconstruction.noise import fit_noise
 from ..scan.preprocessing import fill_gaps
 from .case import Case
-from .hardening import smooth_within
 from .holes import Floor
 from .scanner import Scanner, dilate
 from .settings import Settings
@@ -50,10 +50,10 @@ def belief_in_trace(difference: np.ndarray, darkness: np.ndarray, trace: np.ndar
 
     Both arrays are in water times pixels: how far a ray is from the tissue's, and its way through dark streaks.
     """
-    widths, smooth = np.maximum(_run_lengths(trace), 1), smooth_within(difference, trace, (1.5, 1.0))
+    widths, smooth = np.maximum(_run_lengths(trace), 1), smoothed_within(difference, trace, (1.5, 1.0))
     jumps = scipy.ndimage.convolve1d(difference, _FOURTH_DIFFERENCE, axis=0) ** 2 / (_JUMP**2 * widths)
-    doubt = smooth_within(jumps + (smooth / (_ANATOMY * widths)) ** 2, trace, (4, 2))
-    doubt += smooth_within(darkness / (_DARKNESS * widths), trace, (20, 4)) ** 2
+    doubt = smoothed_within(jumps + (smooth / (_ANATOMY * widths)) ** 2, trace, (4, 2))
+    doubt += smoothed_within(darkness / (_DARKNESS * widths), trace, (20, 4)) ** 2
     return (1 / (1 + doubt**2)).astype(difference.dtype)
 
 
@@ -87,7 +87,7 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
     solved = tissue.finished(support)
     streaks = scanner.invert((1 - belief) * _on_trace(sinogram - scanner.project(solved), trace))
     # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
-    energy = smooth_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2
+    energy = smoothed_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2
     image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
     kept = (
         f"{belief[trace].mean():.0%} of what the rays through metal show was kept from the input; the rest was bridged"

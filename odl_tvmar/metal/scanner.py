@@ -9,6 +9,7 @@ import scipy.ndimage
 from ..arrays import inner_weights, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
 from ..operators.geometry import resampled
+from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
 from ..operators.radon import quickest
 from ..operators.redundancy import ray_offsets
@@ -36,7 +37,6 @@ class Scanner:
     def __init__(self, radon: odl.Operator) -> None:
         self.radon, self.pixel = _evenly_weighted(quickest(radon)), float(np.sqrt(radon.domain.cell_volume))
         self.rays = self.radon.range
-        self._inverses: dict[str, FilteredBackProjection] = {}
 
     @cached_property
     def ray_spacing(self) -> float:
@@ -47,10 +47,12 @@ class Scanner:
     def project(self, image: np.ndarray) -> np.ndarray:
         return to_numpy(self.radon(as_native(image, self.radon.domain)))
 
+    @cached_property
+    def _inverse(self) -> FilteredBackProjection:
+        return FilteredBackProjection(self.radon)
+
     def invert(self, sinogram: np.ndarray, filter: str = "ram-lak") -> np.ndarray:
-        if filter not in self._inverses:
-            self._inverses[filter] = FilteredBackProjection(self.radon, filter)
-        return to_numpy(self._inverses[filter](sinogram))
+        return to_numpy(self._inverse.with_filter(filter)(sinogram))
 
     def trace_of(self, mask: np.ndarray) -> np.ndarray:
         """Return the rays that pass through the marked pixels, by forward projection."""
@@ -82,11 +84,11 @@ class Coarse:
 
     def inconsistent(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the smooth part of a coarse sinogram that is the projection of no image."""
-        left = scipy.ndimage.gaussian_filter(sinogram, 1.0)
+        left = smoothed(sinogram, 1.0)
         # The second round takes out what the first one's blur left of the image.
         for _ in range(2):
             left = left - self._scanner.project(self._scanner.invert(left))
-        return scipy.ndimage.gaussian_filter(left, 1.0)
+        return smoothed(left, 1.0)
 
 
 class Window:

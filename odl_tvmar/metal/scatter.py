@@ -1,10 +1,12 @@
 """Scatter: light that reaches a bin without following its ray. It makes dark rays too bright."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed
 from ..reconstruction.noise import NoiseModel
 from .case import Case
 from .interpolation import normalised_fill
@@ -18,7 +20,7 @@ _LEAST_PRIMARY = 0.1
 """The share of a ray's light that is never taken for scatter."""
 _LEAST_GAIN = 0.08
 """A correction must make the views agree better by this share."""
-_TRIALS = 10
+_STEPS, _STRIDE = 10, 2
 _DEPTHS = 0.1, 12.0
 """Typical rays outside this range are no natural logarithms, and their unit is guessed."""
 
@@ -54,16 +56,22 @@ def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> f
     is_judged = (coarse.rays(case.trace | (case.weights < 1)) < 0.1) & (light < np.exp(-0.2 * np.percentile(depth, 90)))
     if not is_judged.any():
         return 0.0
-    shares = np.linspace(0, 1, _TRIALS + 1)
-    misfits = [np.mean(np.abs(coarse.inconsistent(-np.log(_primary(light, s * most)))[is_judged])) for s in shares]
-    best = int(np.argmin(misfits))
-    return float(shares[best]) if misfits[best] < (1 - _LEAST_GAIN) * misfits[0] else 0.0
+
+    @cache
+    def misfit(step: int) -> float:
+        return float(np.mean(np.abs(coarse.inconsistent(-np.log(_primary(light, step / _STEPS * most)))[is_judged])))
+
+    best = 0
+    while best + _STRIDE <= _STEPS and misfit(best + _STRIDE) < misfit(best):
+        best += _STRIDE
+    best = min(range(max(best - 1, 0), min(best + _STRIDE, _STEPS + 1)), key=misfit)
+    return best / _STEPS if misfit(best) < (1 - _LEAST_GAIN) * misfit(0) else 0.0
 
 
 def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each ray's light, and the most scatter that the darkest rays allow."""
     light, profile = np.exp(-np.clip(case.sinogram / unit, -10, 60)), _profile(depth / unit)
-    darkest = np.percentile(scipy.ndimage.gaussian_filter(light, (2, 0.7)) / profile, _DARKEST)
+    darkest = np.percentile(smoothed(light, (2, 0.7)) / profile, _DARKEST)
     return light, profile * np.float32(darkest)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed
 from ..scan.preprocessing import fill_gaps
 from .scanner import Scanner, Window, dilate
 
@@ -16,7 +17,7 @@ _MOST_ROUNDS = 5
 
 def estimate_water(image: np.ndarray) -> float:
     """Return the value of the material that makes up most of the object's mass, metal aside."""
-    values = np.sort(scipy.ndimage.gaussian_filter(image, max(image.shape) / 200), axis=None)
+    values = np.sort(smoothed(image, max(image.shape) / 200), axis=None)
     values = values[values > 0].astype(float)
     if not values.size:
         return 0.0
@@ -46,7 +47,7 @@ def _shell_level(image: np.ndarray, water: float) -> float:
     shell = labels == 1 + np.argmax(np.bincount(labels.ravel(), minlength=2)[1:])
     inside, body = (
         scipy.ndimage.binary_fill_holes(shell) & ~shell,
-        scipy.ndimage.gaussian_filter(image, 2) > 0.4 * water,
+        smoothed(image, 2) > 0.4 * water,
     )
     if inside.sum() <= 0.5 * body.sum():
         return 0.0

@@ -1,20 +1,21 @@
 """The streaks that hardening and scatter draw, predicted from the metal's outline and fitted to an image.
 
 A ray's error is a smooth function of its path through metal, ``q``, and through tissue. FBP is linear, so the streaks
-are a sum of the FBPs of a few such functions. The sum that leaves the flattest image is taken. It has no freedom to
-follow the anatomy, so it cannot erase it.
+are a sum of the FBPs of a few such functions. The sum that leaves the flattest image is taken. It has almost no
+freedom to follow the anatomy.
 """
 
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed, smoothed_within
 from .scanner import Scanner, Window, dilate
 
 _MOST_PIECES = 4
 """The largest pieces of metal get streaks of their own, since each may be of another density."""
 _REACH = 0.12
 """As a share of the image's width: how far from the metal the fit looks."""
-_SCALES = 1.0, 3.0
+_SCALES = 0.0, 1.0, 3.0
 """In pixels, at which flatness is judged."""
 _FLAT = 0.005
 """In water: differences below this count as squares, and larger ones, such as edges, by their size."""
@@ -28,7 +29,7 @@ def _paths(scanner: Scanner, metal: np.ndarray) -> list[np.ndarray]:
     pieces = [labels == label for label in largest] + [metal & ~np.isin(labels, largest)]
     # Clipping makes metal look a little wider than it is, and its edge harder.
     window = Window(scanner, dilate(metal, 2))
-    return [window.project(scipy.ndimage.gaussian_filter(np.float32(p[window.box]), 0.5)) for p in pieces if p.any()]
+    return [window.project(smoothed(np.float32(p[window.box]), 0.5)) for p in pieces if p.any()]
 
 
 def _ray_errors(paths: list[np.ndarray], tissue: np.ndarray) -> list[np.ndarray]:
@@ -43,8 +44,9 @@ def _differences(image: np.ndarray, usable: np.ndarray, samples: np.ndarray) -> 
     """Return the image's steps at each scale and along both axes, without the pixels that are not usable."""
     steps = []
     for scale in _SCALES:
-        total, count = (scipy.ndimage.gaussian_filter(a, scale) for a in (image * usable, np.float32(usable)))
-        steps += [scale * slope.ravel()[samples] for slope in np.gradient(total / np.maximum(count, 1e-3))]
+        steps += [
+            max(scale, 1) * slope.ravel()[samples] for slope in np.gradient(smoothed_within(image, usable, scale))
+        ]
     return np.array(steps, dtype=float).reshape(len(_SCALES), 2, -1)
 
 
@@ -52,7 +54,7 @@ def fitted_streaks(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usa
     """Return the streaks in an image in multiples of water. Only its ``usable`` pixels are looked at."""
     distance = scipy.ndimage.distance_transform_edt(~metal)
     usable = usable & (distance > 1.5)
-    samples = np.flatnonzero(usable & (distance < _REACH * max(metal.shape)))
+    samples = np.flatnonzero(scipy.ndimage.binary_erosion(usable) & (distance < _REACH * max(metal.shape)))
     samples = samples[:: len(samples) // _MOST_SAMPLES + 1]
     tissue = scanner.project(np.where(metal, 1, np.clip(density, 0, 3)))
     images = np.array([scanner.invert(errors, "shepp-logan") for errors in _ray_errors(_paths(scanner, metal), tissue)])

@@ -1,10 +1,10 @@
 """The TV problem for the image without its metal, solved in stages between which the data term may change."""
 
 import numpy as np
-import scipy.ndimage
 
 from ..arrays import to_numpy
 from ..functionals import DataFit, DriftingFit, IsotropicTV
+from ..operators.kernels.filters import smoothed, smoothed_within
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import measure
 from ..scan.preprocessing import fill_gaps
@@ -32,8 +32,7 @@ _DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Within the metal's support, tissue and metal can trade mass. Keep the tissue as high as its surroundings."""
-    total, count = (scipy.ndimage.gaussian_filter(a, 1.5) for a in (tissue * ~support, np.float32(~support)))
-    return np.where(support, np.maximum(tissue, total / np.maximum(count, 1e-6)), tissue)
+    return np.where(support, np.maximum(tissue, smoothed_within(tissue, ~support, 1.5)), tissue)
 
 
 class Tissue:
@@ -57,7 +56,7 @@ class Tissue:
         self.fit = DriftingFit(case.scanner.rays, case.sinogram, self.weights * ~case.trace, reach=1)
         self._penalty = IsotropicTV(radon.domain, self._lam, weights=1, huber=_HUBER * water / pixel)
         self._x = radon.domain.element(start.astype(case.sinogram.dtype))
-        self._at_metal = scipy.ndimage.gaussian_filter(np.float32(dilate(case.metal, _RIM)), _RIM / 2)
+        self._at_metal = smoothed(np.float32(dilate(case.metal, _RIM)), _RIM / 2)
         self.run: Run | None = None
 
     @property
@@ -66,7 +65,7 @@ class Tissue:
 
     def spare_edges(self) -> None:
         """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
-        slopes = np.gradient(scipy.ndimage.gaussian_filter(self.image, 0.7) / self._case.water)
+        slopes = np.gradient(smoothed(self.image, 0.7) / self._case.water)
         weights = 1 / (1 + np.sqrt(sum(slope**2 for slope in slopes)) / _EDGE)
         self._penalty.reweight(np.maximum(weights, _AT_METAL * self._at_metal))
 
@@ -88,4 +87,4 @@ class Tissue:
 
     def finished(self, support: np.ndarray) -> np.ndarray:
         """Return the image at FBP's resolution."""
-        return scipy.ndimage.gaussian_filter(_without_dark_rim(self.image, support), _BLUR)
+        return smoothed(_without_dark_rim(self.image, support), _BLUR)

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
+from ..operators.kernels.filters import smoothed, smoothed_within
 from ..reconstruction.noise import NoiseModel
 from ..scan.preprocessing import fill_gaps
 from .case import Case
-from .hardening import smooth_within
 from .scatter import Scatter
 
 _SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)
@@ -40,7 +40,7 @@ def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndar
 
     The drift is taken as a random walk along the view. Its steps follow from the slope of the smoothed misfit.
     """
-    smooth = scipy.ndimage.gaussian_filter(fill_gaps(misfit, ~usable), _SLOPE_WIDTH, truncate=3)
+    smooth = smoothed(fill_gaps(misfit, ~usable), _SLOPE_WIDTH)
     squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, _SLOPE_PATCH)
     steps = np.maximum(_COHERENT_VIEWS * 2 * np.sqrt(np.pi) * _SLOPE_WIDTH * squares, 1e-30) ** 0.5
     return np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
@@ -78,8 +78,8 @@ class TraceTrust:
     def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
         """Return each ray's weight from 0 to 1, given the metal's part in it and what is left unexplained."""
         trace, misfit = self._trace, misfit / self._unit
-        noisy = smooth_within(misfit**2, trace, (4, 0.7))
-        systematic = smooth_within(smooth_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
+        noisy = smoothed_within(misfit**2, trace, (4, 0.7))
+        systematic = smoothed_within(smoothed_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
         # A ray on a steep edge is partly in the metal, and no curve describes it.
         steepness = scipy.ndimage.maximum_filter1d(np.abs(np.gradient(metal_part / self._unit, axis=1)), 3, axis=1)
         variance = noisy + _SYSTEMATIC * systematic + (_EDGE * steepness) ** 2 + (_SCATTER * self._scatter) ** 2

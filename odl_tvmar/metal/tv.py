@@ -22,7 +22,7 @@ from .settings import Settings
 from .tissue import Tissue
 from .trust import TraceTrust, drift_reach
 
-STAGES, NITER = 4, 44
+STAGES, NITER = 4, 40
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _MANY = 0.4

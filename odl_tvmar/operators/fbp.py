@@ -59,9 +59,6 @@ class FilteredBackProjection(LinearOperator):
             raise TypeError(f"filtered back-projection needs an operator with a geometry, got {type(radon).__name__}")
         space, geometry = radon.domain, radon.geometry
         check_supported(space, geometry)
-        window = WINDOWS[one_of("filter", filter, WINDOWS)]
-        if positive("cutoff", cutoff) > 1:
-            raise ValueError(f"`cutoff` must be at most 1, got {cutoff}")
         if not geometry.det_partition.is_uniform:
             raise ValueError("filtered back-projection needs evenly spaced bins")
         super().__init__(radon.range, space)
@@ -85,9 +82,20 @@ class FilteredBackProjection(LinearOperator):
             if geometry.det_curvature_radius is not None:
                 step = _fan_angle_per_bin(wide)
                 ramp /= np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2
-        shares = 2 * scipy.fft.rfftfreq(self._length) / cutoff
-        self._response = (scipy.fft.rfft(ramp).real * window(shares) * (shares <= 1)).astype(dtype)
-        self._weights = weights.astype(dtype)
+        self._ramp, self._weights = scipy.fft.rfft(ramp).real, weights.astype(dtype)
+        self._response = self._windowed(filter, cutoff)
+
+    def _windowed(self, filter: str, cutoff: float) -> np.ndarray:
+        if positive("cutoff", cutoff) > 1:
+            raise ValueError(f"`cutoff` must be at most 1, got {cutoff}")
+        window, shares = WINDOWS[one_of("filter", filter, WINDOWS)], 2 * scipy.fft.rfftfreq(self._length) / cutoff
+        return (self._ramp * window(shares) * (shares <= 1)).astype(self._weights.dtype)
+
+    def with_filter(self, filter: str, cutoff: float = 1.0) -> "FilteredBackProjection":
+        """Return the operator with another filter, without setting up its geometry again."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _response=self._windowed(filter, cutoff))
+        return other
 
     def _back_project_fan(self, filtered: np.ndarray, image: np.ndarray) -> None:
         self._fan.back(filtered, image, per_distance=True)

@@ -11,6 +11,7 @@ import scipy.ndimage
 
 from ..arrays import Element, Space, leaves, to_numpy, writing
 from ..operators.gradient import OnImage, cell_sides
+from ..operators.kernels.filters import smoothed
 from ..operators.kernels.threads import get_num_threads
 from ..operators.linear import SelfAdjointOperator
 from .lanczos import MARGIN, largest_eigenvalue
@@ -133,7 +134,7 @@ class Probe:
             response = scipy.fft.dctn(self.respond(scipy.fft.idctn(signs / root, **options)), **options) / root
             energy += response**2
             diagonal += response * signs
-        energy, diagonal = (scipy.ndimage.gaussian_filter(a, _SMOOTHING) for a in (energy, diagonal))
+        energy, diagonal = (smoothed(a, _SMOOTHING) for a in (energy, diagonal))
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
         return symbol * height, np.clip(diagonal / _PROBES / height, 0, 1)
 

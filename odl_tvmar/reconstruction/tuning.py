@@ -9,10 +9,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.ndimage
 
 from ..arrays import to_numpy
 from ..functionals import DataFit
+from ..operators.kernels.filters import smoothed
 from ..preconditioners.symbols import probe
 from .model import Model
 from .noise import WIDE, estimate_noise, noise_colour
@@ -53,7 +53,7 @@ class Pilot:
 
 
 def _inspect(image: np.ndarray, scales: Scales, noises: list[float]) -> Pilot:
-    smooth = scipy.ndimage.gaussian_filter(image / scales.contrast, 2)
+    smooth = smoothed(image / scales.contrast, 2)
     mass = np.abs(smooth)
     level = float(np.sum(mass * mass, dtype=float) / np.sum(mass, dtype=float)) if mass.any() else 1.0
     noise = _pixel_noise(scales, noises) / level

@@ -48,7 +48,7 @@ def test_padding_of_zero_takes_no_real_pixel(tmp_path, is_framed):
     image[outside & is_framed] = -1024
     dataset = write(tmp_path / "a.dcm", image, PixelRepresentation=0)
     dataset.add_new("PixelPaddingValue", "US", 0)
-    dataset.save_as(tmp_path / "a.dcm")
+    dataset.save_as(tmp_path / "a.dcm", enforce_file_format=True)
     np.testing.assert_array_equal(read_dicom(tmp_path / "a.dcm").hounsfield == PADDING, outside & is_framed)
     assert main(["mar", str(tmp_path / "a.dcm"), "-o", str(tmp_path / "b.dcm"), "--niter", "4", "--no-figure"]) == 0
     before, after = (pydicom.dcmread(tmp_path / name).pixel_array for name in ("a.dcm", "b.dcm"))

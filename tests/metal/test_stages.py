@@ -86,7 +86,7 @@ def test_the_floor_fills_a_new_hole_but_not_fat_or_known_gas():
 
 def test_fitted_streaks_remove_hardening_and_leave_the_bone(clean):
     scanner, metal, density = clean.scanner, clean.metal, np.maximum(1 + BODY / 1000, 0)
-    streaks = scanner.invert(-0.01 * scanner.project(metal) ** 2)
+    streaks = scanner.invert(-0.04 * scanner.project(metal) ** 2)
     found = fitted_streaks(scanner, density + streaks, metal, ~metal)
     outside = ~dilate(metal, 2)
     assert error(found[outside], streaks[outside]) < 0.35

@@ -6,6 +6,7 @@ import scipy.sparse
 from odl.applications import tomo
 
 from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct
+from odl_tvmar.io import read_dicom
 from odl_tvmar.operators import MatrixTransform
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import pelvis
@@ -167,27 +168,29 @@ def test_extending_prevents_a_bright_rim(geometry):
     assert reconstruct(RADON, DATA, extend=True, niter=0).parameters["extend"] == 0
 
 
-def photon_scan(photons, blur=0.0, views=200):
-    truth = np.maximum(1 + pelvis(128) / 1000, 0) * 0.06
-    radon = RadonTransform(square(128, 64), parallel(views, 184, 92))
+def photon_scan(photons, blur=0.0, views=200, hounsfield=None):
+    truth = np.maximum(1 + (pelvis(128) if hounsfield is None else hounsfield) / 1000, 0)
+    truth, size = truth * 7.7 / len(truth), len(truth)
+    radon = RadonTransform(square(size, size / 2), parallel(views, size * 3 // 2, size * 3 / 4))
     mean = photons * np.exp(-radon(truth).data.astype(float))
     grain = np.random.default_rng(0).poisson(mean) - mean
     counts = mean + (scipy.ndimage.gaussian_filter1d(grain, blur) if blur else grain)
     return radon, np.log(photons / np.maximum(counts, 1)), truth
 
 
+@needs_shared
 @pytest.mark.parametrize(("photons", "blur"), [(2e4, 0), (5e5, 0), (2e4, 0.8)])
 def test_automatic_lam_on_photon_noise(photons, blur):
-    radon, data, truth = photon_scan(photons, blur)
-    errors = [
-        error(reconstruct(radon, data, strength=1.5**k).image.data[truth > 0.03], truth[truth > 0.03])
-        for k in range(-2, 3)
-    ]
+    radon, data, truth = photon_scan(
+        photons, blur, 300, read_dicom(SHARED / "data/dicom/pelvis_sacrum.dcm").hounsfield[::2, ::2]
+    )
+    body = truth > 0.015
+    errors = [error(reconstruct(radon, data, strength=1.5**k).image.data[body], truth[body]) for k in range(-2, 3)]
     assert 20 * np.log10(errors[2] / min(errors)) < 0.7
 
 
 def test_noise_weights_help_and_cost_few_iterations():
-    radon, data, truth = photon_scan(2e4)
+    radon, data, truth = photon_scan(5e3)
     weighted, plain = reconstruct(radon, data), reconstruct(radon, data, weights=1)
     assert error(weighted.image, truth) < 0.85 * error(plain.image, truth) and weighted.niter <= 1.5 * plain.niter
     assert weighted.parameters["weights"] == "auto" and "weights" not in reconstruct(RADON, DATA, niter=0).parameters

@@ -207,7 +207,10 @@ def test_a_run_says_so_when_its_last_worker_is_gone(tmp_path, scan_file, monkeyp
 
     monkeypatch.setattr("odl_tvmar.volume.workers._PATIENCE_SECONDS", 1)
     options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
-    with distributed.LocalCluster(host="127.0.0.1", **options) as cluster, distributed.Client(cluster) as client:
+    with (
+        distributed.LocalCluster(protocol="tcp", host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
 
         def lose_it(done, total):
             if done == 1:
