@@ -2,20 +2,31 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import odl
+from numpy.typing import ArrayLike
 
-Element = Any
-"""An element of an ODL space. ODL ships no type information."""
+# ODL ships no type information, so these names only say what is meant.
+Element: TypeAlias = Any
+"""An element of an ODL space."""
+Space: TypeAlias = Any
+Geometry: TypeAlias = Any
 
-Space = Any
+
+class HasSpace(Protocol):
+    @property
+    def space(self) -> Space: ...
 
 
-def to_numpy(x: Any) -> np.ndarray:
+Values: TypeAlias = ArrayLike | HasSpace
+"""An ODL element, or anything that NumPy takes as an array."""
+
+
+def to_numpy(x: Values) -> np.ndarray:
     """Return the values of a tensor element or array on the host, without a copy where possible."""
-    data = x.data if hasattr(x, "space") else x
+    data: Any = x.data if hasattr(x, "space") else x  # type: ignore[union-attr]
     if type(data) is np.ndarray:
         return data
     return data.detach().cpu().numpy() if hasattr(data, "detach") else np.asarray(data)
@@ -72,7 +83,7 @@ def inner_weights(space: Space) -> float | np.ndarray:
     return weights
 
 
-def checked_array(name: str, value: Any, space: Space, *, scalar: bool = False, finite: bool = True) -> np.ndarray:
+def checked_array(name: str, value: Values, space: Space, *, scalar: bool = False, finite: bool = True) -> np.ndarray:
     """Return a private copy of ``value`` with the shape and precision of a tensor space, or say what is wrong."""
     array = to_numpy(value)
     if array.dtype.kind not in "biuf":
@@ -85,12 +96,22 @@ def checked_array(name: str, value: Any, space: Space, *, scalar: bool = False, 
     return array
 
 
-def checked_mask(name: str, value: Any, space: Space) -> np.ndarray:
+def checked_mask(name: str, value: Values, space: Space) -> np.ndarray:
     """Return ``value`` as a boolean array with the shape of a tensor space."""
     array = to_numpy(value)
     if array.dtype != bool and not np.isin(array, (0, 1)).all():
         raise ValueError(f"`{name}` must be boolean, or hold only 0 and 1")
     return np.array(_in_shape(name, array, space.shape), dtype=bool, order="C")
+
+
+def as_lines(sinogram: np.ndarray) -> np.ndarray:
+    """Return ``[angle, bin]`` as it is, and ``[angle, bin, row]`` with a line for each row of each view."""
+    return np.ascontiguousarray(np.moveaxis(sinogram, 1, -1)).reshape(-1, sinogram.shape[1])
+
+
+def from_lines(lines: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Undo `as_lines`. The number of bins may have changed."""
+    return np.moveaxis(lines.reshape(len(like), *like.shape[2:], lines.shape[1]), -1, 1)
 
 
 def require_finite(name: str, array: np.ndarray) -> None:

@@ -1,14 +1,14 @@
 """The data terms of the thesis."""
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from ..arrays import Space, checked_array, checked_mask, require_finite
+from ..arrays import Space, Values, checked_array, checked_mask, require_finite
 from ..options import one_of
 from .quadratic import BoundedQuadratic
 
-FITS = ("off_trace", "everywhere", "exact")
+Fit: TypeAlias = Literal["off_trace", "everywhere", "exact"]
 
 
 class DataFit(BoundedQuadratic):
@@ -49,14 +49,14 @@ class DataFit(BoundedQuadratic):
     def __init__(
         self,
         space: Space,
-        data: Any,
+        data: Values,
         *,
-        weights: Any = None,
-        trace: Any = None,
-        bound: Any = None,
-        fit: str = "off_trace",
+        weights: Values | None = None,
+        trace: Values | None = None,
+        bound: Values | None = None,
+        fit: Fit = "off_trace",
     ) -> None:
-        self.fit, self.is_exact = one_of("fit", fit, FITS), fit == "exact"
+        self.fit, self.is_exact = one_of("fit", fit, get_args(Fit)), fit == "exact"
         target = checked_array("data", data, space, finite=False)
         factors = np.ones_like(target) if weights is None else checked_array("weights", weights, space, scalar=True)
         if factors.min() < 0:
@@ -67,8 +67,8 @@ class DataFit(BoundedQuadratic):
         if fit != "everywhere":
             factors[self.trace] = 0
         self.fitted = factors > 0
-        require_finite("data", np.where(self.fitted, target, 0))
         target[~self.fitted] = 0
+        require_finite("data", target)
 
         lower = upper = None
         if bound is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Element, Space, checked_array, inner_weights, readable, to_numpy, writing
+from ..arrays import Element, Space, as_lines, checked_array, from_lines, inner_weights, readable, to_numpy, writing
 from ..operators.kernels.compiler import kernel
 from ..operators.kernels.threads import run_over_memory
 from ..options import positive
@@ -37,10 +37,6 @@ def _solve_lines(misfit: Any, factors: Any, out: Any) -> None:
             target[n] = value = own[n] * given[n] + from_before[n] * value
         for back in range(np.uint64(1), last + np.uint64(1)):
             target[last - back] = value = target[last - back] + from_after[last - back] * value
-
-
-def _as_lines(array: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(np.moveaxis(array, 1, -1)).reshape(-1, array.shape[1])
 
 
 class DriftingFit(ProximableFunctional):
@@ -95,7 +91,7 @@ class DriftingFit(ProximableFunctional):
         )
         if self._weights.min() < 0:
             raise ValueError(f"`weights` must not be negative, got {self._weights.min():g}")
-        self._links = _as_lines(checked_array("reach", reach, space, scalar=True) ** 2)
+        self._links = as_lines(checked_array("reach", reach, space, scalar=True) ** 2)
         lower = checked_array("bound", -np.inf if bound is None else bound, space, scalar=True, finite=False).ravel()
         self._bounded = np.flatnonzero(lower > -np.inf)
         self._lower = lower[self._bounded]
@@ -106,17 +102,17 @@ class DriftingFit(ProximableFunctional):
         self._damped: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def _factored(self, weights: np.ndarray) -> np.ndarray:
-        return _eliminate(_as_lines(weights), self._links, self._leak)
+        return _eliminate(as_lines(weights), self._links, self._leak)
 
     def _best_drift(self, misfit: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        lines = _as_lines(misfit)
+        lines = as_lines(misfit)
         out = np.empty_like(lines)
 
         def run(begin: int, end: int) -> None:
             _solve_lines(lines[begin:end], factors[begin:end], out[begin:end])
 
         run_over_memory(run, len(lines), lines.size)
-        return np.moveaxis(out.reshape(np.moveaxis(misfit, 1, -1).shape), -1, 1)
+        return from_lines(out, misfit)
 
     def drift(self, x: Element) -> np.ndarray:
         """Return the drift that goes with this sinogram."""
@@ -138,7 +134,7 @@ class DriftingFit(ProximableFunctional):
         if free.max() > FEASIBLE * np.abs(slope).max():
             return float("inf")
         # The drift's part is ½⟨y, (leak + Dᵀ links D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
-        fitted, half = _as_lines(slope * is_fitted), self._leak / 2
+        fitted, half = as_lines(slope * is_fitted), self._leak / 2
         solved = np.empty_like(fitted)
         _solve_lines(fitted / half, _eliminate(np.full_like(fitted, half), self._links.astype(float), half), solved)
         rays = slope[is_fitted] * (self._data[is_fitted] + slope[is_fitted] / (2 * self._weights[is_fitted]))

@@ -8,12 +8,26 @@ from odl.functionals import SeparableSum
 
 from ..arrays import Element, Space, checked_array, inner_weights, readable, to_numpy, writing_all
 from ..operators.gradient import Gradient, GradientGap, SymmetrizedGradient, cell_sides
-from ..operators.kernels.compiler import kernel
+from ..operators.kernels.compiler import inlined, kernel
 from ..operators.kernels.threads import run_over_memory
 from ..options import positive
 from .base import FEASIBLE, ProximableFunctional
 
 _RUN = 2048
+
+
+@inlined
+def shrinking(length: float, radius: float, damping: float, one: float) -> float:
+    """Return the factor that damps a vector as Huber's function asks, and projects it onto its ball."""
+    limit = max(length, radius + damping)
+    return radius / limit if limit > 0 else one
+
+
+@inlined
+def huber_length(square: float, huber: float) -> float:
+    length = np.sqrt(square)
+    inner = min(length, huber)
+    return length - inner + (inner * inner / (huber + huber) if huber > 0 else inner)
 
 
 @kernel
@@ -40,8 +54,7 @@ def _project(
         _lengths_over(parts, start, per_radius, factors)
         for n in range(len(factors)):
             radius = one if radii is None else radii[np.uint64(start + n)]
-            limit = max(factors[n], radius + damping)
-            factor = radius / limit if limit > 0 else one
+            factor = shrinking(factors[n], radius, damping, one)
             factors[n] = one - factor if keep_rest else factor
         for k in range(len(parts)):
             values, target = parts[k][start:], outs[k][start:]
@@ -56,7 +69,7 @@ def _total_length(parts: Any, weights: Any, huber: float) -> float:
         square = np.float64(first[n]) ** 2 + (np.float64(last[n]) ** 2 if len(parts) > 1 else 0.0)
         for k in range(1, len(parts) - 1):
             square += np.float64(parts[k][n]) ** 2
-        length = np.sqrt(square) - huber / 2 if square >= huber * huber else square / (2 * huber)
+        length = huber_length(square, huber)
         total += length if weights is None else weights[n] * length
     return total
 

@@ -6,10 +6,10 @@ from types import ModuleType
 import numpy as np
 from odl.applications import tomo
 
-from ..arrays import Element, Space, inner_weights, to_numpy, writing
+from ..arrays import Element, Geometry, Space, inner_weights, to_numpy, writing
 from ..extras import require
 from ..options import one_of
-from .geometry import Geometry, check_supported, projection_space
+from .geometry import check_supported, projection_space
 from .linear import LinearOperator
 
 
@@ -19,7 +19,7 @@ def _astra() -> ModuleType:
 
 def astra_projectors(geometry: Geometry) -> list[str]:
     """Return the names of ASTRA's projectors that can run this geometry here."""
-    if not tomo.ASTRA_AVAILABLE or getattr(geometry, "det_curvature_radius", None) is not None:
+    if not tomo.ASTRA_AVAILABLE or geometry.ndim != 2 or getattr(geometry, "det_curvature_radius", None) is not None:
         return []
     names = ["line", "linear", "strip"] if isinstance(geometry, tomo.Parallel2dGeometry) else ["line", "strip"]
     return names + ["cuda"] * tomo.ASTRA_CUDA_AVAILABLE

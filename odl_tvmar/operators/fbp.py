@@ -1,14 +1,17 @@
-"""Filtered back-projection for parallel and fan beams."""
+"""Filtered back-projection for parallel, fan and cone beams."""
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 import odl
 import scipy.fft
 
-from ..arrays import Element, require_finite, to_numpy, writing
+from ..arrays import Element, Geometry, require_finite, to_numpy, writing
 from ..options import one_of, positive
+from .feldkamp import Feldkamp
 from .geometry import bare_views, check_supported
 from .kernels.fan import FanProjector
 from .kernels.fourier import FOURIER_FROM, FourierProjector
@@ -18,6 +21,7 @@ from .kernels.views import FanViews, ParallelViews
 from .linear import LinearOperator
 from .redundancy import fan_weights, parallel_weights
 
+Filter: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 # Each window is a function of the frequency, as a share of the cut-off.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "ram-lak": np.ones_like,
@@ -33,7 +37,7 @@ class FilteredBackProjection(LinearOperator):
 
     Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
     scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
-    weights that blend the two sides of a full turn.
+    weights that blend the two sides of a full turn. On a circular cone beam, this is FDK.
 
     Parameters
     ----------
@@ -54,61 +58,71 @@ class FilteredBackProjection(LinearOperator):
     3.0
     """
 
-    def __init__(self, radon: odl.Operator, filter: str = "ram-lak", cutoff: float = 1.0) -> None:
+    def __init__(self, radon: odl.Operator, filter: Filter = "ram-lak", cutoff: float = 1.0) -> None:
         if not hasattr(radon, "geometry"):
             raise TypeError(f"filtered back-projection needs an operator with a geometry, got {type(radon).__name__}")
         space, geometry = radon.domain, radon.geometry
         check_supported(space, geometry)
         if not geometry.det_partition.is_uniform:
             raise ValueError("filtered back-projection needs evenly spaced bins")
+        if not space.is_real:
+            raise ValueError("filtered back-projection needs a real space; apply it to each part")
         super().__init__(radon.range, space)
-
         # The filtered views reach past the detector. Keeping those tails keeps the image's corners at zero.
-        views, dtype = bare_views(space, geometry), space.dtype_identifier
-        self._extra_bins = _bins_to_corners(views)
-        wide = bare_views(space, geometry, extra_bins=self._extra_bins)
-        self._length = scipy.fft.next_fast_len(2 * (views.sinogram_shape[1] + self._extra_bins), real=True)
+        self._cone = Feldkamp(space, geometry) if space.ndim == 3 else None
+        if self._cone is None:
+            bins, step = radon.range.shape[1], self._set_up_plane(geometry)
+        else:
+            bins, step, self._extra_bins = self._cone.bins, 0.0, self._cone.extra_bins
+        self._length = scipy.fft.next_fast_len(2 * (bins + self._extra_bins), real=True)
         distances = np.abs(scipy.fft.fftfreq(self._length, 1 / self._length)).round()
         ramp = np.where(distances % 2 == 1, -1 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 4)
+        self._ramp = scipy.fft.rfft(ramp / np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2).real
+        self._response = self._windowed(filter, cutoff)
 
+    def _set_up_plane(self, geometry: Geometry) -> float:
+        """Prepare the weights and the back-projection of a 2-D scan. Return a bin's angle on a curved detector."""
+        space, dtype = self.range, self.range.dtype_identifier
+        self._extra_bins = _bins_to_corners(bare_views(space, geometry))
+        wide = bare_views(space, geometry, extra_bins=self._extra_bins)
         self._back: Callable[[np.ndarray, np.ndarray], None]
         if isinstance(wide, ParallelViews):
-            weights = parallel_weights(geometry) / space.cell_volume
+            self._weights = (parallel_weights(geometry) / space.cell_volume).astype(dtype)
             is_large = min(space.shape) >= FOURIER_FROM
             self._back = (FourierProjector(wide, dtype, per_bin=True) if is_large else PixelProjector(wide, dtype)).back
-        else:
-            weights = fan_weights(geometry) / space.cell_volume
-            self._fan, self._back = FanProjector(wide, dtype), self._back_project_fan
-            if geometry.det_curvature_radius is not None:
-                step = _fan_angle_per_bin(wide)
-                ramp /= np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2
-        self._ramp, self._weights = scipy.fft.rfft(ramp).real, weights.astype(dtype)
-        self._response = self._windowed(filter, cutoff)
+            return 0.0
+        self._weights = (fan_weights(geometry) / space.cell_volume).astype(dtype)
+        self._back = partial(FanProjector(wide, dtype).back, per_distance=True)
+        return 0.0 if geometry.det_curvature_radius is None else _fan_angle_per_bin(wide)
 
     def _windowed(self, filter: str, cutoff: float) -> np.ndarray:
         if positive("cutoff", cutoff) > 1:
             raise ValueError(f"`cutoff` must be at most 1, got {cutoff}")
         window, shares = WINDOWS[one_of("filter", filter, WINDOWS)], 2 * scipy.fft.rfftfreq(self._length) / cutoff
-        return (self._ramp * window(shares) * (shares <= 1)).astype(self._weights.dtype)
+        return (self._ramp * window(shares) * (shares <= 1)).astype(self.range.dtype_identifier)
 
-    def with_filter(self, filter: str, cutoff: float = 1.0) -> "FilteredBackProjection":
+    def with_filter(self, filter: Filter, cutoff: float = 1.0) -> "FilteredBackProjection":
         """Return the operator with another filter, without setting up its geometry again."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), _response=self._windowed(filter, cutoff))
         return other
 
-    def _back_project_fan(self, filtered: np.ndarray, image: np.ndarray) -> None:
-        self._fan.back(filtered, image, per_distance=True)
+    def _filtered(self, views: np.ndarray) -> np.ndarray:
+        bins, extra, workers = views.shape[1], self._extra_bins, get_num_threads()
+        padded = np.zeros((len(views), self._length, *views.shape[2:]), views.dtype)
+        padded[:, extra : extra + bins] = views
+        spectrum = scipy.fft.rfft(padded, axis=1, workers=workers)
+        spectrum *= self._response.reshape(-1, *[1] * (views.ndim - 2))
+        return np.ascontiguousarray(scipy.fft.irfft(spectrum, self._length, 1, workers=workers)[:, : bins + 2 * extra])
 
     def _call(self, x: Element, out: Element) -> None:
-        sinogram, extra, workers = to_numpy(x), self._extra_bins, get_num_threads()
+        sinogram = to_numpy(x)
         require_finite("sinogram", sinogram)
-        padded = np.zeros((len(sinogram), self._length), sinogram.dtype)
-        padded[:, extra : extra + sinogram.shape[1]] = sinogram * self._weights
-        spectrum = scipy.fft.rfft(padded, workers=workers) * self._response
-        filtered = scipy.fft.irfft(spectrum, self._length, workers=workers)[:, : sinogram.shape[1] + 2 * extra]
         with writing(out) as image:
-            self._back(np.ascontiguousarray(filtered), image)
+            if self._cone is None:
+                self._back(self._filtered(sinogram * self._weights), image)
+            else:
+                self._cone.invert(sinogram, self._filtered, image)
 
     @property
     def adjoint(self) -> odl.Operator:

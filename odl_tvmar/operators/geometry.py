@@ -1,32 +1,41 @@
 """From ODL's spaces and geometries to the bare tables that kernels read."""
 
-from typing import Any
-
 import numpy as np
 import odl
 from odl.applications import tomo
 
-from ..arrays import Space
+from ..arrays import Geometry, Space
 from .kernels.views import FanViews, ParallelViews
 
-Geometry = Any
+_SUPPORTED = tomo.Parallel2dGeometry, tomo.FanBeamGeometry, tomo.Parallel3dAxisGeometry, tomo.ConeBeamGeometry
+
+
+_CONE_NUMBERS = (
+    *("src_radius", "det_radius", "pitch", "axis", "offset_along_axis", "translation"),
+    *("src_to_det_init", "det_axes_init", "src_shift_func", "det_shift_func"),
+)
 
 
 def check_supported(space: Space, geometry: Geometry) -> None:
     """Refuse, by name, what the projectors cannot do."""
     if not isinstance(geometry, tomo.Geometry):
         raise TypeError(f"`geometry` must be an ODL geometry, got {type(geometry).__name__}")
-    if not isinstance(geometry, tomo.Parallel2dGeometry | tomo.FanBeamGeometry):
-        raise ValueError(f"{type(geometry).__name__} is not supported; use Parallel2dGeometry or FanBeamGeometry")
+    if not isinstance(geometry, _SUPPORTED):
+        names = ", ".join(kind.__name__ for kind in _SUPPORTED)
+        raise ValueError(f"{type(geometry).__name__} is not supported; use one of {names}")
     if not isinstance(space, odl.DiscretizedSpace):
         raise TypeError(f"`space` must be a DiscretizedSpace, as from odl.uniform_discr, got {type(space).__name__}")
-    if space.ndim != 2 or not space.is_uniform:
-        raise ValueError(f"`space` must be a uniform 2-D grid, got {space!r}")
-    if space.dtype_identifier not in ("float32", "float64"):
-        raise ValueError(f"`space` must have dtype float32 or float64, got {space.dtype_identifier}")
-    if isinstance(geometry, tomo.Parallel2dGeometry) and not geometry.det_partition.is_uniform:
-        raise ValueError("a parallel-beam detector with uneven bins is not supported")
-    if not geometry.det_partition.extent[0] > 0:
+    if space.ndim != geometry.ndim or not space.is_uniform:
+        raise ValueError(
+            f"for {type(geometry).__name__}, `space` must be a uniform {geometry.ndim}-D grid, got {space!r}"
+        )
+    if space.dtype_identifier not in ("float32", "float64", "complex64", "complex128"):
+        raise ValueError(f"`space` must have dtype float32 or float64, or be complex, got {space.dtype_identifier}")
+    if geometry.ndim == 3 and not isinstance(geometry.detector, tomo.Flat2dDetector):
+        raise ValueError(f"{type(geometry.detector).__name__} is not supported; a cone beam needs a flat panel")
+    if not isinstance(geometry, tomo.FanBeamGeometry) and not geometry.det_partition.is_uniform:
+        raise ValueError("only a fan beam's detector may have uneven bins; they are not supported for this one")
+    if not geometry.det_partition.extent.min() > 0:
         raise ValueError("the detector has no width; give its partition `min_pt` and `max_pt`")
 
 
@@ -48,7 +57,8 @@ def projection_space(space: Space, geometry: Geometry) -> Space:
         # A lone view may have no angular extent, and ODL refuses a weight of zero.
         weighting = float(np.prod([extent or 1.0 for extent in partition.extent])) / partition.size
     tensors = space.tspace_type(partition.shape, weighting=weighting, dtype=space.dtype, device=space.device)
-    return odl.DiscretizedSpace(partition, tensors, axis_labels=["$\\varphi$", "$s$"])
+    labels = ["$s$"] if geometry.ndim == 2 else ["$u$", "$v$"]
+    return odl.DiscretizedSpace(partition, tensors, axis_labels=["$\\varphi$", *labels])
 
 
 def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +76,12 @@ def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.
 
 def resampled(geometry: Geometry, angles: odl.RectPartition, detector: odl.RectPartition) -> Geometry:
     """Return the same scanner with other views or bins."""
+    if isinstance(geometry, tomo.Parallel3dAxisGeometry):
+        position, axes = geometry.det_pos_init - geometry.translation, geometry.det_axes_init
+        shared = {"det_pos_init": position, "det_axes_init": axes, "translation": geometry.translation}
+        return tomo.Parallel3dAxisGeometry(angles, detector, geometry.axis, **shared)
+    if isinstance(geometry, tomo.ConeBeamGeometry):
+        return tomo.ConeBeamGeometry(angles, detector, **{name: getattr(geometry, name) for name in _CONE_NUMBERS})
     shared = {"det_axis_init": geometry.det_axis_init, "translation": geometry.translation}
     if isinstance(geometry, tomo.Parallel2dGeometry):
         return tomo.Parallel2dGeometry(angles, detector, geometry.det_pos_init - geometry.translation, **shared)

@@ -1,46 +1,60 @@
 """The Radon transform and its exact adjoint as ODL operators."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias, get_args
 
 import cloudpickle
 import numpy as np
 import odl
 
-from ..arrays import Element, Space, inner_weights, readable, to_numpy, writing
+from ..arrays import Element, Geometry, Space, inner_weights, readable, to_numpy, writing
 from ..options import one_of, whole_number
-from .backends import choose_impl, is_on_gpu, make_projector
-from .geometry import Geometry, bare_views, check_supported, looks_like_degrees, projection_space
+from .backends import Turned, choose_impl, is_on_gpu, make_projector
+from .geometry import bare_views, check_supported, looks_like_degrees, projection_space
 from .kernels.fourier import FOURIER_FROM
 from .linear import LinearOperator
+from .panels import Layout, layout_of, panel_views
+
+Impl: TypeAlias = Literal["auto", "cpu", "cuda"]
+OdlImpl: TypeAlias = Literal["astra_cpu", "astra_cuda", "skimage"]
+Interpolation: TypeAlias = Literal["joseph", "pixel", "fourier", "line"]
+_SERVED_BY = {None: "auto", "astra_cpu": "cpu", "astra_cuda": "auto", "skimage": "cpu"}
 
 _FOURIER_VIEWS, _FOURIER_FAN_VIEWS = 240, 180
 
 
 class RadonTransform(LinearOperator):
-    """Line integrals of a 2-D image: a drop-in for ODL's ``RayTransform``.
+    """Line integrals of an image or a volume: a drop-in for ODL's ``RayTransform``.
 
-    Images are ``[x, y]``, sinograms are ``[angle, bin]``, and integrals are in the geometry's length unit.
+    Images are ``[x, y]``, and sinograms ``[angle, bin]``; in 3-D, ``[x, y, z]`` and ``[angle, bin, row]``.
+    Integrals are in the geometry's length unit.
     `adjoint` is exact in the weighted inner products of ``domain`` and ``range``.
 
     Parameters
     ----------
     space : odl.DiscretizedSpace
-        A uniform 2-D grid, in float32 or float64.
-    geometry : Parallel2dGeometry or FanBeamGeometry
-        Any angles and offsets. A fan beam's detector may be flat or curved.
+        A uniform 2-D or 3-D grid, real or complex, in single or double precision.
+    geometry : Parallel2dGeometry, FanBeamGeometry, Parallel3dAxisGeometry or ConeBeamGeometry
+        Any angles and offsets. A fan beam's detector may be flat or curved. A cone's is flat, and its path may be
+        a helix. 3-D is fast if the rotation axis is one of the grid's and the panel stands upright.
     impl : {"auto", "cpu", "cuda"}
-        ``"auto"`` takes a GPU if there is one and it passes a self-check against the CPU.
-    interpolation : {"joseph", "pixel", "fourier"}
+        ``"auto"`` takes a GPU if there is one and it passes a self-check against the CPU. ODL's names are served by
+        these: ``None`` and ``"astra_cuda"`` by ``"auto"``, and ``"astra_cpu"`` and ``"skimage"`` by ``"cpu"``.
+    interpolation : {"joseph", "pixel", "fourier", "line"}
+        By default ``"joseph"``, but ``"line"`` for a fan with ``impl="astra_cpu"``, as that back-end has it.
         ``"joseph"`` interpolates linearly between the pixels beside a ray, as ASTRA's ``linear`` projector does.
         ``"pixel"`` splits each pixel between the two nearest bins, as the thesis does.
         ``"fourier"`` is ``"joseph"`` without the frequencies that the grid cannot hold, by the Fourier slice theorem.
         It runs on the CPU, is several times faster with many views, and rings slightly at sharp edges.
         A fan's rays are interpolated between parallel ones.
+        ``"line"``, for fans, takes the exact length of a ray in each square pixel.
     oversample : int
         Split each pixel into this many parts along each axis before projecting.
     proj_space : odl.DiscretizedSpace, optional
         The range, if it is not the one ``RayTransform`` would choose.
+    vol_space, use_cache
+        As ``RayTransform`` takes them: another name for ``space``, and a flag that has no effect here.
 
     Examples
     --------
@@ -54,15 +68,21 @@ class RadonTransform(LinearOperator):
 
     def __init__(
         self,
-        space: Space,
-        geometry: Geometry,
-        impl: str = "auto",
-        interpolation: str = "joseph",
+        space: Space | None = None,
+        geometry: Geometry | None = None,
+        impl: Impl | OdlImpl | None = "auto",
+        interpolation: Interpolation | None = None,
         oversample: int = 1,
         proj_space: Space | None = None,
+        *,
+        vol_space: Space | None = None,
+        use_cache: bool = True,
     ) -> None:
+        if (space is None) == (vol_space is None) or geometry is None:
+            raise TypeError("RadonTransform needs one `space` (or `vol_space`) and a `geometry`")
+        space = vol_space if space is None else space
         check_supported(space, geometry)
-        if looks_like_degrees(geometry.angles):
+        if looks_like_degrees(geometry.angles) and not getattr(geometry, "pitch", 0):
             last = geometry.angles[-1]
             warnings.warn(f"the angles run to {last:g} and look like degrees; ODL takes radians", stacklevel=2)
         if proj_space is None:
@@ -73,13 +93,25 @@ class RadonTransform(LinearOperator):
             wanted = f"shape {geometry.partition.shape} and dtype {space.dtype}"
             raise ValueError(f"`proj_space` must have {wanted}, got {proj_space.shape} and {proj_space.dtype}")
         super().__init__(space, proj_space)
-        self.geometry = geometry
-        self.interpolation = one_of("interpolation", interpolation, ("joseph", "pixel", "fourier"))
+        name = impl.lower() if isinstance(impl, str) else impl
+        if name is not None:
+            one_of("impl", name, (*get_args(Impl), *get_args(OdlImpl)))
+        if interpolation is None:
+            is_fan = isinstance(geometry, odl.applications.tomo.FanBeamGeometry)
+            interpolation = "line" if is_fan and name == "astra_cpu" else "joseph"
+        self.geometry, self.use_cache, self._requested_impl = geometry, use_cache, _SERVED_BY.get(name, str(name))
+        self.interpolation = one_of("interpolation", interpolation, get_args(Interpolation))
         self.oversample = whole_number("oversample", oversample, least=1)
-        self._requested_impl = one_of("impl", impl, ("auto", "cpu", "cuda"))
-        views, dtype = bare_views(space, geometry, self.oversample), space.dtype_identifier
-        self.impl = choose_impl(impl, views, interpolation, dtype)
+
+        views = (bare_views if space.ndim == 2 else panel_views)(space, geometry, self.oversample)
+        dtype = np.finfo(space.dtype_identifier).dtype.name
+        self.impl = choose_impl(self._requested_impl, views, interpolation, dtype)
         self._projector = make_projector(self.impl, views, interpolation, dtype, self.oversample)
+        layout = layout_of(geometry) if space.ndim == 3 else Layout()
+        if layout is not None and layout != Layout():
+            self._projector = Turned(self._projector, layout)
+        self._takes_device_arrays = space.is_real and layout == Layout() and (space.ndim == 2 or oversample == 1)
+
         # The adjoint is V⁻¹ Aᵀ W, with V and W the weights of the two inner products. A constant W moves into V⁻¹.
         range_weights, per_volume = inner_weights(proj_space), 1 / inner_weights(space)
         if isinstance(range_weights, float):
@@ -87,7 +119,7 @@ class RadonTransform(LinearOperator):
         self._range_weights, self._per_volume = np.asarray(range_weights, dtype), np.asarray(per_volume, dtype)
 
     def _stays_on_gpu(self, x: Element, out: Element) -> bool:
-        return self.impl == "cuda" and is_on_gpu(x) and is_on_gpu(out)
+        return self.impl == "cuda" and self._takes_device_arrays and is_on_gpu(x) and is_on_gpu(out)
 
     def _call(self, x: Element, out: Element) -> None:
         if self._stays_on_gpu(x, out):
@@ -95,7 +127,7 @@ class RadonTransform(LinearOperator):
             return
         image = readable(x)
         with writing(out) as sinogram:
-            self._projector.forward(image.copy() if np.may_share_memory(image, sinogram) else image, sinogram)
+            _apply(self._projector.forward, image, sinogram)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         if self._stays_on_gpu(y, out) and self._range_weights.ndim == self._per_volume.ndim == 0:
@@ -106,7 +138,7 @@ class RadonTransform(LinearOperator):
             readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
         )
         with writing(out) as image:
-            self._projector.back(sinogram.copy() if np.may_share_memory(image, sinogram) else sinogram, image)
+            _apply(self._projector.back, sinogram, image)
             image *= self._per_volume
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,6 +149,16 @@ class RadonTransform(LinearOperator):
     def __repr__(self) -> str:
         options = f"impl={self.impl!r}, interpolation={self.interpolation!r}, oversample={self.oversample}"
         return f"RadonTransform({self.domain!r}, {self.geometry!r}, {options})"
+
+
+def _apply(function: Callable[[np.ndarray, np.ndarray], None], source: np.ndarray, out: np.ndarray) -> None:
+    if not np.iscomplexobj(source):
+        function(source.copy() if np.may_share_memory(source, out) else source, out)
+        return
+    part = np.empty(out.shape, out.real.dtype)
+    for given, target in (source.real.copy(), out.real), (source.imag.copy(), out.imag):
+        function(given, part)
+        target[...] = part
 
 
 def quickest(radon: odl.Operator) -> odl.Operator:
@@ -140,7 +182,7 @@ def is_fourier_faster(space: Space, geometry: Geometry) -> bool:
     least_views = (
         _FOURIER_VIEWS if isinstance(geometry, odl.applications.tomo.Parallel2dGeometry) else _FOURIER_FAN_VIEWS
     )
-    return side >= FOURIER_FROM and views >= least_views
+    return space.ndim == 2 and side >= FOURIER_FROM and views >= least_views
 
 
 def _rebuild(arguments: bytes) -> RadonTransform:

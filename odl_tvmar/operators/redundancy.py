@@ -3,8 +3,9 @@
 import numpy as np
 from odl.applications import tomo
 
-from ..arrays import Space
-from .geometry import Geometry, fan_rays
+from ..arrays import Geometry, Space
+from .geometry import fan_rays
+from .panels import in_plane, layout_of
 
 # A gap between views this many times wider than any other is a missing arc, not coarse sampling.
 _MISSING_ARC = 2.5
@@ -55,8 +56,12 @@ def ray_offsets(geometry: Geometry, positions: np.ndarray, centre: np.ndarray | 
 
 def field_of_view(space: Space, geometry: Geometry) -> np.ndarray:
     """Return the pixels within the detector's furthest reach from the axis."""
-    reach = np.abs(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0])).max()
-    x, y = (axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True))
+    offsets = [axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True)]
+    if geometry.ndim == 3:
+        if (layout := layout_of(geometry)) is None:
+            return np.ones((1, 1, 1), bool)
+        offsets, geometry = [offsets[axis] for axis in layout.volume_axes[:2]], in_plane(geometry)
+    reach, (x, y) = np.abs(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0])).max(), offsets
     return x * x + y * y <= reach**2
 
 

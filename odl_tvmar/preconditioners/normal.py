@@ -28,7 +28,8 @@ class Term(NamedTuple):
 
     def apply(self, x: Element, out: Element) -> None:
         image = self.operator(x, out=self.operator.range.element())
-        multiply(out if self.squared else image, self.weight, image)
+        if self.squared or not (isinstance(self.weight, float) and self.weight == 1):
+            multiply(out if self.squared else image, self.weight, image)
         if not self.squared:
             self.operator.adjoint(image, out=out)
 
@@ -52,6 +53,9 @@ class NormalOperator(SelfAdjointOperator):
         super().__init__(self.terms[0].operator.domain)
 
     def _call(self, x: Element, out: Element) -> None:
+        if len(self.terms) == 1 and not self.shift and x is not out:
+            self.terms[0].apply(x, out)
+            return
         parts = [self.domain.element() for _ in self.terms]
         for term, part in zip(self.terms, parts, strict=True):
             term.apply(x, part)

@@ -50,7 +50,8 @@ class Preconditioner(SelfAdjointOperator):
             values, weights = to_numpy(source), inner_weights(source.space)
             with writing(target) as array:
                 if isinstance(weights, float):
-                    array[...] = self._filter(values, reciprocal)
+                    array[...] = values
+                    array[...] = self._filter(array, reciprocal)
                 else:
                     array[...] = self._filter(values * np.sqrt(weights), reciprocal) / np.sqrt(weights)
 
@@ -64,6 +65,7 @@ class Preconditioner(SelfAdjointOperator):
         raise NotImplementedError
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
+        """This may overwrite ``values``."""
         spectrum = scipy.fft.rfftn(values, workers=fft_workers(values))
         spectrum *= reciprocal
         return scipy.fft.irfftn(spectrum, values.shape, workers=fft_workers(values))
@@ -128,6 +130,9 @@ class CosineTransform(Preconditioner):
         self._is_termwise = len(measured) == 1 and not isinstance(normal.domain, odl.ProductSpace)
         self._is_termwise &= all(isinstance(term.weight, float) for term in normal.terms)
         self._is_termwise &= isinstance(inner_weights(leaves(normal.domain.element())[0].space), float)
+        if self._is_termwise:
+            # Lanczos needs room for six images, so it runs before the symbols take theirs.
+            _ = probe(measured[0].operator, measured[0].squared).cosine_excess
         super().__init__(normal)
 
     def _safety_factor(self, normal: NormalOperator) -> float:
@@ -137,7 +142,7 @@ class CosineTransform(Preconditioner):
         return [np.arange(n) / (2 * n) for n in shape]
 
     def _measure(self, probe: Probe) -> np.ndarray:
-        return probe.cosine_bound if self._is_termwise else probe.cosine_symbol
+        return probe.cosine_symbol * (probe.cosine_excess if self._is_termwise else 1)
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return cosine_filter(values, reciprocal)

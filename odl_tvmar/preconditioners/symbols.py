@@ -17,7 +17,7 @@ from ..operators.linear import SelfAdjointOperator
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
 
-_PROBES, _SIGNS = 2, np.array([-1, 1], np.float32)
+_PROBES = 2
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -46,7 +46,13 @@ def radial(frequencies: list[np.ndarray]) -> np.ndarray:
 def laplace_symbol(space: Space, frequencies: Sequence[np.ndarray]) -> np.ndarray:
     """Return the symbol of ``∇*∇`` at frequencies in cycles per pixel, one array for each axis."""
     axes = zip(frequencies, cell_sides(space), strict=True)
-    return np.asarray(sum((2 * np.sin(np.pi * axis) / side) ** 2 for axis, side in axes))
+    return np.asarray(
+        sum(((2 * np.sin(np.pi * axis) / side) ** 2).astype(space.dtype_identifier) for axis, side in axes)
+    )
+
+
+def _random_signs(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    return 2 * generator.integers(0, 2, shape, np.int8) - 1
 
 
 def fft_workers(array: np.ndarray) -> int:
@@ -54,7 +60,8 @@ def fft_workers(array: np.ndarray) -> int:
 
 
 def cosine_filter(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    spectrum = scipy.fft.dctn(values, workers=fft_workers(values))
+    """This overwrites ``values``, and most often returns that same memory."""
+    spectrum = scipy.fft.dctn(values, overwrite_x=True, workers=fft_workers(values))
     spectrum *= factors
     return scipy.fft.idctn(spectrum, overwrite_x=True, workers=fft_workers(values))
 
@@ -62,11 +69,12 @@ def cosine_filter(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
 class _CosineFilter(SelfAdjointOperator):
     def __init__(self, space: Space, factors: np.ndarray) -> None:
         super().__init__(space)
-        self._factors = factors.astype(space.dtype_identifier)
+        self._factors = factors.astype(space.dtype_identifier, copy=False)
 
     def _call(self, x: Element, out: Element) -> None:
         with writing(out) as array:
-            array[...] = cosine_filter(to_numpy(x), self._factors)
+            array[...] = to_numpy(x)
+            array[...] = cosine_filter(array, self._factors)
 
 
 class Probe:
@@ -75,6 +83,9 @@ class Probe:
     def __init__(self, operator: odl.Operator, squared: bool, leaf: int) -> None:
         self._term, self._leaf = Term(1.0, operator, squared), leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
+        geometry = getattr(operator, "geometry", None)
+        self._axis = int(np.argmax(np.abs(geometry.axis))) if hasattr(geometry, "axis") else None
+        """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
 
     def respond(self, image: np.ndarray) -> np.ndarray:
         x, out = self._term.operator.domain.zero(), self._term.operator.domain.element()
@@ -83,7 +94,7 @@ class Probe:
         self._term.apply(x, out)
         return to_numpy(leaves(out)[self._leaf])
 
-    @functools.cached_property
+    @property
     def impulse_response(self) -> np.ndarray:
         """The response to the middle pixel, rolled so that this pixel is the first."""
         impulse = np.zeros(self.shape, np.float32)
@@ -93,7 +104,7 @@ class Probe:
     @functools.cached_property
     def gain(self) -> float:
         """The mean of the diagonal of ``L*L``, estimated from random signs."""
-        signs = np.random.default_rng(0).choice(_SIGNS, self.shape)
+        signs = _random_signs(np.random.default_rng(0), self.shape)
         return float(np.mean(signs * self.respond(signs), dtype=float))
 
     @property
@@ -102,16 +113,14 @@ class Probe:
         return self._ridges[0]
 
     @functools.cached_property
-    def cosine_bound(self) -> np.ndarray:
-        """A multiple of `cosine_symbol` that dominates ``L*L``, on one tensor with a constant weighting."""
+    def cosine_excess(self) -> float:
+        """The factor by which `cosine_symbol` dominates ``L*L``, on one tensor with a constant weighting."""
         symbol, normal = self.cosine_symbol, NormalOperator([self._term])
-        if not symbol.max() > 0:
-            return symbol
-        return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)))
+        return MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)) if symbol.any() else 1.0
 
     @property
     def fill(self) -> np.ndarray:
-        """The share of the waves near each DCT-II frequency that the operator sees."""
+        """The share of the waves near each DCT-II frequency that the operator sees; in a 3-D scan, across the axis."""
         return self._ridges[1]
 
     @functools.cached_property
@@ -126,28 +135,35 @@ class Probe:
         generator = np.random.default_rng(0)
         symbol = self._rough_cosine_symbol()
         if not symbol.max() > 0:
-            return symbol, symbol
+            return np.zeros(self.shape), self._across_axis(np.zeros(self.shape))
         root = np.sqrt(symbol).astype(np.float32)
-        energy, diagonal = np.zeros((2, *self.shape), np.float32)
+        energy, diagonal = np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32)
+        options = {"norm": "ortho", "workers": fft_workers(energy), "overwrite_x": True}
         for _ in range(_PROBES):
-            signs, options = generator.choice(_SIGNS, self.shape), {"norm": "ortho", "workers": fft_workers(root)}
+            signs = _random_signs(generator, self.shape)
             response = scipy.fft.dctn(self.respond(scipy.fft.idctn(signs / root, **options)), **options) / root
             energy += response**2
             diagonal += response * signs
-        energy, diagonal = (smoothed(a, _SMOOTHING) for a in (energy, diagonal))
+        energy = smoothed(energy, _SMOOTHING)
+        diagonal = smoothed(diagonal, _SMOOTHING)
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
-        return symbol * height, np.clip(diagonal / _PROBES / height, 0, 1)
+        return symbol * height, np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height), 0, 1)
+
+    def _across_axis(self, spectrum: np.ndarray) -> np.ndarray:
+        return spectrum if self._axis is None else spectrum.take(0, self._axis)
 
     def _rough_cosine_symbol(self) -> np.ndarray:
         """Return the spectrum of the impulse response, averaged over directions and kept positive."""
-        spectrum = np.abs(scipy.fft.fftn(self.impulse_response, workers=fft_workers(self.impulse_response)))
-        size = max(self.shape)
-        rings = np.rint(radial([scipy.fft.fftfreq(n) for n in self.shape]) * size).astype(int).ravel()
+        response = self.impulse_response
+        response = response if self._axis is None else response.sum(axis=self._axis)
+        spectrum, size = np.abs(scipy.fft.fftn(response, workers=fft_workers(response))), max(response.shape)
+        rings = np.rint(radial([scipy.fft.fftfreq(n) for n in response.shape]) * size).astype(int).ravel()
         counts = np.bincount(rings)
         present = np.flatnonzero(counts)
         profile = np.bincount(rings, spectrum.ravel())[present] / counts[present]
-        wanted = radial([np.arange(n) / (2 * n) for n in self.shape]) * size
-        return np.maximum(np.interp(wanted, present, profile), 1e-6 * profile.max())
+        wanted = radial([np.arange(n) / (2 * n) for n in response.shape]) * size
+        symbol = np.maximum(np.interp(wanted, present, profile), 1e-6 * profile.max()).astype(response.dtype)
+        return symbol if self._axis is None else np.expand_dims(symbol, self._axis)
 
 
 def probe(operator: Any, squared: bool = False, leaf: int = 0) -> Probe:

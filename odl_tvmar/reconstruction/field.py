@@ -2,34 +2,46 @@
 
 Whatever lies outside the grid still attenuates rays. A reconstruction that cannot put it anywhere piles it up on the
 image's rim. So the grid is widened, the views are continued past the detector, and the result is cut back.
+A volume is also lengthened along its axis (`ends`).
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import odl
 from odl.applications import tomo
 
-from ..arrays import Element, to_numpy
+from ..arrays import Element, Values, to_numpy
 from ..operators import RadonTransform
+from ..operators.panels import in_plane, plane_of, require_standard_layout
 from ..operators.radon import quickest
 from ..operators.redundancy import ray_offsets, short_end
 from ..options import whole_number
+from ..solvers.loop import Callback
+from .ends import ATTENUATING, Ends, needed_ends
 from .truncation import RIM, continued, is_interior, wider_geometry, without_exterior
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
-_ATTENUATING = 0.04
-"""The share of a typical ray's value above which a ray is taken to have met something."""
+_BANDS, _MOST_IN_3D = 8, 0.16
+"""A panel's rows are judged in so many bands. A volume is widened by at most this share on each side."""
+
+
+def planar(radon: odl.Operator) -> odl.Operator:
+    """Return a 2-D operator as it is, and of a 3-D one that of a slice."""
+    return radon if radon.domain.ndim == 2 else RadonTransform(plane_of(radon.domain), in_plane(radon.geometry), "cpu")
 
 
 def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
     """Return how many pixels the image lacks on each side to hold the object; zero if it lacks none."""
+    if sinogram.ndim == 3:
+        require_standard_layout(radon.geometry, "`extend`")
+        bands = np.array_split(sinogram, min(_BANDS, sinogram.shape[2]), axis=2)
+        widest = needed_margin(planar(radon), np.max([band.mean(axis=2) for band in bands], axis=0))
+        return min(widest, math.ceil(_MOST_IN_3D * max(radon.domain.shape[:2])))
     space, detector = radon.domain, radon.geometry.det_partition
     sample = sinogram[:: len(sinogram) // 128 + 1]
-    level = _ATTENUATING * float(np.percentile(sample, 90))
+    level = ATTENUATING * float(np.percentile(sample, 90))
     if level <= 0 or sinogram.shape[1] < 4 * RIM or not detector.is_uniform:
         return 0
     # Means over a few bins, so that noise does not count as an object.
@@ -56,40 +68,52 @@ def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
     return max(min(math.ceil(lacking / 8 + 0.5) * 8, most), 0)
 
 
-def _widened(radon: odl.Operator, margin: int) -> tuple[odl.Operator, tuple[int, int]]:
-    space, detector, step = radon.domain, radon.geometry.det_partition, margin * radon.domain.cell_sides
-    wide = odl.uniform_discr(space.min_pt - step, space.max_pt + step, np.add(space.shape, 2 * margin), space.dtype)
-    offsets = ray_offsets(radon.geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)
-    lacking = (min(wide.domain.extent) / 2 - np.abs(offsets[[0, -1]])) / np.abs(np.diff(offsets)).min()
-    counts = np.clip(np.ceil(lacking), 0, detector.size // 4).astype(int)
-    if (end := short_end(radon.geometry)) is not None:
+def _extra_bins(radon: odl.Operator, margin: int) -> tuple[int, int]:
+    """Return how many bins the detector lacks at each end to see the widened grid."""
+    space, geometry = plane_of(radon.domain), in_plane(radon.geometry)
+    offsets = ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0], space.domain.mid_pt)
+    reach = min(space.domain.extent + 2 * margin * space.cell_sides) / 2
+    lacking = (reach - np.abs(offsets[[0, -1]])) / np.abs(np.diff(offsets)).min()
+    counts = np.clip(np.ceil(lacking), 0, geometry.det_partition.size // 4).astype(int)
+    if (end := short_end(geometry)) is not None:
         counts[end] = 0
-    extra = int(counts[0]), int(counts[1])
-    options = [
-        getattr(radon, name) for name in ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform)
-    ]
-    return RadonTransform(wide, wider_geometry(radon.geometry, extra), *options), extra
+    return int(counts[0]), int(counts[1])
+
+
+def _widened(radon: odl.Operator, pads: np.ndarray, extra: tuple[int, int]) -> odl.Operator:
+    space, (before, after) = radon.domain, pads.T * radon.domain.cell_sides
+    wide = odl.uniform_discr(space.min_pt - before, space.max_pt + after, space.shape + pads.sum(axis=1), space.dtype)
+    options = [radon.impl, radon.interpolation, radon.oversample] if isinstance(radon, RadonTransform) else []
+    return RadonTransform(wide, wider_geometry(radon.geometry, extra) if any(extra) else radon.geometry, *options)
 
 
 class Field:
     """A ray transform with ``margin`` more pixels on each side, and the way between its arrays and the original's.
 
-    ``extend`` is a margin in pixels, or ``True`` for as much as the sinogram shows to be needed.
+    ``extend`` is a margin in pixels, or ``True`` for as much as the sinogram shows to be needed. Unless it is
+    ``False``, a volume also gets the slices that it needs at its ends.
     """
 
     def __init__(self, radon: odl.Operator, sinogram: np.ndarray, extend: bool | int) -> None:
+        has_geometry = hasattr(radon, "geometry")
         if extend is True:
-            self.margin = needed_margin(radon, sinogram) if hasattr(radon, "geometry") else 0
+            self.margin = needed_margin(radon, sinogram) if has_geometry else 0
         else:
             self.margin = 0 if extend is False else whole_number("extend", extend)
+        if self.margin and not has_geometry:
+            raise TypeError("`extend` needs an operator with a geometry")
+        self._ends = needed_ends(radon, sinogram, self.margin) if has_geometry and extend is not False else Ends()
+        self._pads = np.array([(self.margin,) * 2, (self.margin,) * 2, self._ends.slices])[: radon.domain.ndim]
+        self.is_larger = bool(self._pads.any()) or self._ends.rows is not None
         self._original, self.radon, self._extra = radon, radon, (0, 0)
         if self.margin:
-            if not hasattr(radon, "geometry"):
-                raise TypeError("`extend` needs an operator with a geometry")
-            known = vars(radon).setdefault("_odl_tvmar_widened", {})
-            if self.margin not in known:
-                known[self.margin] = _widened(radon, self.margin)
-            self.radon, self._extra = known[self.margin]
+            require_standard_layout(radon.geometry, "`extend`")
+            self._extra = _extra_bins(radon, self.margin)
+        if self._pads.any():
+            known, key = vars(radon).setdefault("_odl_tvmar_widened", {}), self._pads.tobytes()
+            if key not in known:
+                known[key] = _widened(radon, self._pads, self._extra)
+            self.radon = known[key]
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""
@@ -98,31 +122,35 @@ class Field:
         if is_interior(sinogram):
             return without_exterior(self.radon, self._original.geometry, sinogram, self._extra)
         sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)
-        left, right = (np.minimum(np.linspace(4, 0, count), 1) * continued(side, count) for side, count in sides)
-        return np.hstack([left[:, ::-1], sinogram, right], dtype=sinogram.dtype)
+        left, right = (continued(side, count, fades=True) for side, count in sides)
+        return np.ascontiguousarray(np.hstack([left[:, ::-1], sinogram, right]))
 
-    def rays(self, array: Any, fill: float = 0) -> Any:
+    def rays(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each ray."""
-        return None if array is None else np.pad(array, ((0, 0), self._extra), constant_values=fill)
+        pads = ((0, 0), self._extra, (0, 0))[: array.ndim]
+        return np.pad(array, pads, constant_values=fill) if any(self._extra) else array
 
     def weights(self, weights: np.ndarray) -> np.ndarray:
-        return self.rays(weights, _GUESS_WEIGHT * float(np.median(weights)))
+        weights = self.rays(weights, _GUESS_WEIGHT * float(np.median(weights[:: len(weights) // 32 + 1])))
+        return weights if self._ends.rows is None else weights * self._ends.rows
 
-    def pixels(self, array: Any, fill: float = 0) -> Any:
+    def pixels(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each pixel."""
-        return None if array is None else np.pad(array, self.margin, constant_values=fill)
+        return np.pad(array, self._pads, constant_values=fill) if self._pads.any() else array
 
     def crop_rays(self, array: np.ndarray) -> np.ndarray:
         return array[:, self._extra[0] : array.shape[1] - self._extra[1]]
 
     def crop_pixels(self, array: np.ndarray) -> np.ndarray:
-        return array[tuple(slice(self.margin, n - self.margin) for n in array.shape)]
+        return array[
+            tuple(slice(before, n - after) for n, (before, after) in zip(array.shape, self._pads, strict=False))
+        ]
 
-    def cropping(self, callback: Callable[[Element], object] | None) -> Callable[[Element], object] | None:
+    def cropping(self, callback: Callback | None) -> Callback | None:
         """Return a callback for wide images that hands them on cut back."""
-        return callback if callback is None or not self.margin else lambda image: callback(self.image(image))
+        return callback if callback is None or not self.is_larger else lambda image: callback(self.image(image))
 
-    def image(self, image: Any) -> Element:
+    def image(self, image: Values) -> Element:
         """Return an image of the wide grid as an element of the original one."""
         space = self._original.domain
-        return space.element(np.array(self.crop_pixels(to_numpy(image)), dtype=space.dtype_identifier, order="C"))
+        return space.element(np.require(self.crop_pixels(to_numpy(image)), space.dtype_identifier, ["C", "W"]))

@@ -7,6 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
+from ..operators.panels import Layout, layout_of
 from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
 from ..scan.alignment import confirmed_centre
@@ -14,14 +15,14 @@ from ..scan.counts import looks_like_counts
 from ..scan.mending import mend
 from ..scan.preprocessing import fill_gaps
 from ..scan.symmetry import find_turn
-from .field import needed_margin
+from .field import needed_margin, planar
 from .noise import estimate_noise
 from .result import Result
 
 _OVER_NOISE = 3.0
 _OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
-_LEAST_ITERATIONS = 25
+_LEAST_ITERATIONS, _MOST_ROWS = 25, 16
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,22 @@ class Misfit:
 
 def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray) -> Misfit:
     """Smoothing along the views leaves out most of the noise, and the detail that TV gave up on purpose."""
-    width = max(sinogram.shape[1] / 200, 1.0)
+    width, within_view = max(sinogram.shape[1] / 200, 1.0), tuple(range(1, sinogram.ndim))
     smooth = scipy.ndimage.gaussian_filter1d(residual * judged, width, axis=1)
     spread = float(np.std(sinogram[judged], dtype=float)) or np.inf
-    by_view = np.sum(np.square(smooth / spread), axis=1, dtype=float) / np.maximum(judged.sum(axis=1), 1)
+    by_view = np.square(smooth / spread).sum(axis=within_view, dtype=float) / np.maximum(
+        judged.sum(axis=within_view), 1
+    )
     noise = estimate_noise(residual, judged.astype(np.float32)) / np.sqrt(2 * np.sqrt(np.pi) * width) / spread
     return Misfit(float(np.sqrt(by_view.mean())), float(np.sqrt(np.percentile(by_view, 99))), float(noise))
 
 
 def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
+    if sinogram.ndim == 3:
+        if layout_of(radon.geometry) != Layout() or getattr(radon.geometry, "pitch", 0):
+            return "check the geometry, or else the object moved"
+        middle = sinogram.shape[2] // 2
+        radon, sinogram, residual = planar(radon), sinogram[..., middle], residual[..., middle]
     rays, found = ScanGeometry.from_odl(radon.geometry), mend(sinogram, ("frames", "zingers", "drift"))
     if looks_like_counts(sinogram):
         return "the values look like raw counts; give `flats`, or set `values`"
@@ -78,6 +86,9 @@ def check_fit(
     result: Result, radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray
 ) -> None:
     """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain."""
+    if sinogram.ndim == 3:
+        step = sinogram.shape[2] // _MOST_ROWS + 1
+        sinogram, residual, judged = (array[..., step // 2 :: step] for array in (sinogram, residual, judged))
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if not is_finished or judged.sum() < 2 or not (misfit := measure_misfit(sinogram, residual, judged)).is_bad:
         return

@@ -65,9 +65,11 @@ class Model:
         callback: Callback | None = None,
         **options: Any,
     ) -> tuple[Element, solvers.Run]:
-        """Run a solver with the dual ``steps`` of the data terms and of the gradient."""
+        """Run a solver with the dual ``steps`` of the data terms and of the gradient. ``start`` is used up."""
         space, operators = self.operators[0].domain, self.operators
-        x = image = space.zero() if start is None else space.element(start.astype(space.dtype_identifier, order="C"))
+        x = image = (
+            space.zero() if start is None else space.element(np.require(start, space.dtype_identifier, ["C", "W"]))
+        )
         f, sigma = NonNegativity(space) if self.nonnegative else None, [steps[0]] * len(operators) + [steps[1]]
         if self.regularizer == "tv":
             penalty = IsotropicTV(space, lam, self.tv_weights)

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
+from ..arrays import as_lines
+
 _ORDER, _PATCH = 4, 24
 NARROW, WIDE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70), np.array([1, 0, -2, 0, 1]) / math.sqrt(6)
 """Filters that keep white noise at its size. One passes periods of about two bins, the other of four."""
 _MEDIAN_OF_UNIT_NOISE = 0.6745
 _MOST_RAYS = 2**18
 """A sample of views with so many rays is enough."""
-_BANDS = 8
+_BANDS, _COLOUR_ROWS = 8, 5
 _LEAST_RAYS = 200
 _USUAL_DEPTH = 5.0
 """Of a typical ray through a body, in natural-log units."""
@@ -27,7 +29,11 @@ _LEAST_GROWTH = 0.35
 """From air to a typical ray, the logarithm of the noise must grow by this much for weights to help."""
 
 
-def _sample(array: np.ndarray) -> np.ndarray:
+def sample(array: np.ndarray) -> np.ndarray:
+    """Return some of the views, or of 3-D data some rows of some views, with the bins last."""
+    if array.ndim == 3:
+        step = math.isqrt(array.size // _MOST_RAYS) + 1
+        return as_lines(array[::step, :, min(step, array.shape[2]) // 2 :: step])
     return array[:: array.size // _MOST_RAYS + 1] if array.ndim > 1 else array
 
 
@@ -38,13 +44,13 @@ def _filtered(values: np.ndarray, taps: np.ndarray) -> np.ndarray:
 def estimate_noise(
     values: np.ndarray, weights: np.ndarray, importance: np.ndarray | None = None, taps: np.ndarray = NARROW
 ) -> float:
-    """Return the standard deviation of ``sqrt(weights) * values``, from differences along the last axis.
+    """Return the standard deviation of ``sqrt(weights) * values``, from differences along the bins.
 
     Medians over small patches ignore edges. Their mean square, by the rays' ``importance``, then follows noise that
     varies from ray to ray. It leaves out patches without any, such as simulated air.
     """
-    length, values, weights = values.shape[-1], _sample(values).astype(float), _sample(weights)
-    if length <= _ORDER:
+    values, weights = sample(values).astype(float), sample(weights)
+    if (length := values.shape[-1]) <= _ORDER:
         return 0.0
     windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
     valid, middle = np.logical_and.reduce([weights[window] > 0 for window in windows]), windows[_ORDER // 2]
@@ -54,9 +60,7 @@ def estimate_noise(
         return 0.0
     whole = len(differences) // size * size
     levels = np.median(differences[:whole].reshape(-1, size), axis=1)
-    shares = (
-        np.ones(len(levels)) if importance is None else _sample(importance)[middle][valid][size // 2 : whole : size]
-    )
+    shares = np.ones(len(levels)) if importance is None else sample(importance)[middle][valid][size // 2 : whole : size]
     levels, shares = levels[levels > 0], shares[levels > 0]
     if not levels.size:
         return 0.0
@@ -70,6 +74,9 @@ def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
     Scintillators and rebinning blur the noise along the detector. This is measured in the quietest tiles,
     after differences between views have taken out most of the object.
     """
+    if sinogram.ndim == 3:
+        rows = np.linspace(0, sinogram.shape[2], _COLOUR_ROWS + 2, endpoint=False)[1:].astype(int)
+        sinogram, usable = (np.vstack([array[..., row] for row in np.unique(rows)]) for array in (sinogram, usable))
     if sinogram.ndim != 2 or min(sinogram.shape) < _TILE + _ORDER:
         return 1.0
     changes = np.diff(np.where(usable, sinogram / (np.abs(sinogram).max() or 1), np.nan), 2, axis=0)
@@ -120,7 +127,7 @@ class NoiseModel:
 
 def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
     """Estimate the noise in bands of attenuation, and fit its logarithm by a line."""
-    sinogram, usable = _sample(sinogram), _sample(usable)
+    sinogram, usable = sample(sinogram), sample(usable)
     values = sinogram[usable] if usable.any() else sinogram
     body = values[values > 0.1 * np.percentile(values, 95)]
     typical = float(np.percentile(body, 65)) if body.size else 1.0

@@ -49,7 +49,9 @@ def _typical_weight(fit: DataFit, weights: np.ndarray) -> float:
         return 0.0
     if fit.weights is None:
         return 1.0
-    return float(np.exp(np.average(np.log(weights[fitted]), weights=importance(fit.target)[fitted])))
+    logs = np.log(weights, out=np.zeros_like(weights), where=fitted)
+    shares = importance(fit.target) * fitted
+    return math.exp(dot(logs, shares) / float(shares.sum(dtype=float)))
 
 
 def _coverage(fill: np.ndarray) -> float:
@@ -75,7 +77,7 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
     for operator, fit, own_weight, gain in zip(operators, fits, typical, gains, strict=True):
         target = fit.target if fit.lower is None else np.where(fit.fitted | np.isinf(fit.lower), fit.target, fit.lower)
         known = fit.fitted | fit.bounded
-        data_square += dot(*[target * known] * 2)
+        data_square += dot(target * known, target)
         ones_square += dot(*[to_numpy(operator(space.one())) * known] * 2)
         measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
         noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))

@@ -22,7 +22,9 @@ class Settling:
 
     def __init__(self, radon: odl.Operator, space: Space, tol: float, callback: Callback | None) -> None:
         self._limit, self._callback = _SHARE_OF_TOL * tol, callback
-        self._seen = field_of_view(space, radon.geometry) if tol and hasattr(radon, "geometry") else np.True_
+        seen = field_of_view(space, radon.geometry) if tol and hasattr(radon, "geometry") else True
+        self._sample = (slice(None, None, 2 if space.ndim == 3 else 1),) * space.ndim
+        self._seen = np.broadcast_to(seen, space.shape)[self._sample]
         self._count, self.has_settled = 0, False
         self._earlier: np.ndarray | None = None
 
@@ -32,7 +34,7 @@ class Settling:
         self._count += 1
         if self._count % _SPAN or not self._limit:
             return
-        earlier, self._earlier = self._earlier, (seen := to_numpy(image) * self._seen)
+        earlier, self._earlier = self._earlier, (seen := to_numpy(image)[self._sample] * self._seen)
         if earlier is not None:
             earlier -= seen
             self.has_settled = dot(earlier, earlier) < self._limit**2 * dot(seen, seen)

@@ -5,9 +5,10 @@ import odl
 import scipy.ndimage
 from odl.applications import tomo
 
-from ..arrays import to_numpy
+from ..arrays import Geometry, as_lines, from_lines, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
-from ..operators.geometry import Geometry, resampled
+from ..operators.geometry import resampled
+from ..operators.panels import in_plane
 from ..operators.redundancy import ray_offsets
 
 RIM = 6
@@ -18,26 +19,30 @@ _WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
 
 
-def continued(sinogram: np.ndarray, count: int) -> np.ndarray:
+def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarray:
     """Continue each view past its last bin as the projection of a cylinder with the same height and slope."""
-    rim = sinogram[:, -RIM:].astype(float)
+    rim = as_lines(sinogram[:, -RIM:]).astype(float)
     steps = np.arange(rim.shape[1]) - (rim.shape[1] - 1) / 2
     slope = np.minimum(rim @ steps / max(steps @ steps, 1), 0)[:, None]
     height = np.maximum(rim.mean(axis=1, keepdims=True) + slope * steps[-1], 0)
     per_bin = max(float(np.percentile(sinogram[:: len(sinogram) // 64 + 1], 99)), 1e-30) / sinogram.shape[1]
     beyond = np.arange(1, count + 1)
-    return np.sqrt(np.maximum(height**2 + 2 * height * slope * beyond - (2 * per_bin * beyond) ** 2, 0))
+    squares = np.maximum(height**2 + 2 * height * slope * beyond - (2 * per_bin * beyond) ** 2, 0)
+    return from_lines(np.sqrt(squares * np.minimum(np.linspace(4, 0, count), 1) ** (2 * fades)), sinogram).astype(
+        sinogram.dtype
+    )
 
 
 def wider_geometry(geometry: Geometry, extra: tuple[int, int]) -> Geometry:
     """Return the geometry with more bins at each end."""
     old, step = geometry.det_partition, geometry.det_partition.cell_sides
-    detector = odl.uniform_partition(old.min_pt - extra[0] * step, old.max_pt + extra[1] * step, old.size + sum(extra))
+    before, after = np.outer(extra, np.arange(old.ndim) == 0)
+    detector = odl.uniform_partition(old.min_pt - before * step, old.max_pt + after * step, old.shape + before + after)
     return resampled(geometry, geometry.motion_partition, detector)
 
 
 def _middle_and_ends(sinogram: np.ndarray) -> tuple[float, float, float]:
-    view = sinogram.mean(axis=0, dtype=float)
+    view = sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
     return float(view[len(view) // 3 : -(len(view) // 3)].mean()), float(view[:RIM].mean()), float(view[-RIM:].mean())
 
 
@@ -56,6 +61,7 @@ def _continued_far(sinogram: np.ndarray, count: int) -> np.ndarray:
     places = 1 + np.arange(1, count + 1) / (sinogram.shape[1] / 2)
     fall = np.sqrt(np.maximum(radius**2 - places**2, 0) / (radius**2 - 1)).astype(sinogram.dtype)
     fall *= np.minimum(np.linspace(4, 0, count), 1)
+    fall = fall.reshape(-1, *[1] * (sinogram.ndim - 2))
     left, right = (end.mean(axis=1, keepdims=True) * fall for end in (sinogram[:, :2], sinogram[:, -2:]))
     return np.hstack([left[:, ::-1], sinogram, right])
 
@@ -67,21 +73,22 @@ def without_exterior(
 
     No grid that is worth solving on could hold such an object. FBP of far-continued views shows what lies inside.
     """
-    space, detector = wide.domain, geometry.det_partition
+    space, plane = wide.domain, in_plane(geometry)
+    detector = plane.det_partition
     count = (_WIDEST - 1) * detector.size // 2
     if isinstance(geometry, tomo.FanBeamGeometry) and geometry.det_curvature_radius is not None:
         count = max(min(count, int((1.2 - np.abs(detector.cell_boundary_vecs[0]).max()) / detector.cell_sides[0])), 1)
     far = RadonTransform(space, wider_geometry(geometry, (count, count)), "cpu")
     image = to_numpy(FilteredBackProjection(far, "hann")(_continued_far(sinogram, count)))
-    seen = np.abs(ray_offsets(geometry, detector.cell_boundary_vecs[0], space.domain.mid_pt)).max()
-    held = min(space.domain.extent) / 2
+    seen = np.abs(ray_offsets(plane, detector.cell_boundary_vecs[0], space.domain.mid_pt[:2])).max()
+    held = min(space.domain.extent[:2]) / 2
     distances = np.sqrt(
-        sum((axis - middle) ** 2 for axis, middle in zip(space.meshgrid, space.domain.mid_pt, strict=True))
+        sum((axis - middle) ** 2 for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt[:2], strict=True))
     )
     taper = np.sin(np.pi / 2 * np.clip((held - distances) / max(held - seen, held / 10), 0, 1)) ** 2
     inside = to_numpy(wide(image * taper)).copy()
     measured = inside[:, extra[0] : inside.shape[1] - extra[1]]
     measured[...] = sinogram - scipy.ndimage.gaussian_filter1d(
-        sinogram - measured, 0.02 * detector.size, mode="nearest"
+        sinogram - measured, 0.02 * detector.size, axis=1, mode="nearest"
     )
     return inside

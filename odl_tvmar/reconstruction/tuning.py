@@ -15,7 +15,7 @@ from ..functionals import DataFit
 from ..operators.kernels.filters import smoothed
 from ..preconditioners.symbols import probe
 from .model import Model
-from .noise import WIDE, estimate_noise, noise_colour
+from .noise import WIDE, estimate_noise, noise_colour, sample
 from .scales import Scales, importance
 
 _EDGE = 0.04
@@ -53,7 +53,7 @@ class Pilot:
 
 
 def _inspect(image: np.ndarray, scales: Scales, noises: list[float]) -> Pilot:
-    smooth = smoothed(image / scales.contrast, 2)
+    smooth = smoothed(image, 2) / np.float32(scales.contrast)
     mass = np.abs(smooth)
     level = float(np.sum(mass * mass, dtype=float) / np.sum(mass, dtype=float)) if mass.any() else 1.0
     noise = _pixel_noise(scales, noises) / level
@@ -77,21 +77,25 @@ def _lam(scales: Scales, pilot: Pilot) -> float:
     return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * lam_unit(scales)
 
 
+def _plain(fit: DataFit) -> DataFit:
+    return DataFit(fit.domain, fit.target, weights=fit.plain_weights) if fit.is_exact or fit.trace.any() else fit
+
+
 def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pilot]:
-    """Return λ, and what it is based on.
+    """Return λ, and what it is based on. ``start`` is improved in place.
 
     Sharp edges pass for noise in a sinogram. So a short reconstruction takes them out, and the noise is estimated
     again from what is left, until that makes little difference. That image also shows how much detail there is.
     """
     scales, fits = model.scales, model.fits
-    weights = [fit.plain_weights / scales.weight for fit in fits]
-    colour = min(noise_colour(fit.target, w > 0) for fit, w in zip(fits, weights, strict=True))
+    colour = min(noise_colour(fit.target, fit.fitted & ~fit.trace) for fit in fits)
+    weights = [sample(fit.plain_weights) / scales.weight for fit in fits]
 
     def noises_of(sinograms: Iterable[np.ndarray]) -> list[float]:
         # TV has to hold back the noise that the weights let through, which is that of weight times ray.
         found = []
         for values, w, fit in zip(sinograms, weights, fits, strict=True):
-            arguments = values, w * w, importance(fit.target)
+            arguments = sample(values), w * w, importance(sample(fit.target))
             narrow = estimate_noise(*arguments)
             found.append(narrow if colour == 1 else min(colour * narrow, _ABSORBED * estimate_noise(*arguments, WIDE)))
         return found
@@ -101,7 +105,7 @@ def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pi
     pilot = Pilot(start, max(noises), 1.5, _pixel_noise(scales, noises) / 1.5, 60 / scales.size, 30 / scales.size)
     if not any(w.any() for w in weights):
         return _lam(scales, pilot), pilot
-    plain = Model(model.operators, [DataFit(fit.domain, fit.target, weights=fit.plain_weights) for fit in fits])
+    plain = Model(model.operators, [_plain(fit) for fit in fits])
     for _ in range(_PILOT_ROUNDS):
         lam, earlier = _pilot_lam(scales, pilot), noises
         x = plain.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS, pilot.image)[0]

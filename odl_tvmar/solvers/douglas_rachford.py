@@ -1,13 +1,15 @@
 """The iteration behind every preconditioned Douglas-Rachford solver."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import odl
 from odl.functionals import Functional
 
 from ..arrays import Element, leaves, to_numpy, writing
+from ..functionals.base import ProximableFunctional
+from ..functionals.variation_dual import VariationDual
 from ..operators.vectors import Terms, combine, combine_many, inner, multiply, scaled
 from ..options import positive
 from ..preconditioners import NormalOperator
@@ -33,11 +35,13 @@ class DualBlock:
         elif S is not None:
             self.metric = sigma / (mu + sigma * positive("S", S, or_zero=True))
         self._is_plain = S is None and linear is None and mu == 1
-        self._bar, self._reflected, self.force = space.zero(), space.element(), space.element()
-        self._y = None if self._is_plain else space.zero()
+        self._space, self._is_in_place = space, isinstance(rest, ProximableFunctional)
 
     def start(self, image: Element) -> None:
         """Start from a dual variable of zero."""
+        self._bar, self.force = self._space.element(), self._space.element()
+        self._reflected = self.force if self._is_in_place else self._space.element()
+        self._y = None if self._is_plain else self._space.zero()
         combine(self._bar, (-self._sigma, image))
         self.follow(image)
 
@@ -86,12 +90,22 @@ class QuadraticBlock:
         return 0.0, 0.0
 
 
+Part: TypeAlias = DualBlock | QuadraticBlock | VariationDual
+
+
+def plain_part(block: Block, sigma: float) -> Part:
+    """Return the part that leaves a whole block to its proximal."""
+    if VariationDual.takes(block.functional, block.operator):
+        return VariationDual(block.functional, block.operator, sigma)
+    return DualBlock(block.functional, sigma)
+
+
 @dataclass
 class Splitting:
     """How a problem is shared out between the linear step and the proximals."""
 
     blocks: list[Block]
-    parts: list[DualBlock | QuadraticBlock]
+    parts: list[Part]
     sigma: list[float]
     f: Functional | None
     Q: odl.Operator | None = None
@@ -117,7 +131,8 @@ class DouglasRachford(Run):
             raise ValueError(f"`relaxation` must be below 2 for the iteration to converge, got {relaxation}")
         self._splitting, self._relaxation = splitting, float(relaxation)
         self._Qx = None if splitting.Q is None else x.space.element()
-        super().__init__(x, splitting.f, splitting.blocks)
+        self._fused = {n: part for n, part in enumerate(splitting.parts) if isinstance(part, VariationDual)}
+        super().__init__(x, splitting.f, splitting.blocks, self._fused)
         terms = [Term(part.metric, block.operator) for part, block in zip(splitting.parts, self._blocks, strict=True)]
         if splitting.Q is not None:
             terms.append(Term(1.0, splitting.Q, squared=True))
@@ -127,9 +142,17 @@ class DouglasRachford(Run):
         if self._f is not None:
             self.parameters["tau"] = 1 / self._shift
             self._proximal, self._bar = self._f.proximal(1 / self._shift), x.copy()
-        self._forces = [x.space.element() for _ in range(len(self._blocks) + 2)]
-        for part, image in zip(splitting.parts, self._images, strict=True):
+        self._forces: list[Element] = []
+        for part, image in self._parts(x):
             part.start(image)
+
+    def _parts(self, x: Element) -> list[tuple[Part, Element]]:
+        """Return each part with what it takes: ``L x``, or ``x`` itself."""
+        pairs = zip(self._splitting.parts, self._images, strict=True)
+        return [(part, x if image is None else image) for part, image in pairs]
+
+    def _rest(self) -> None:
+        self._forces = []
 
     def _project(self, x: Element) -> None:
         super()._project(x)
@@ -138,14 +161,21 @@ class DouglasRachford(Run):
 
     def _restart_from(self, x: Element) -> None:
         self._project(x)
-        for part, image in zip(self._splitting.parts, self._images, strict=True):
-            part.follow(image)
+        for part, image in self._parts(x):
+            if not isinstance(part, VariationDual):
+                part.follow(image)
 
     def _step(self, x: Element) -> tuple[float, float]:
-        *pulls, total, scratch = self._forces
-        splitting = self._splitting
+        splitting, count = self._splitting, len(self._blocks)
+        if not self._forces:
+            self._forces = [x.space.element() for _ in range(max(count + (self._f is not None), 2))]
+        # Once the pulls are summed, their room is used again.
+        pulls, total, scratch = self._forces[:count], self._forces[0], self._forces[-1]
         for block, part, pull in zip(self._blocks, splitting.parts, pulls, strict=True):
-            block.operator.adjoint(part.force, out=pull)
+            if isinstance(part, VariationDual):
+                part.pull(x, pull)
+            else:
+                block.operator.adjoint(part.force, out=pull)
         terms = [(1.0, pull) for pull in pulls]
         if splitting.Q is not None:
             terms.append((1.0, self._Qx))
@@ -159,7 +189,7 @@ class DouglasRachford(Run):
         size = combine(x, (1.0, x), (-1.0, scratch))
 
         self._project(x)
-        distances = [part.update(z, self._relaxation) for part, z in zip(splitting.parts, self._images, strict=True)]
+        distances = [part.update(z, self._relaxation) for part, z in self._parts(x)]
         residuals = [self._primal_residual(distances, splitting.sigma)]
         if self._f is not None:
             combine(total, (2.0, x), (-1.0, self._bar))
@@ -171,6 +201,7 @@ class DouglasRachford(Run):
 
     def _measure(self, x: Element) -> tuple[float, float]:
         objective, violation = super()._measure(x)
+        objective += sum(part.value for part in self._fused.values())
         if self._splitting.Q is not None:
             objective += inner(x, self._Qx) / 2
         if self._splitting.linear is not None:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,19 +60,21 @@ class Run:
         The steps in use, chosen or given.
     """
 
-    def __init__(self, x: Element, f: Functional | None, blocks: list[Block]) -> None:
+    def __init__(self, x: Element, f: Functional | None, blocks: list[Block], fused: Collection[int] = ()) -> None:
+        """The ``fused`` blocks take ``x`` itself, so their ``L x`` is not kept."""
         self.history = History()
         self.stop_reason = "iteration limit"
         self.parameters: dict[str, Any] = {}
         self._f, self._blocks = f, blocks
-        self._images = [block.operator.range.element() for block in blocks]
+        self._images = [None if n in fused else block.operator.range.element() for n, block in enumerate(blocks)]
         self._peaks: dict[Any, float] = {}
-        self._last_x = x.copy()
+        self._space, self._last_x = x.space, None
         self._project(x)
 
     def _project(self, x: Element) -> None:
         for block, image in zip(self._blocks, self._images, strict=True):
-            block.operator(x, out=image)
+            if image is not None:
+                block.operator(x, out=image)
 
     def _restart_from(self, x: Element) -> None:
         """Catch up with an ``x`` that was changed between two calls."""
@@ -105,12 +107,23 @@ class Run:
 
     def _measure(self, x: Element) -> tuple[float, float]:
         pairs = [(self._f, x), *zip((block.functional for block in self._blocks), self._images, strict=True)]
-        values, violations = zip(*(value_and_violation(*pair) for pair in pairs), strict=True)
+        values, violations = zip(*(value_and_violation(*pair) for pair in pairs if pair[1] is not None), strict=True)
         return sum(values), max(violations)
 
     def _advance(self, x: Element, niter: int, tol: float, callback: Callback | None) -> None:
-        if combine(self._last_x, (1.0, x), (-1.0, self._last_x)):
+        if self._last_x is not None and combine(self._last_x, (1.0, x), (-1.0, self._last_x)):
             self._restart_from(x)
+        self._last_x = None
+        try:
+            self._iterate(x, niter, tol, callback)
+        finally:
+            self._rest()
+            self._last_x = x.copy()
+
+    def _rest(self) -> None:
+        """Free what is needed only while iterating."""
+
+    def _iterate(self, x: Element, niter: int, tol: float, callback: Callback | None) -> None:
         history, self.stop_reason = self.history, "iteration limit"
         for _ in range(niter):
             start = time.perf_counter()
@@ -132,7 +145,6 @@ class Run:
             if tol and max(primal, dual, violation) <= tol:
                 self.stop_reason = "converged"
                 break
-        self._last_x.assign(x)
 
 
 def iterate(
@@ -148,7 +160,7 @@ def iterate(
     niter, tol = whole_number("niter", niter), positive("tol", tol, or_zero=True)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}")
-    if resume is not None and not (isinstance(resume, kind) and x in resume._last_x.space):
+    if resume is not None and not (isinstance(resume, kind) and x in resume._space):
         raise TypeError("`resume` must be what the same solver returned for an `x` of the same space")
     run = start() if resume is None else resume
     run._advance(x, niter, tol, callback)

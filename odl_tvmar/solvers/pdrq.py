@@ -7,7 +7,7 @@ from odl.functionals import Functional, ZeroFunctional
 
 from ..arrays import Element
 from ..options import positive
-from .douglas_rachford import DouglasRachford, DualBlock, Splitting
+from .douglas_rachford import DouglasRachford, DualBlock, Splitting, plain_part
 from .loop import Callback, Run, iterate
 from .problem import PreconditionerChoice, dual_steps, per_block, primal_term, split_blocks
 
@@ -50,7 +50,7 @@ def pdr(
     def start() -> Run:
         blocks = split_blocks(x, g, L)
         steps = dual_steps(sigma, blocks)
-        parts = [DualBlock(block.functional, step) for block, step in zip(blocks, steps, strict=True)]
+        parts = [plain_part(block, step) for block, step in zip(blocks, steps, strict=True)]
         splitting = Splitting(blocks, [*parts], steps, primal_term(x, f) or ZeroFunctional(x.space))
         return DouglasRachford(x, splitting, tau, relaxation, preconditioner)
 

@@ -10,12 +10,10 @@ from odl.functionals import Functional
 from ..arrays import Element, to_numpy
 from ..functionals.quadratic import BoundedQuadratic
 from ..operators.vectors import random_element
-from .douglas_rachford import DouglasRachford, DualBlock, QuadraticBlock, Splitting
+from .douglas_rachford import DouglasRachford, DualBlock, Part, QuadraticBlock, Splitting, plain_part
 from .loop import Callback, Run, iterate
 from .pdrq import RELAXATION
 from .problem import PreconditionerChoice, dual_steps, primal_term, split_blocks
-
-Part = DualBlock | QuadraticBlock
 
 
 def _as_quadratic(functional: Functional) -> BoundedQuadratic | None:
@@ -83,7 +81,7 @@ def _solver(name: str, summary: str, split: Callable[[BoundedQuadratic, float], 
             if split is not None and all(square is None for square in squares):
                 raise ValueError(f"{name} needs a least-squares term among the blocks of `g`; pdrq1 takes any")
             parts = [
-                DualBlock(block.functional, step) if split is None or square is None else split(square, step)
+                plain_part(block, step) if split is None or square is None else split(square, step)
                 for block, square, step in zip(blocks, squares, steps, strict=True)
             ]
             splitting = Splitting(blocks, parts, steps, primal_term(x, f))

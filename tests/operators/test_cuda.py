@@ -16,6 +16,7 @@ import pytest
 
 from odl_tvmar import RadonTransform
 from odl_tvmar.operators import Gradient, backends
+from odl_tvmar.operators.kernels.views import ConeViews, FanViews, ParallelViews
 from tests.helpers import error, fan, mismatch, noise, parallel, run_python, square
 
 on_device = pytest.mark.skipif(bool(backends.why_no_gpu()), reason="no GPU; test_in_the_simulator runs this")
@@ -89,10 +90,10 @@ def test_on_device_self_check_notices_wrong_results(monkeypatch):
 
     check = backends.passes_self_check.__wrapped__
     with warnings.catch_warnings(action="error", category=UserWarning):
-        assert check(False, "joseph", "float32") and check(True, "joseph", "float32")
+        assert all(check(kind, "joseph", "float32") for kind in (ParallelViews, FanViews, ConeViews))
     monkeypatch.setattr(CudaProjector, "back", lambda self, sinogram, out: out.fill(1))
     with pytest.warns(UserWarning, match="failed its self-check"):
-        assert not check(False, "joseph", "float32")
+        assert not check(ParallelViews, "joseph", "float32")
 
 
 @on_device

@@ -17,14 +17,14 @@ SOURCE_ROW, CENTRE, SLOPE, TILT, DENSITY, REACH, ERROR, ONE, TINY, POLYNOMIAL = 
 
 
 @cuda.jit(device=True)
-def _hat(distance: Any, width: Any) -> Any:
+def hat(distance: Any, width: Any) -> Any:
     height = width - abs(distance)
     return height if height > 0 else width - width
 
 
 @cuda.jit(device=True)
 def _parallel_weight(line: Any, numbers: Any, i: int, j: int, k: int) -> Any:
-    return _hat(line[ORIGIN] + line[STEP_X] * numbers[i] + line[STEP_Y] * numbers[j] - numbers[k], line[WIDTH])
+    return hat(line[ORIGIN] + line[STEP_X] * numbers[i] + line[STEP_Y] * numbers[j] - numbers[k], line[WIDTH])
 
 
 @cuda.jit(device=True)
@@ -84,7 +84,7 @@ def _fan_crossing(segment: Any, rays: Any, ray: int, row: Any, joseph: bool) -> 
 @cuda.jit(device=True)
 def _fan_weight(segment: Any, rays: Any, ray: int, row: Any, column: Any, joseph: bool) -> Any:
     centre, width = _fan_crossing(segment, rays, ray, row, joseph)
-    return _hat(column - centre, width) * rays[ray, 2] / (width * width)
+    return hat(column - centre, width) * rays[ray, 2] / (width * width)
 
 
 @cuda.jit

@@ -14,18 +14,18 @@ from .segments import cut_into_segments
 from .views import FanViews, ParallelViews
 
 # The first index of a launch runs along memory, so that neighbouring threads read neighbouring values.
-_BLOCK = (32, 8)
+_BLOCK = (32, 8, 1)
 # One launch back-projects this many views, whose rows then stay in the cache.
-_VIEWS_PER_LAUNCH = 64
+VIEWS_PER_LAUNCH = 64
 
 
 def launch(kernel: Any, shape: tuple[int, ...], *arguments: Any) -> None:
-    """Run a thread for each entry of a 2-D shape."""
-    block = min(_BLOCK[0], shape[1]), min(_BLOCK[1], shape[0])
+    """Run a thread for each entry of a shape."""
+    block = tuple(map(min, _BLOCK, shape[::-1]))
     with warnings.catch_warnings():
         # Small scans, such as the self-check's, cannot fill a GPU, and there is nothing to do about it.
         warnings.filterwarnings("ignore", ".*Grid size")
-        kernel[(-(-shape[1] // block[0]), -(-shape[0] // block[1])), block](*arguments)
+        kernel[tuple(-(-n // side) for n, side in zip(shape[::-1], block, strict=True)), block](*arguments)
 
 
 def device_number(array: Any) -> int | None:
@@ -118,8 +118,8 @@ class CudaProjector:
 
     def back(self, sinogram: Any, out: Any) -> None:
         with self._launcher.on_device({1: sinogram}, {0: out}) as (tables, source, target):
-            for first in range(0, self._count, _VIEWS_PER_LAUNCH):
-                end = min(first + _VIEWS_PER_LAUNCH, self._count)
+            for first in range(0, self._count, VIEWS_PER_LAUNCH):
+                end = min(first + VIEWS_PER_LAUNCH, self._count)
                 launch(self._kernels[1], target.shape, source, *tables[1:], *self._options, first, end, target)
 
 

@@ -2,7 +2,8 @@
 
 ``ray = length · Σ hat(start + slope · i − j) · image[i, j]``. Rays are sorted into classes of nearly one slope. Each
 strip of the image is sheared by whole pixels to follow a class, and stored with its rows in a vector's lanes. There, a
-ray touches just four vectors.
+ray touches just four vectors. With ``is_line``, the hat is replaced by the share of its way through
+row ``i`` that the ray runs in pixel ``j``.
 """
 
 import math
@@ -24,6 +25,7 @@ _STRIPS = 16
 """So many are sheared at a time."""
 _BITS = 44
 """Places are fixed-point numbers with so many binary digits after the point."""
+_LEAST_SLOPE = 1e-3
 
 
 class _Rays(NamedTuple):
@@ -39,16 +41,32 @@ class _Rays(NamedTuple):
     """Each class's largest shear."""
     lanes: np.ndarray
     """Each row's distance from a strip's middle, and then for each class, −1 less its shears."""
+    is_line: bool
 
 
 @inlined
-def _weights(place: int, path: Any, lanes: Any) -> Any:
+def _passed(beyond: Any, sharpness: Any) -> Any:
+    """Return the share of a ray's way through a row that lies past a pixel's edge, if its middle is so far beyond."""
+    return minimum(maximum(multiply_add(beyond, sharpness, 0.5), 0), 1)
+
+
+@inlined
+def _weights(place: int, path: Any, lanes: Any, sharpness: float) -> Any:
     """Return a ray's share in each of four neighbouring vectors."""
     from_second = path + one_plus_fraction(lanes, place, _BITS)
+    if sharpness > 0:
+        second, third = _passed(from_second + 0.5, sharpness), _passed(from_second - 0.5, sharpness)
+        fourth = _passed(from_second - 1.5, sharpness)
+        return 1 - second, second - third, third - fourth, fourth
     before, after = minimum(from_second, 0), maximum(from_second, 0)
     between = minimum(after, 1)
     last = after - between
     return 0 - before, (1 + before) - between, between - last, last
+
+
+@inlined
+def _sharpness(slope: float, is_line: bool) -> float:
+    return 1 / max(abs(slope), _LEAST_SLOPE) if is_line else 0.0
 
 
 @inlined
@@ -82,18 +100,19 @@ def _clear(strip: Any) -> None:
 
 def _project(rays: Any, class_: int, first_row: int, columns: int, image: Any, strips: Any, out: Any) -> None:
     """``image`` holds plain strips, and ``strips`` is room for the sheared ones."""
-    cuts, starts, steps, slopes, masks, reaches, lanes = rays
+    cuts, starts, steps, slopes, masks, reaches, lanes, is_line = rays
     count, pitch, width = len(image), strips.shape[1], np.uint64(columns + 2 * _MARGIN - 3)
     for strip in range(count):
         _clear(strips[strip])
         _add_sheared(image[strip], masks[class_], reaches[class_], 1, columns, strips[strip])
     for ray in range(np.uint64(cuts[class_]), np.uint64(cuts[class_ + 1])):
         path, place, step = _path(lanes, class_, slopes[ray]), starts[ray] + steps[ray] * first_row, steps[ray] * _ROWS
+        sharpness = _sharpness(slopes[ray], is_line)
         # Four sums, so that none waits for another.
         first = second = third = fourth = path * 0
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
-                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes)
+                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes, sharpness)
                 first = multiply_add(a, load_lanes(strips, at, _ROWS), first)
                 second = multiply_add(b, load_lanes(strips, at + _ROWS, _ROWS), second)
                 third = multiply_add(c, load_lanes(strips, at + 2 * _ROWS, _ROWS), third)
@@ -104,14 +123,14 @@ def _project(rays: Any, class_: int, first_row: int, columns: int, image: Any, s
 
 
 def _back_project(rays: Any, class_: int, first_row: int, columns: int, image: Any, strips: Any, given: Any) -> None:
-    cuts, starts, steps, slopes, masks, reaches, lanes = rays
+    cuts, starts, steps, slopes, masks, reaches, lanes, is_line = rays
     count, pitch, width = len(image), strips.shape[1], np.uint64(columns + 2 * _MARGIN - 3)
     for ray in range(np.uint64(cuts[class_]), np.uint64(cuts[class_ + 1])):
         path, place, step = _path(lanes, class_, slopes[ray]), starts[ray] + steps[ray] * first_row, steps[ray] * _ROWS
-        value = given[ray]
+        value, sharpness = given[ray], _sharpness(slopes[ray], is_line)
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
-                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes)
+                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes, sharpness)
                 _add(strips, at, a, value)
                 _add(strips, at + _ROWS, b, value)
                 _add(strips, at + 2 * _ROWS, c, value)
@@ -125,7 +144,9 @@ def _back_project(rays: Any, class_: int, first_row: int, columns: int, image: A
 _project_class, _back_project_class = kernel(_project, allocates=False), kernel(_back_project, allocates=False)
 
 
-def _sorted_rays(views: FanViews, is_member: np.ndarray, axis: int, dtype: Any) -> tuple[_Rays, np.ndarray, np.ndarray]:
+def _sorted_rays(
+    views: FanViews, is_member: np.ndarray, axis: int, dtype: Any, is_line: bool
+) -> tuple[_Rays, np.ndarray, np.ndarray]:
     """Return the rays that step along this axis and meet the image, with their places in the sinogram and lengths."""
     members, (rows, columns) = np.flatnonzero(is_member), (views.shape[axis], views.shape[1 - axis])
     along, across = (views.directions[..., n][is_member] for n in (axis, 1 - axis))
@@ -146,6 +167,7 @@ def _sorted_rays(views: FanViews, is_member: np.ndarray, axis: int, dtype: Any) 
         (shears[:, None] == np.arange(_ROWS + 1)[:, None] - _ROWS // 2).astype(dtype),
         np.abs(shears).max(axis=1),
         np.vstack([distances, -1 - shears]).astype(dtype).ravel(),
+        is_line,
     )
     lengths = np.sqrt(views.cell_sides[axis] ** 2 + (views.cell_sides[1 - axis] * slopes) ** 2)
     return rays, members[order], lengths.astype(dtype)
@@ -170,9 +192,9 @@ def _as_strips(image: np.ndarray) -> np.ndarray:
 class ShearedProjector:
     """Joseph's projection matrix of fan views and its transpose, neither of them stored."""
 
-    def __init__(self, views: FanViews, dtype: Any) -> None:
+    def __init__(self, views: FanViews, dtype: Any, is_line: bool = False) -> None:
         crosses_columns = np.abs(views.directions[..., 1]) > np.abs(views.directions[..., 0])
-        self._groups = [_sorted_rays(views, crosses_columns == bool(axis), axis, dtype) for axis in (0, 1)]
+        self._groups = [_sorted_rays(views, crosses_columns == bool(axis), axis, dtype, is_line) for axis in (0, 1)]
         self._work = math.prod(views.shape) * len(views.sources)
 
     @staticmethod

@@ -41,6 +41,58 @@ class FanViews:
         return self.directions.shape[0], self.directions.shape[1]
 
 
+# The columns of a table of cone views. The first two stand for three each.
+BIN, DEPTH, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z, NORMAL_BIN, PER_BIN, PER_ROW, GAIN = 0, 3, *range(6, 13)
+
+
+@dataclass(frozen=True)
+class ConeViews:
+    """Cone or parallel beams on an upright flat panel. Each view is a line of ``table``.
+
+    The column of voxels ``(i, j)`` lies at the ``depth = DEPTH @ (1, i, j)``, which is 1 at the panel, over the bin
+    ``BIN @ (1, i, j) / depth``. Its voxel ``k`` lies over the row
+    ``SOURCE_ROW + (k − SOURCE_Z) ROWS_PER_VOXEL / depth``.
+    A ray's length is ``GAIN · |(1, (bin − NORMAL_BIN) PER_BIN, (row − SOURCE_ROW) PER_ROW)|``.
+    """
+
+    shape: tuple[int, int, int]
+    bins: int
+    rows: int
+    table: np.ndarray
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int, int]:
+        return len(self.table), self.bins, self.rows
+
+    def at_corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bins and depths of the four outermost columns in each view."""
+        corners = np.array([(1, i, j) for i in (0, self.shape[0] - 1) for j in (0, self.shape[1] - 1)]).T
+        depths = self.table[:, DEPTH : DEPTH + 3] @ corners
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.table[:, BIN : BIN + 3] @ corners / depths, depths
+
+    def extremes(self) -> tuple[float, tuple[float, float]]:
+        """Return the most bins that a voxel is wide, and the fewest and most rows that it is high."""
+        table, depths = self.table, self.at_corners()[1]
+        widths = [np.abs(table[:, BIN + n] - end * table[:, DEPTH + n]) for n in (1, 2) for end in (-1, self.bins)]
+        rises = table[:, [ROWS_PER_VOXEL]] / depths
+        return float(np.max(widths / depths.min(axis=1))), (float(rises.min()), float(rises.max()))
+
+
+@dataclass(frozen=True)
+class ObliqueViews:
+    """Ray ``[v, b, r]`` passes through ``(1, b, r) @ table[v, :3]`` along ``(1, b, r) @ table[v, 3:]``."""
+
+    shape: tuple[int, ...]
+    panel: tuple[int, ...]
+    cell_sides: np.ndarray
+    table: np.ndarray
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        return len(self.table), *self.panel
+
+
 class Projector(Protocol):
     """A matrix and its plain transpose. ``out`` is C-contiguous and is overwritten."""
 
