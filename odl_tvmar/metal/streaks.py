@@ -15,7 +15,7 @@ _MOST_PIECES = 4
 """The largest pieces of metal get streaks of their own, since each may be of another density."""
 _REACH = 0.12
 """As a share of the image's width: how far from the metal the fit looks."""
-_SCALES = 0.0, 1.0, 3.0
+_SCALES = 1.0, 3.0
 """In pixels, at which flatness is judged."""
 _FLAT = 0.005
 """In water: differences below this count as squares, and larger ones, such as edges, by their size."""
@@ -44,9 +44,7 @@ def _differences(image: np.ndarray, usable: np.ndarray, samples: np.ndarray) -> 
     """Return the image's steps at each scale and along both axes, without the pixels that are not usable."""
     steps = []
     for scale in _SCALES:
-        steps += [
-            max(scale, 1) * slope.ravel()[samples] for slope in np.gradient(smoothed_within(image, usable, scale))
-        ]
+        steps += [scale * slope.ravel()[samples] for slope in np.gradient(smoothed_within(image, usable, scale))]
     return np.array(steps, dtype=float).reshape(len(_SCALES), 2, -1)
 
 

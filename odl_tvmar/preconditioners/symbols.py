@@ -16,8 +16,9 @@ from ..operators.kernels.threads import get_num_threads
 from ..operators.linear import SelfAdjointOperator
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
+from .slab import middle_slab
 
-_PROBES = 2
+_PROBES, _SLAB = 2, 12
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -86,6 +87,10 @@ class Probe:
         geometry = getattr(operator, "geometry", None)
         self._axis = int(np.argmax(np.abs(geometry.axis))) if hasattr(geometry, "axis") else None
         """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
+        slab = middle_slab(operator, _SLAB)
+        self._slab, self._steepness = (
+            (None, 1.0) if slab is None else (Probe(slab.operator, squared, leaf), slab.steepness)
+        )
 
     def respond(self, image: np.ndarray) -> np.ndarray:
         x, out = self._term.operator.domain.zero(), self._term.operator.domain.element()
@@ -115,6 +120,8 @@ class Probe:
     @functools.cached_property
     def cosine_excess(self) -> float:
         """The factor by which `cosine_symbol` dominates ``L*L``, on one tensor with a constant weighting."""
+        if self._slab is not None:
+            return self._steepness * self._slab.cosine_excess
         symbol, normal = self.cosine_symbol, NormalOperator([self._term])
         return MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)) if symbol.any() else 1.0
 
@@ -132,10 +139,12 @@ class Probe:
         whatever share of the frequencies they fill. ``T`` is first flattened by a rough symbol, so that the strong
         low frequencies do not leak into the weak high ones.
         """
+        if self._slab is not None:
+            return self._slab._ridges
         generator = np.random.default_rng(0)
         symbol = self._rough_cosine_symbol()
         if not symbol.max() > 0:
-            return np.zeros(self.shape), self._across_axis(np.zeros(self.shape))
+            return np.zeros_like(symbol), self._across_axis(np.zeros(self.shape))
         root = np.sqrt(symbol).astype(np.float32)
         energy, diagonal = np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32)
         options = {"norm": "ortho", "workers": fft_workers(energy), "overwrite_x": True}
@@ -147,7 +156,8 @@ class Probe:
         energy = smoothed(energy, _SMOOTHING)
         diagonal = smoothed(diagonal, _SMOOTHING)
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
-        return symbol * height, np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height), 0, 1)
+        fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height), 0, 1)
+        return symbol * (height if self._axis is None else height.max(axis=self._axis, keepdims=True)), fill
 
     def _across_axis(self, spectrum: np.ndarray) -> np.ndarray:
         return spectrum if self._axis is None else spectrum.take(0, self._axis)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import odl
+import scipy.fft
 
 from ..operators.kernels.views import DEPTH, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z, ConeViews
 from ..operators.panels import Layout, layout_of, panel_views
@@ -53,4 +54,9 @@ def needed_ends(radon: odl.Operator, sinogram: np.ndarray, margin: int) -> Ends:
         far = far[:, ::-1] if not counts else far
         counts.append(int(np.ceil(far[is_touching].max())) if is_long else 0)
         is_explained &= (far <= counts[-1]) | (not is_long)
-    return Ends((max(counts[0], 0), max(counts[1], 0)), None if is_explained.all() else is_explained[:, None])
+    below, above = (max(count, 0) for count in counts)
+    if total := below + above:
+        # The preconditioner's transform is several times slower at some lengths.
+        spare = scipy.fft.next_fast_len(last + 1 + total) - (last + 1 + total)
+        below, above = (below, above + spare) if above else (below + spare, above)
+    return Ends((below, above), None if is_explained.all() else is_explained[:, None])

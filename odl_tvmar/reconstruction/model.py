@@ -16,7 +16,8 @@ from ..operators.gradient import OnImage
 from ..solvers.loop import Callback
 from .scales import Scales, measure
 
-_WELL_COVERED = 0.5
+_WELL_COVERED, _WELL_COVERED_IN_3D = 0.5, 0.15
+"""TV fills the gaps between views far sooner in 3-D."""
 
 SOLVERS: dict[str, Callable[..., solvers.Run]] = {
     "pdrq1": solvers.pdrq1,
@@ -47,13 +48,12 @@ class Model:
 
     @property
     def is_well_posed(self) -> bool:
-        """Whether this is plain TV on rays that see most of the image's spectrum."""
-        is_plain = (
-            self.regularizer == "tv"
-            and not self.nonnegative
-            and not any(fit.trace.any() or fit.is_exact for fit in self.fits)
-        )
-        return is_plain and self.scales.coverage > _WELL_COVERED
+        """Whether this is a plain fit of rays that see enough of the image's spectrum."""
+        if any(fit.trace.any() or fit.is_exact for fit in self.fits):
+            return False
+        if self.operators[0].domain.ndim == 3:
+            return self.scales.coverage > _WELL_COVERED_IN_3D
+        return self.regularizer == "tv" and not self.nonnegative and self.scales.coverage > _WELL_COVERED
 
     def solve(
         self,

@@ -207,7 +207,7 @@ def reconstruct(
     if steps is None:
         steps = choose_steps(model, lam, solver)
     steps = positive("steps", steps[0]), positive("steps", steps[1])
-    watch = Settling(radon, operators[0].domain, tol if may_settle else 0.0, field.cropping(callback))
+    watch = Settling(radon, tol if may_settle else 0.0, callback, field)
     options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
     if solver == "admm":
         options["cg_steps"] = cg_steps

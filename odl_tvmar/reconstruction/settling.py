@@ -3,10 +3,11 @@
 import numpy as np
 import odl
 
-from ..arrays import Element, Space, to_numpy
+from ..arrays import Element, to_numpy
 from ..operators.kernels.vectors import dot
 from ..operators.redundancy import field_of_view
 from ..solvers.loop import Callback
+from .field import Field
 
 _SPAN = 4
 """In iterations."""
@@ -20,8 +21,9 @@ class Settling:
     Only the field of view is watched. Corners that some views miss creep on for long, and show nothing.
     """
 
-    def __init__(self, radon: odl.Operator, space: Space, tol: float, callback: Callback | None) -> None:
-        self._limit, self._callback = _SHARE_OF_TOL * tol, callback
+    def __init__(self, radon: odl.Operator, tol: float, callback: Callback | None, field: Field) -> None:
+        self._limit, self._callback, self._field = _SHARE_OF_TOL * tol, field.cropping(callback), field
+        space = radon.domain
         seen = field_of_view(space, radon.geometry) if tol and hasattr(radon, "geometry") else True
         self._sample = (slice(None, None, 2 if space.ndim == 3 else 1),) * space.ndim
         self._seen = np.broadcast_to(seen, space.shape)[self._sample]
@@ -34,7 +36,10 @@ class Settling:
         self._count += 1
         if self._count % _SPAN or not self._limit:
             return
-        earlier, self._earlier = self._earlier, (seen := to_numpy(image)[self._sample] * self._seen)
+        earlier, self._earlier = (
+            self._earlier,
+            (seen := self._field.crop_pixels(to_numpy(image))[self._sample] * self._seen),
+        )
         if earlier is not None:
             earlier -= seen
             self.has_settled = dot(earlier, earlier) < self._limit**2 * dot(seen, seen)

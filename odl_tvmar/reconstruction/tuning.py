@@ -6,13 +6,14 @@ Both are power laws in dimensionless numbers, fitted to searches over phantoms a
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import to_numpy
 from ..functionals import DataFit
 from ..operators.kernels.filters import smoothed
+from ..preconditioners.slab import middle_slab
 from ..preconditioners.symbols import probe
 from .model import Model
 from .noise import WIDE, estimate_noise, noise_colour, sample
@@ -23,6 +24,7 @@ _EDGE = 0.04
 _ABSORBED = 1.2
 """A pilot image takes up some of the noise at long periods."""
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
+_PILOT_SLICES, _FAIR_PART = 16, 0.4
 
 
 def lam_unit(scales: Scales) -> float:
@@ -81,12 +83,36 @@ def _plain(fit: DataFit) -> DataFit:
     return DataFit(fit.domain, fit.target, weights=fit.plain_weights) if fit.is_exact or fit.trace.any() else fit
 
 
+def _middle_part(model: Model, start: np.ndarray | None) -> tuple[Model, np.ndarray | None] | None:
+    """Return a volume's problem for a few slices at the source's height, if they hold a fair part of the object."""
+    radon, fit = model.operators[0], model.fits[0]
+    if len(model.operators) > 1 or (slab := middle_slab(radon, _PILOT_SLICES, is_inner=True)) is None:
+        return None
+    if any(
+        own.start < 0 or own.stop > n
+        for own, n in ((slab.slices, radon.domain.shape[2]), (slab.rows, radon.range.shape[2]))
+    ):
+        return None
+    rows, masses = (
+        slice(slab.rows.start, slab.rows.stop),
+        np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1)),
+    )
+    if masses[rows].mean() <= _FAIR_PART * np.average(masses, weights=masses + 1e-30):
+        return None
+    weights = fit.plain_weights[..., rows]
+    part = Model([slab.operator], [DataFit(slab.operator.range, fit.target[..., rows], weights=weights)])
+    return part, None if start is None else start[..., slab.slices.start : slab.slices.stop].copy()
+
+
 def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pilot]:
     """Return λ, and what it is based on. ``start`` is improved in place.
 
     Sharp edges pass for noise in a sinogram. So a short reconstruction takes them out, and the noise is estimated
     again from what is left, until that makes little difference. That image also shows how much detail there is.
     """
+    if (part := _middle_part(model, start)) is not None:
+        lam, pilot = choose_lam(*part)
+        return lam, replace(pilot, image=start)
     scales, fits = model.scales, model.fits
     colour = min(noise_colour(fit.target, fit.fitted & ~fit.trace) for fit in fits)
     weights = [sample(fit.plain_weights) / scales.weight for fit in fits]
