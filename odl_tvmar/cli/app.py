@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from .console import allow_any_encoding, as_flags, say
-from .flags import IMAGE, ITERATING, METAL, MODEL, READING, RUNNING, GroupedHelp, with_flags
+from .flags import FILTERING, IMAGE, ITERATING, METAL, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -22,7 +22,9 @@ Input = Annotated[
 Output = Annotated[
     Path,
     typer.Option(
-        "--output", "-o", help="The image: .npy, .tif, .png, .h5, .zarr or .dcm; no extension for a DICOM folder."
+        "--output",
+        "-o",
+        help="The image: .npy, .tif, .png, .h5, .zarr, .ome.zarr, .nii, .nii.gz or .dcm; none for a DICOM folder.",
     ),
 ]
 ScanOutput = Annotated[Path, typer.Option("--output", "-o", help="The scan, as .h5.")]
@@ -52,21 +54,37 @@ def demo(
 
 
 @app.command(cls=GroupedHelp)
-@with_flags({"Image": IMAGE, "Model": ITERATING | MODEL, "Running": RUNNING, **READING})
+@with_flags({"Image": IMAGE, "Model": FILTERING | ITERATING | MODEL, "Running": RUNNING, **READING})
 def reconstruct(source: Input, output: Output, **flags: Any) -> None:
     """Reconstruct a scan with TV. λ, the steps and when to stop follow from the data."""
     from .reconstructing import run
+    from .requests import Request
 
-    run(source, output, flags, mar=False)
+    run(Request.from_flags(source, output, flags))
 
 
 @app.command(cls=GroupedHelp)
 @with_flags({"Image": IMAGE, "Metal": METAL | ITERATING, "Running": RUNNING, **READING})
 def mar(source: Input, output: Output, **flags: Any) -> None:
-    """Reduce metal artifacts in a scan or in DICOM. A folder may hold several series."""
+    """Reduce metal artifacts in a scan, in DICOM or in NIfTI. A folder may hold several series."""
     from .reconstructing import run
+    from .requests import Request
 
-    run(source, output, flags, mar=True)
+    run(Request.from_flags(source, output, flags, mar=True))
+
+
+@app.command(cls=GroupedHelp)
+@with_flags({"Image": PREVIEW, **READING})
+def preview(
+    source: Input,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The sheet: .png, .pdf or .svg.")],
+    **flags: Any,
+) -> None:
+    """Draw one slice at several strengths and centres, in seconds, and print the command for the full run."""
+    from .previewing import run_preview
+    from .requests import Request
+
+    run_preview(Request.from_flags(source, output, flags))
 
 
 @app.command(cls=GroupedHelp)
@@ -74,8 +92,9 @@ def mar(source: Input, output: Output, **flags: Any) -> None:
 def info(source: Input, **flags: Any) -> None:
     """Say what is understood of a file."""
     from .inspecting import run_info
+    from .requests import Reading
 
-    run_info(source, flags)
+    run_info(source, Reading.from_flags(flags))
 
 
 @app.command(cls=GroupedHelp)
@@ -88,8 +107,9 @@ def convert(
 ) -> None:
     """Save a scan with its geometry. It then needs no flags."""
     from .inspecting import run_convert
+    from .requests import Reading
 
-    run_convert(source, output, parallel, flags)
+    run_convert(source, output, parallel, Reading.from_flags(flags))
 
 
 @app.command()

@@ -38,6 +38,10 @@ def say(text: object, to_stderr: bool = False) -> None:
     print(safe.encode(encoding, "odl_tvmar.spell_out").decode(encoding), file=stream, flush=True)
 
 
+def counted(number: int, thing: str) -> str:
+    return f"1 {thing}" if number == 1 else f"{number} {thing}s"
+
+
 def as_flags(message: str) -> str:
     """Respell the library's `option_names` as the command's flags."""
     return re.sub(r"`([a-z_]+)`", lambda match: "--" + match[1].replace("_", "-"), message)

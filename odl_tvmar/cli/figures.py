@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,6 +10,9 @@ from matplotlib.figure import Figure
 from ..io.atomic import check_writable, replacing
 from ..io.errors import FileError
 from ..simulation.comparison import Comparison
+
+CHOSEN = "★"
+"""A label that starts with this stands out."""
 
 
 def check_figure(path: Path, others: Sequence[Path] = ()) -> None:
@@ -24,38 +28,47 @@ def _save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, dpi=110)
 
 
-def save_panels(
-    path: Path,
-    panels: dict[str, np.ndarray],
-    title: str,
-    unit: str,
-    window: tuple[float, float] | None,
-    change: np.ndarray | None = None,
-    metal: np.ndarray | None = None,
-) -> None:
-    """Show ``[x, y]`` images upright and side by side, in one grey window: by default, that of the last.
+class Row(NamedTuple):
+    """``[x, y]`` images by their labels. ``change`` gets a panel of its own, and ``metal`` an outline."""
 
-    ``change`` gets a panel of its own. The outline of ``metal`` is drawn there and on the first image.
-    """
-    last, count = list(panels.values())[-1], len(panels) + (change is not None)
-    low, high = window or np.percentile(last, [0.2, 99.8])
-    height = float(np.clip(4.6 * last.shape[1] / last.shape[0], 2, 8))
-    figure = Figure(figsize=(4.8 * count + 1, height + 0.75), layout="constrained")
-    axes = figure.subplots(1, count, squeeze=False)[0]
-    for ax, (label, image) in zip(axes, panels.items(), strict=False):
-        shown = ax.imshow(image.T, origin="lower", cmap="gray", vmin=low, vmax=high)
-        ax.set_title(label)
-    figure.colorbar(shown, ax=axes[: len(panels)], shrink=0.85).set_label(_plain(unit), parse_math=False)
-    has_metal = metal is not None and metal.any()
-    if change is not None:
-        limit = (high - low) / 4 or 1.0
-        figure.colorbar(axes[-1].imshow(change.T, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit), shrink=0.85)
-        axes[-1].set_title("what changed; metal outlined in green" if has_metal else "what changed")
-    if metal is not None and has_metal:
-        for ax in axes[0], axes[-1]:
-            ax.contour(metal.T, [0.5], colors="limegreen", linewidths=0.8)
-    for ax in axes:
-        ax.set_axis_off()
+    panels: dict[str, np.ndarray]
+    name: str = ""
+    change: np.ndarray | None = None
+    metal: np.ndarray | None = None
+
+
+def save_rows(
+    path: Path, rows: Sequence[Row], title: str, unit: str, window: Sequence[float] | None, side: float = 4.6
+) -> None:
+    """Show the images upright, in one grey window: by default, that of each row's last. ``side`` is in inches."""
+    lasts = [list(row.panels.values())[-1] for row in rows]
+    low, high = window or np.nanpercentile(np.concatenate([last.ravel() for last in lasts]), [0.2, 99.8])
+    greys, has_change = max(len(row.panels) for row in rows), rows[0].change is not None
+    heights = [
+        max(float(np.clip(side * i.shape[1] / i.shape[0], 1, 8)) for i in row.panels.values()) + 0.3 for row in rows
+    ]
+    count = greys + has_change
+    figure = Figure(figsize=((side + 0.2) * count + 1.3, sum(heights) + 0.45), layout="constrained")
+    grid = figure.subplots(len(rows), count, squeeze=False, height_ratios=heights)
+    for row, axes in zip(rows, grid, strict=True):
+        for ax, (label, image) in zip(axes, row.panels.items(), strict=False):
+            shown = ax.imshow(image.T, origin="lower", cmap="gray", vmin=low, vmax=high)
+            ax.set_title(label, color="tab:red" if label.startswith(CHOSEN) else "black")
+        has_metal = row.metal is not None and row.metal.any() and min(row.metal.shape) > 1
+        if row.change is not None:
+            limit = (high - low) / 4 or 1.0
+            changed = axes[-1].imshow(row.change.T, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
+            axes[-1].set_title("what changed; metal outlined in green" if has_metal else "what changed")
+        if row.metal is not None and has_metal:
+            for ax in axes[0], axes[-1]:
+                ax.contour(row.metal.T, [0.5], colors="limegreen", linewidths=0.8)
+        for ax in axes:
+            ax.set(xticks=[], yticks=[], frame_on=False)
+        axes[0].set_ylabel(row.name)
+    shrink = 0.85 / len(rows) ** 0.5
+    figure.colorbar(shown, ax=grid[:, :greys], shrink=shrink).set_label(_plain(unit), parse_math=False)
+    if has_change:
+        figure.colorbar(changed, ax=grid[:, -1], shrink=shrink)
     figure.suptitle(_plain(title), parse_math=False)
     _save(figure, path)
 

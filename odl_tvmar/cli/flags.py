@@ -1,7 +1,7 @@
 """Flags that several commands share."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,7 +13,10 @@ Flags = dict[str, tuple[Any, str]]
 
 GEOMETRY: Flags = {
     "geometry_file": (Path, "A TOML file with any of the geometry, layout, preprocessing and helical flags."),
-    "beam": (Literal["parallel", "flat", "curved"], "Parallel rays (default), or a fan on a flat or curved detector."),
+    "beam": (
+        Literal["parallel", "flat", "curved", "cone"],
+        "Parallel rays (default), a fan on a flat or curved detector, or a cone.",
+    ),
     "angles": (Path, "A text or .npy file with each view's angle."),
     "angle_unit": (Literal["deg", "rad"], "Of listed angles. By default, degrees if they span more than 2π."),
     "views": (int, "The number of views. It also tells a transposed sinogram."),
@@ -29,6 +32,13 @@ GEOMETRY: Flags = {
     "source_origin": (float, "From a fan's source to the axis, in mm."),
     "source_detector": (float, "From a fan's source to the detector, in mm."),
     "flip_detector": (bool, "Reverse the bins. --centre counts the reversed ones."),
+    "row_height": (float, "The detector's pitch along the axis in mm, which spaces the slices. Default: --bin-width."),
+}
+CONE: Flags = {
+    "axis": (Literal["upright", "horizontal"], "How the rotation axis lies in the pictures. By default it is found."),
+    "tilt": (float, "Degrees by which the axis leans to higher bins as the rows ascend. By default it is found."),
+    "centre_row": (float, "The row that is level with the source. Default: the middle."),
+    "binning": (int, "Average blocks of so many rows and bins. --centre and --centre-row count the blocks."),
 }
 LAYOUT: Flags = {
     "variable": (str, "The array or entry to read from a .npz, MATLAB or HDF5 file."),
@@ -44,7 +54,7 @@ PREPROCESSING: Flags = {
     "darks": (Path, "Frames without the beam."),
     "scale": (float, "Multiply the line integrals."),
     "subtract_air": (bool, "Subtract the level at the detector's ends."),
-    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt."),
+    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt,direction."),
     "hardening": (str, "Remove cupping in one material: 'auto', or c in f + c f^2."),
     "rings": (bool, "Remove the stripes that cause rings."),
     "view_step": (float, "Reduce the views by this factor, with a low-pass filter."),
@@ -57,11 +67,17 @@ HELICAL: Flags = {
     "z": (str, "One position, or FROM:TO[:STEP], in mm. Default: all, a row apart."),
     "z_unit": (float, "Millimetres per unit of the stored table position. Default: 0.001."),
     "row_width": (float, "A detector row's width at the axis, in mm. Default: 0.6."),
-    "flip_rows": (bool, "The rows descend along z."),
+    "flip_rows": (bool, "The rows descend along z. This applies to cone beams too."),
     "first_spot": (Literal["high", "low"], "The flying focal spot of the first valid frame. Default: high."),
     "radial_step": (float, "How much further out the high spot is, in mm. Default: from a 7° anode."),
 }
-READING = {"Geometry": GEOMETRY, "Layout": LAYOUT, "Preprocessing": PREPROCESSING, "Helical scans (.ptr)": HELICAL}
+READING = {
+    "Geometry": GEOMETRY,
+    "Cone beams": CONE,
+    "Layout": LAYOUT,
+    "Preprocessing": PREPROCESSING,
+    "Helical scans (.ptr)": HELICAL,
+}
 
 IMAGE: Flags = {
     "size": (int, "Pixels along each side. By default the image covers the field of view."),
@@ -75,7 +91,17 @@ RUNNING: Flags = {
     "impl": (Literal["auto", "cpu", "cuda"], "The projector. 'auto' takes a GPU that passes a self-check."),
     "scheduler": (str, "The address of a Dask scheduler to run the slices on."),
     "restart": (bool, "Discard the slices of an interrupted run instead of resuming."),
+    "memory": (float, "GB that a cone beam may use before it is cut into slabs. Default: 70 % of this machine's."),
+    "verbose": (bool, "Print every parameter and note."),
 }
+FILTERING: Flags = {
+    "method": (Literal["tv", "fbp"], "TV (default), or plain filtered back-projection, which is FDK for a cone."),
+    "filter": (
+        Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"],
+        "For fbp, from sharp (default) to smooth.",
+    ),
+}
+PREVIEW: Flags = {name: (IMAGE | RUNNING)[name] for name in ("size", "pixel_size", "window", "threads", "impl")}
 ITERATING: Flags = {
     "strength": (float, "Multiplies λ: above 1 is smoother, below 1 sharper."),
     "lam": (float, "The weight of TV. By default it follows the noise."),
@@ -91,7 +117,7 @@ MODEL: Flags = {
 }
 METAL: Flags = {
     "method": (Literal["tv", "thesis", "nmar", "li"], "Our best (default), the thesis's, or a baseline."),
-    "threshold": (float, "Pixels above this are metal: in HU for DICOM, else in the image's units."),
+    "threshold": (float, "Pixels above this are metal: in HU for DICOM and NIfTI, else in the image's units."),
     "metal": (Path, "A .npy mask of the metal's pixels, as [x, y]."),
     "trace": (Path, "A .npy mask of the rays through metal, as [angle, bin]."),
     "sinogram_threshold": (float, "Rays at or above this are the trace."),
@@ -137,6 +163,6 @@ def with_flags(panels: dict[str, Flags]) -> Callable[[Callable[..., None]], Call
     return decorate
 
 
-def given(flags: dict[str, Any], *groups: Flags) -> dict[str, Any]:
+def given(flags: Mapping[str, Any], *groups: Flags) -> dict[str, Any]:
     """Return those flags of the groups that were given."""
     return {name: flags[name] for group in groups for name in group if flags.get(name) is not None}

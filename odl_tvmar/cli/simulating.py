@@ -15,8 +15,9 @@ from ..operators import FilteredBackProjection
 from ..simulation import Implant, Simulation, capped_shepp_logan, pelvis, place_hardware, simulate_scan
 from ..simulation.phantoms import PELVIS_WIDTH
 from .console import progress_bar, say
-from .figures import check_figure, save_panels
+from .figures import Row, check_figure, save_rows
 from .inspecting import check_scan_output, describe
+from .reports import say_result
 
 PELVIS_IMPLANTS = [Implant("cocr", -92, 4, 13), Implant("titanium", 92, 4, 15), Implant("gold", 6, -19, 1.2)]
 
@@ -92,7 +93,7 @@ def run_demo(folder: Path, size: int) -> None:
     with progress_bar("iterations", tv.NITER) as bar:
         baseline = reduce_metal_artifacts(radon, case.scan, method="nmar")
         result = reduce_metal_artifacts(radon, case.scan, callback=bar.tick)
-    say(result)
+    say_result(result, verbose=False)
     images = {
         "FBP": FilteredBackProjection(radon)(case.scan.data).data,
         "NMAR": baseline.image.data,
@@ -108,5 +109,7 @@ def run_demo(folder: Path, size: int) -> None:
         image_path,
         Images(result.image.data[None], (PELVIS_WIDTH / size,) * 2, "mm", "attenuation per mm", result.parameters),
     )
-    save_panels(figure_path, panels, "A simulated pelvis with two hip implants and a gold marker", "HU", (-250, 450))
+    save_rows(
+        figure_path, [Row(panels)], "A simulated pelvis with two hip implants and a gold marker", "HU", (-250, 450)
+    )
     say(f"wrote {scan_path}, {image_path} and {figure_path}")

@@ -1,21 +1,23 @@
 """From what a file holds, and what the user adds, to a `Scan`."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..scan import Scan, ScanGeometry, line_integrals
+from ..scan import Cone, Scan, ScanGeometry, line_integrals
 from ..scan.counts import looks_like_counts, open_beam
 from ..scan.examination import Unknowns
 from ..scan.preprocessing import stuck_bins
 from ..scan.stack import Stack
 from .angles import angles_of_views, listed_angles
 from .contents import Contents, StoredArray
+from .panels import as_panels, open_panel, sampled_pictures
 from .read_options import ReadOptions
 
-_GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc"
+_GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc", "row_height", "centre_row"
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +102,19 @@ def _per_slice(name: str, field: np.ndarray | None, slices: int, bins: int) -> n
     return np.broadcast_to(field, (slices, bins))
 
 
-def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions, sample: np.ndarray) -> _Slices:
+def _with_calibration(
+    slices: _Slices, contents: Contents, options: ReadOptions, sample: np.ndarray, is_cone: bool
+) -> _Slices:
     flat, dark = (None, None) if options.values == "integrals" else (contents.flat, contents.dark)
-    if flat is None and options.values == "counts":
-        level = 0 if dark is None else np.mean(dark)
+    is_counts, level = (
+        options.values == "counts" or (contents.is_counts and options.values is None),
+        np.mean(0 if dark is None else dark),
+    )
+    if flat is None and is_cone and (is_counts or (options.values is None and looks_like_counts(sample))):
+        flat = open_panel(sampled_pictures(slices.array) - level) + level
+        contents.notes.append(f"counts without flats: each row's open beam, about {flat.mean():.5g}, is from its ends")
+        flat = np.broadcast_to(flat, (len(slices), sample.shape[1]))
+    elif flat is None and is_counts:
         flat, where = open_beam(sample - level)
         contents.notes.append(f"no flats: the open beam was taken as {flat.mean():.5g}, from the air at {where}")
         flat = flat + level
@@ -121,10 +132,22 @@ def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions,
     )
 
 
-def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
+def _cone(given: dict[str, Any], options: ReadOptions, stored_rows: int) -> Cone:
+    """Take a cone beam's own numbers out of ``given``, and leave those of its fan, for binned and flipped pictures."""
+    k, given["beam"] = options.binning, "flat"
+    row = (given.pop("centre_row", (stored_rows - 1) / 2) + 0.5) / k - 0.5
+    height, given["bin_width"] = given.pop("row_height", given["bin_width"]) * k, given["bin_width"] * k
+    row = stored_rows // k - 1 - row if options.flip_rows else row
+    return Cone(height, row if options.centre_row is None else options.centre_row, math.radians(options.tilt or 0))
+
+
+def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
     """Return the scan, and what of its geometry nobody has stated."""
     angles = listed_angles(contents, options)
     views = options.views if angles is None else len(angles)
+    if is_cone := (options.beam or contents.geometry.get("beam")) == "cone":
+        stored_rows = as_panels(path, contents, options, views)
+        options = replace(options, layout=None)
     slices = _orient(contents, options, views)
     sample = slices.stored(len(slices) // 2)
     if angles is not None and (fewer := angles_of_views(angles, len(sample))) is not None:
@@ -136,7 +159,7 @@ def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
         raise ValueError(f"there are {views} angles{where}, but the sinogram has shape {sample.shape}")
     if options.bins not in (None, sample.shape[1]):
         raise ValueError(f"`bins` is {options.bins}, but the sinogram has shape {sample.shape}")
-    slices = _with_calibration(slices, contents, options, sample)
+    slices = _with_calibration(slices, contents, options, sample, is_cone)
 
     given = contents.geometry | {key: getattr(options, key) for key in _GEOMETRY if getattr(options, key) is not None}
     arc, endpoint = given.pop("arc", None), given.pop("endpoint", False) or options.endpoint
@@ -150,19 +173,28 @@ def assemble(contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
         angles = np.deg2rad(np.linspace(0, arc, len(sample), endpoint=endpoint))
     angles = (-angles if options.clockwise else angles) + np.deg2rad(options.first_angle or 0)
     if not is_parallel and "bin_width" not in given:
-        raise ValueError("a fan beam needs `bin_width`, `source_origin` and `source_detector`")
+        raise ValueError(
+            f"a {'cone' if is_cone else 'fan'} beam needs `bin_width`, `source_origin` and `source_detector`"
+        )
+    cone = _cone(given, options, stored_rows) if is_cone else None
+    row_height, _ = given.pop("row_height", None), given.pop("centre_row", None)
     centre = "unstated" if "centre" not in given else "wanted" if given["centre"] == "auto" else "given"
     if centre == "wanted":
         del given["centre"]
     # A beamline's axis is never in the middle, but a scan that cannot tell where it is need not be refused.
     if centre == "wanted" and options.centre is None:
         centre = "expected"
+    rays = ScanGeometry(angles, sample.shape[1], **given)
     scan = Scan(
         slices(0) if len(contents.array.shape) == 2 else Stack((len(slices), *sample.shape), slices),
-        ScanGeometry(angles, sample.shape[1], **given),
+        rays,
         "mm" if "bin_width" in given else "pixel",
         size=contents.size,
         pixel_size=None if options.bin_width else contents.pixel_size,
         notes=[contents.format, *contents.notes],
+        cone=cone,
+        slice_spacing=None if row_height is None else row_height * rays.resolution / rays.bin_width,
     )
-    return scan, Unknowns(centre, is_arc_unknown, bool(options.clockwise), has_flats=slices.flat is not None)
+    return scan, Unknowns(
+        centre, is_arc_unknown, bool(options.clockwise), slices.flat is not None, options.tilt is not None
+    )

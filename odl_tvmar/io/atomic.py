@@ -36,14 +36,14 @@ def check_room(path: Path, needed: int) -> None:
 
 
 @contextmanager
-def replacing(path: Path, scratch: Path | None = None) -> Iterator[Path]:
+def replacing(path: Path, scratch: Path | None = None, suffix: str | None = None) -> Iterator[Path]:
     """Yield a place to write a file or folder, and move it to ``path`` if all went well.
 
     The place is in a hidden folder beside ``path``, or inside ``scratch``, which must be on the same disk.
     """
     target = path.resolve()
     with blaming(path), tempfile.TemporaryDirectory(prefix=".unfinished-", dir=scratch or target.parent) as folder:
-        draft = Path(folder, "draft" + path.suffix)
+        draft = Path(folder, "draft" + (path.suffix if suffix is None else suffix))
         yield draft
         for file in [draft] if draft.is_file() else filter(Path.is_file, draft.rglob("*")):
             with file.open("r+b") as handle:

@@ -11,6 +11,7 @@ import numpy as np
 from .errors import blaming, check_shape
 
 _BAND_SLICES, _BAND_BYTES = 8, 2**27
+_CONE_NAMES = {"sid": "source_origin", "sdd": "source_detector", "du": "bin_width", "dv": "row_height"}
 
 
 class StoredArray:
@@ -19,27 +20,33 @@ class StoredArray:
     Slices across axis 1 touch every projection, so they are fetched in bands, of which the last is kept.
     """
 
-    def __init__(self, path: Path, shape: tuple[int, ...], fetch: Callable[[int, int, int], np.ndarray]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        shape: tuple[int, ...],
+        fetch: Callable[[int, int, int], np.ndarray],
+        band_slices: int = _BAND_SLICES,
+    ) -> None:
         check_shape(shape)
-        self.path, self.shape, self._fetch = path, tuple(shape), fetch
+        self.path, self.shape, self.fetch, self._band_slices = path, tuple(shape), fetch, band_slices
         self._lock, self._band = threading.Lock(), (-1, np.empty(0))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, (self.path, self.shape, self._fetch)
+        return StoredArray, (self.path, self.shape, self.fetch, self._band_slices)
 
     def take(self, axis: int, index: int) -> np.ndarray:
-        count = int(np.clip(_BAND_BYTES // (4 * self.shape[0] * self.shape[2]), 1, _BAND_SLICES))
+        count = int(np.clip(_BAND_BYTES // (4 * self.shape[0] * self.shape[2]), 1, self._band_slices))
         with blaming(self.path):
             if axis == 0:
-                return self._fetch(0, index, index + 1)[0]
+                return self.fetch(0, index, index + 1)[0]
             begin = index // count * count
             with self._lock:
                 if self._band[0] != begin:
                     try:
-                        self._band = begin, self._fetch(1, begin, min(begin + count, self.shape[1]))
+                        self._band = begin, self.fetch(1, begin, min(begin + count, self.shape[1]))
                     except (OSError, ValueError):
                         # The damage may be in a neighbouring slice.
-                        return self._fetch(1, index, index + 1)[:, 0]
+                        return self.fetch(1, index, index + 1)[:, 0]
                 return self._band[1][:, index - begin]
 
 
@@ -71,6 +78,10 @@ class Contents:
     dark: np.ndarray | None = None
     is_flipped: bool = False
     """Whether the detector stores its bins in reverse."""
+    is_counts: bool = False
+    """Whether the format always holds counts."""
+    axis: str | None = None
+    """How a cone beam's rotation axis lies in the pictures."""
     size: int | None = None
     pixel_size: float | None = None
     notes: list[str] = field(default_factory=list)
@@ -106,4 +117,7 @@ def with_named_values(contents: Contents, names: Any, load: Callable[[str], Any]
         contents.pixel_size = contents.geometry["bin_width"] = float(np.ravel(pixel_size)[0])
     if "bin_width" in names and np.size(bin_width := load("bin_width")) == 1:
         contents.geometry["bin_width"] = float(np.ravel(bin_width)[0])
+    if len(contents.array.shape) == 3 and all(name in names and np.size(load(name)) == 1 for name in _CONE_NAMES):
+        numbers = {option: float(np.ravel(load(name))[0]) for name, option in _CONE_NAMES.items()}
+        contents.geometry |= {"beam": "cone", **numbers}
     return contents

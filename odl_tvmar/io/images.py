@@ -1,21 +1,27 @@
 """Reconstructed images with what should be saved beside them."""
 
 import json
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..scan.stack import Stack
 from .readers.dicom import Source
 
 FORMAT, VERSION = "odl-tvmar images", 1
+_EVEN = 0.02
+"""Steps between slices may differ by this share."""
 
 
 @dataclass
 class Images:
     """One image or many, each as ``[x, y]``."""
 
-    stack: Any
-    """Has ``shape`` and gives a slice by its index."""
+    stack: Stack | np.ndarray
     pixel_size: tuple[float, float] = (1.0, 1.0)
     unit: str = "pixel"
     values: str = "attenuation per unit"
@@ -28,6 +34,37 @@ class Images:
     """The DICOM file that each slice derives from."""
     missing: Sequence[int] = ()
     """Slices that failed, and hold NaN."""
+    thickness: float | None = None
+    """The spacing of slices where their positions do not give it. By default, a pixel's width."""
+    affine: np.ndarray | None = None
+    """From ``[x, y, slice]`` to a patient's RAS coordinates, if the input had those."""
+    nifti_source: Path | None = None
+
+    def slices(self) -> Iterator[np.ndarray]:
+        return (np.asarray(self.stack[index], dtype="<f4") for index in range(len(self.stack)))
+
+    @property
+    def slice_spacing(self) -> float:
+        if self.positions is not None and len(self.positions) > 1 and self.positions[-1] != self.positions[0]:
+            return float(abs(self.positions[-1] - self.positions[0]) / (len(self.positions) - 1))
+        if self.affine is not None:
+            return float(np.linalg.norm(self.affine[:3, 2]))
+        return float(self.thickness or self.pixel_size[0])
+
+    @property
+    def is_evenly_spaced(self) -> bool:
+        steps = np.diff([] if self.positions is None else self.positions)
+        return not steps.size or np.ptp(steps) <= _EVEN * self.slice_spacing
+
+    def to_patient(self) -> np.ndarray:
+        """Return `affine`. A scan's slices count as axial, with x to the patient's left and y to the front."""
+        if self.affine is not None:
+            return self.affine
+        first, last = (0.0, 0.0) if self.positions is None else (self.positions[0], self.positions[-1])
+        sides = np.array([-self.pixel_size[0], self.pixel_size[1], math.copysign(self.slice_spacing, last - first)])
+        affine = np.diag([*sides, 1.0])
+        affine[:3, 3] = *(-sides[:2] * (np.array(self.stack.shape[1:]) - 1) / 2), first
+        return affine
 
     def description(self) -> str:
         return json.dumps(self.parameters, default=str)
@@ -37,6 +74,7 @@ class Images:
             "format": FORMAT,
             "version": VERSION,
             "pixel_size": [float(side) for side in self.pixel_size],
+            "slice_spacing": self.slice_spacing,
             "unit": self.unit,
             "values": self.values,
             "parameters": json.loads(self.description()),

@@ -23,7 +23,7 @@ class ReadOptions:
     """
 
     # Geometry
-    beam: Literal["parallel", "flat", "curved"] | None = None
+    beam: Literal["parallel", "flat", "curved", "cone"] | None = None
     angles: Any = None
     angle_unit: Literal["deg", "rad"] | None = None
     views: int | None = None
@@ -36,6 +36,12 @@ class ReadOptions:
     source_origin: float | None = None
     source_detector: float | None = None
     flip_detector: bool = False
+    row_height: float | None = None
+    # Cone beams
+    centre_row: float | None = None
+    axis: Literal["upright", "horizontal"] | None = None
+    tilt: float | None = None
+    binning: int = 1
     # Layout
     variable: str | None = None
     layout: Literal["sinograms", "projections"] | None = None
@@ -79,6 +85,8 @@ _POSITIVE = (
     "source_detector",
     "z_unit",
     "row_width",
+    "row_height",
+    "binning",
     "view_step",
     "bin_step",
 )
@@ -94,7 +102,8 @@ def _checked(name: str, value: Any, annotation: Any) -> Any:
         return value
     if type(value) in kinds or (type(value) is int and float in kinds):
         if isinstance(value, int | float) and (not math.isfinite(value) or (name in _POSITIVE and value <= 0)):
-            raise ValueError(f"`{name}` must be finite{' and above 0' * (name in _POSITIVE)}, got {value}")
+            needed = "finite and above 0" if name in _POSITIVE else "finite"
+            raise ValueError(f"`{name}` must be {needed}, got {value}")
         return value
     if words and float not in kinds:
         one_of(name, value, words)

@@ -16,6 +16,7 @@ from .readers import read_file
 
 _FOR_ANY_SCAN = {"centre", "mend", "hardening", "rings", "view_step", "bin_step", "slices"}
 _HELICAL = {"system", "rebin", "z", "z_unit", "row_width", "flip_rows", "first_spot", "radial_step"}
+_CONE = {"centre_row", "axis", "tilt", "binning"}
 _FOR_PTR = _HELICAL | {
     "first_angle",
     "clockwise",
@@ -44,17 +45,20 @@ def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
     for field in fields(options):
         value = getattr(options, field.name)
         if field.name not in usable and value is not None and (field.default is None or value != field.default):
-            raise ValueError(f"`{field.name}` does not apply to this kind of file")
+            kind = "scans that are no cone beams; set `beam` to 'cone'" if field.name in _CONE else "this kind of file"
+            raise ValueError(f"`{field.name}` does not apply to {kind}")
 
 
 def read_with_options(path: Path, options: ReadOptions) -> Scan:
     with blaming(path):
         found = read_file(path, options)
         if isinstance(found, Contents):
-            _refuse_unused(options, {field.name for field in fields(options)} - _HELICAL)
+            is_cone = (options.beam or found.geometry.get("beam")) == "cone"
+            unusable = (_HELICAL - {"flip_rows"}) | {"transpose"} if is_cone else _HELICAL | _CONE
+            _refuse_unused(options, {field.name for field in fields(options)} - unusable)
             found.flat = found.flat if options.flats is None else _mean_field(options.flats, options)
             found.dark = found.dark if options.darks is None else _mean_field(options.darks, options)
-            scan, unknowns = assemble(found, options)
+            scan, unknowns = assemble(path, found, options)
             repairs = parse_repairs("all" if options.mend is None else options.mend)
         else:
             _refuse_unused(options, _FOR_ANY_SCAN | (_FOR_PTR if path.suffix.lower() == ".ptr" else set()))
@@ -74,7 +78,7 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
             scan = remove_rings(scan)
         if (options.view_step, options.bin_step) != (1, 1):
             scan = downsample(scan, options.view_step, options.bin_step)
-        return scan[0] if len(scan) == 1 else scan
+        return scan[0] if len(scan) == 1 and scan.cone is None else scan
 
 
 def read_scan(path: str | Path, geometry_file: str | Path | None = None, **options: Any) -> Scan:

@@ -2,19 +2,20 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 import odl
 
-from ..arrays import Space, checked_mask, require_finite, to_numpy
+from ..arrays import Space, Values, checked_mask, require_finite, to_numpy
 from ..operators import RadonTransform
 from ..options import one_of, positive
 from ..reconstruction import Result
 from ..scan import ScanGeometry
+from ..solvers.loop import Callback
 from . import clipped, thesis
 from .case import Case
-from .reduce import METHODS, NO_METAL, solve
+from .reduce import METHODS, NO_METAL, Method, solve
 from .restoration import restore
 from .scanner import Scanner, dilate
 from .settings import Settings
@@ -23,6 +24,14 @@ _PADDING = -1500.0
 """In HU. Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
 _HIDDEN_NOISE = 2
 """The first reconstruction has smoothed the noise, which hides half of it from the estimate."""
+
+
+class ImageOptions(TypedDict, total=False):
+    metal: Values | None
+    strength: float
+    niter: int | None
+    tol: float
+    callback: Callback | None
 
 
 def _virtual_scanner(space: Space) -> Scanner:
@@ -45,12 +54,12 @@ def _by_reprojection(
 
 
 def reduce_image_artifacts(
-    hounsfield: Any,
+    hounsfield: Values,
     pixel_size: float | tuple[float, float] = 1.0,
     *,
-    method: str = "tv",
+    method: Method = "tv",
     threshold: float | None = None,
-    **options: Any,
+    **options: Unpack[ImageOptions],
 ) -> Result:
     """Reduce the streaks in a CT image by reprojecting it. For research, not for diagnosis.
 
@@ -70,7 +79,7 @@ def reduce_image_artifacts(
     """
     one_of("method", method, METHODS)
     for name in options:
-        one_of("option", name, ("metal", "strength", "niter", "tol", "callback"))
+        one_of("option", name, ImageOptions.__annotations__)
     original = np.array(to_numpy(hounsfield), dtype=np.float32, order="C")
     if original.ndim != 2 or min(original.shape) < 2:
         raise ValueError(f"`hounsfield` must be a 2-D image, got shape {original.shape}")
@@ -79,7 +88,7 @@ def reduce_image_artifacts(
     half = sides * original.shape / 2
     space = odl.uniform_discr(-half, half, original.shape, dtype="float32")
     metal = options.pop("metal", None)
-    settings, saturated = Settings(**options), np.zeros(original.shape, bool)
+    settings, saturated = Settings(**cast(dict, options)), np.zeros(original.shape, bool)
     if metal is None and threshold is None:
         metal, saturated = clipped.find_metal(original)
     elif metal is None:

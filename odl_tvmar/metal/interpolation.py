@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..operators.kernels.filters import smoothed
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from .scanner import Scanner
 
 

@@ -1,11 +1,13 @@
 """Metal artifact reduction from a sinogram."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+import odl
 
-from ..arrays import checked_array, checked_mask, to_numpy
+from ..arrays import Values, checked_array, checked_mask, to_numpy
+from ..operators.panels import require_standard_layout
 from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
@@ -13,7 +15,8 @@ from ..reconstruction.inputs import operator_and_data, upright
 from ..reconstruction.misfit import check_fit
 from ..reconstruction.noise import noise_weights
 from ..reconstruction.reconstruct import NITER, TOL
-from ..scan.preprocessing import fill_gaps
+from ..scan import Scan
+from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
 from . import thesis, tv
 from .case import Case
@@ -22,7 +25,8 @@ from .scanner import Scanner, dilate
 from .segmentation import estimate_water, find_metal, metal_within
 from .settings import Settings
 
-METHODS = ("tv", "thesis", "nmar", "li")
+Method: TypeAlias = Literal["tv", "thesis", "nmar", "li"]
+METHODS = get_args(Method)
 NO_METAL = "no metal was found"
 
 
@@ -31,9 +35,9 @@ def _locate(
     sinogram: np.ndarray,
     weights: np.ndarray,
     water: float | None,
-    metal: Any,
-    trace: Any,
-    threshold: Any,
+    metal: np.ndarray | None,
+    trace: np.ndarray | None,
+    threshold: float | None,
     margin: int,
 ) -> Case:
     """Complete the metal and its trace from whichever of them is given."""
@@ -49,7 +53,7 @@ def _locate(
     return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected)
 
 
-def solve(case: Case, method: str, settings: Settings, bound: np.ndarray | None = None, grow: bool = False) -> Result:
+def solve(case: Case, method: str, settings: Settings, bound: Values | None = None, grow: bool = False) -> Result:
     """Run a method. The result's image may be an element or a bare array."""
     has_metal = case.trace.any()
     if method == "nmar" and has_metal:
@@ -67,19 +71,19 @@ def solve(case: Case, method: str, settings: Settings, bound: np.ndarray | None 
 
 
 def reduce_metal_artifacts(
-    radon: Any,
-    data: Any = None,
+    radon: odl.Operator | Scan,
+    data: Values | Scan | None = None,
     *,
-    method: str = "tv",
-    metal: Any = None,
-    trace: Any = None,
+    method: Method = "tv",
+    metal: Values | None = None,
+    trace: Values | None = None,
     threshold: float | None = None,
     sinogram_threshold: float | None = None,
     water: float | None = None,
-    bound: Any = None,
+    bound: Values | None = None,
     grow: bool = False,
     extend: bool | int = True,
-    lam: float | str = "auto",
+    lam: float | Literal["auto"] = "auto",
     strength: float = 1.0,
     niter: int | None = None,
     tol: float = TOL,
@@ -124,9 +128,10 @@ def reduce_metal_artifacts(
     >>> case.error(ours.image) < case.error(baseline.image)
     True
     """
-    radon, data, unusable = operator_and_data(radon, data)
+    radon, values, unusable = operator_and_data(radon, data)
     if not hasattr(radon, "geometry"):
         raise TypeError("reducing metal artifacts needs a ray transform with a geometry, such as RadonTransform")
+    require_standard_layout(radon.geometry, "reducing metal artifacts")
     if one_of("method", method, METHODS) != "thesis" and (bound is not None or grow):
         raise ValueError("`bound` and `grow` belong to method='thesis'")
     if bound is not None and grow:
@@ -137,17 +142,21 @@ def reduce_metal_artifacts(
     water = None if water is None else positive("water", water)
     settings = Settings(lam, strength, niter, tol, callback)
 
-    sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
-    usable = np.ones_like(sinogram) if unusable is None else (~unusable).astype(sinogram.dtype)
-    sinogram = fill_gaps(sinogram, usable == 0)
+    sinogram = checked_array("data", upright(values, radon.range.shape), radon.range)
+    unusable_count = 0 if unusable is None else int(unusable.sum())
+    usable = np.ones(sinogram.shape, bool) if unusable is None else ~unusable
+    sinogram = fill_gaps(sinogram, ~usable)
     if sinogram_threshold is not None:
         trace = sinogram >= positive("sinogram_threshold", sinogram_threshold)
-    field = Field(radon, sinogram, extend)
-    metal = None if metal is None else field.pixels(checked_mask("metal", metal, radon.domain))
-    trace = None if trace is None else field.rays(checked_mask("trace", upright(trace, sinogram.shape), radon.range))
-    margin = thesis.DILATION if method == "thesis" and not grow else 1
-    case = _locate(field, field.sinogram(sinogram), field.weights(usable), water, metal, trace, threshold, margin)
 
+    field = Field(radon, sinogram, extend)
+    pixels = None if metal is None else field.pixels(checked_mask("metal", metal, radon.domain))
+    rays = None if trace is None else field.rays(checked_mask("trace", upright(trace, sinogram.shape), radon.range))
+    margin, weights = (
+        thesis.DILATION if method == "thesis" and not grow else 1,
+        field.weights(usable.astype(sinogram.dtype)),
+    )
+    case = _locate(field, field.sinogram(sinogram), weights, water, pixels, rays, threshold, margin)
     if bound is not None:
         bound = field.rays(
             checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False)
@@ -158,15 +167,16 @@ def reduce_metal_artifacts(
         projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
         residual = field.crop_rays(case.sinogram - projection)
         result.parameters["extend"] = field.margin
-        check_fit(result, radon, sinogram, residual, (usable > 0) & ~field.crop_rays(case.trace))
+        check_fit(result, radon, sinogram, residual, field.crop_rays((case.weights > 0) & ~case.trace))
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),
         field.crop_rays(case.trace),
     )
     result.parameters = {"method": method, "water": case.water, **result.parameters, "extend": field.margin}
-    found = f"{int(case.metal.sum())} pixels of metal, whose trace holds {case.trace.mean():.1%} of the rays"
+    things = "pixels" if case.metal.ndim == 2 else "voxels"
+    found = f"{int(case.metal.sum())} {things} of metal, whose trace holds {case.trace.mean():.1%} of the rays"
     result.notes.insert(0, found if case.trace.any() else f"{NO_METAL}, so this is the plain reconstruction")
-    if unusable is not None:
-        result.notes.append(f"{int(unusable.sum())} unusable rays were left out")
+    if unusable_count:
+        result.notes.append(f"{unusable_count} unusable rays were left out")
     return result

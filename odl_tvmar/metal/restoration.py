@@ -14,7 +14,7 @@ import scipy.ndimage
 from ..operators.kernels.filters import smoothed_within
 from ..reconstruction import Result
 from ..reconstruction.noise import fit_noise
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from .case import Case
 from .holes import Floor
 from .scanner import Scanner, dilate

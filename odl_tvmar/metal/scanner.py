@@ -1,5 +1,6 @@
 """Projection and its inverse on bare arrays, as every method here needs them."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +9,17 @@ import scipy.ndimage
 
 from ..arrays import inner_weights, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
+from ..operators.fbp import Filter
 from ..operators.geometry import resampled
 from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
+from ..operators.panels import in_plane, plane_of
 from ..operators.radon import quickest
 from ..operators.redundancy import ray_offsets
 
 _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
-_COARSE_SIDE = 128
+_COARSE_SIDE, _LEVEL_ROWS = 128, 4
 
 
 def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
@@ -25,7 +28,7 @@ def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
     if isinstance(weights, float):
         return radon
     tensors = odl.rn(radon.range.shape, radon.range.dtype, weighting=float(weights.mean()))
-    even = odl.DiscretizedSpace(odl.uniform_partition([0, 0], tensors.shape, tensors.shape), tensors)
+    even = odl.DiscretizedSpace(odl.uniform_partition([0] * tensors.ndim, tensors.shape, tensors.shape), tensors)
     return RadonTransform(
         radon.domain, radon.geometry, interpolation=getattr(radon, "interpolation", "joseph"), proj_space=even
     )
@@ -35,13 +38,16 @@ class Scanner:
     """A ray transform with a geometry, on NumPy arrays."""
 
     def __init__(self, radon: odl.Operator) -> None:
-        self.radon, self.pixel = _evenly_weighted(quickest(radon)), float(np.sqrt(radon.domain.cell_volume))
+        self.radon, self.pixel = (
+            _evenly_weighted(quickest(radon)),
+            math.prod(radon.domain.cell_sides[:2].tolist()) ** 0.5,
+        )
         self.rays = self.radon.range
 
     @cached_property
     def ray_spacing(self) -> float:
         """The mean distance between neighbouring rays, at the axis."""
-        geometry = self.radon.geometry
+        geometry = in_plane(self.radon.geometry)
         return float(np.abs(np.diff(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0]))).mean())
 
     def project(self, image: np.ndarray) -> np.ndarray:
@@ -51,7 +57,7 @@ class Scanner:
     def _inverse(self) -> FilteredBackProjection:
         return FilteredBackProjection(self.radon)
 
-    def invert(self, sinogram: np.ndarray, filter: str = "ram-lak") -> np.ndarray:
+    def invert(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
         return to_numpy(self._inverse.with_filter(filter)(sinogram))
 
     def trace_of(self, mask: np.ndarray) -> np.ndarray:
@@ -66,8 +72,8 @@ class Coarse:
     """A scanner's scan at about `_COARSE_SIDE` pixels a side, which is enough to judge what is smooth."""
 
     def __init__(self, scanner: Scanner) -> None:
-        space, geometry = scanner.radon.domain, scanner.radon.geometry
-        (views, bins), edges = scanner.rays.shape, geometry.det_partition.cell_boundary_vecs[0]
+        space, geometry = plane_of(scanner.radon.domain), in_plane(scanner.radon.geometry)
+        (views, bins), edges = scanner.rays.shape[:2], geometry.det_partition.cell_boundary_vecs[0]
         self._steps = max(views // (2 * _COARSE_SIDE), 1), max(round(bins / (1.5 * _COARSE_SIDE)), 1)
         self._shape = views // self._steps[0], bins // self._steps[1]
         angles = geometry.angles[: self._shape[0] * self._steps[0]].reshape(self._shape[0], -1).mean(axis=1)
@@ -75,9 +81,14 @@ class Coarse:
         shape = [max(round(n / max(max(space.shape) / _COARSE_SIDE, 1)), 2) for n in space.shape]
         grid = odl.uniform_discr(space.min_pt, space.max_pt, shape, space.dtype)
         self._scanner = Scanner(RadonTransform(grid, resampled(geometry, odl.nonuniform_partition(angles), detector)))
+        self._rows = None
+        if scanner.rays.ndim == 3:
+            nearest = np.argsort(np.abs(scanner.radon.geometry.det_partition.coord_vectors[1]))
+            self._rows = nearest[:_LEVEL_ROWS]
 
     def rays(self, sinogram: np.ndarray) -> np.ndarray:
-        """Return means over neighbouring views and bins."""
+        """Return means over neighbouring views and bins, and over the rows of a panel that are most nearly level."""
+        sinogram = sinogram if self._rows is None else sinogram[..., self._rows].mean(axis=2)
         (views, bins), (view_step, bin_step) = self._shape, self._steps
         blocks = sinogram[: views * view_step, : bins * bin_step].reshape(views, view_step, bins, bin_step)
         return blocks.mean(axis=(1, 3), dtype=np.float32)
@@ -116,7 +127,15 @@ class Window:
         return np.maximum(self.back_project(np.ones(self._radon.range.shape)), 1e-30)
 
 
+def box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
+    """Return the smallest box that holds the marked pixels and a margin; an empty mask gets its first corner."""
+    spans = [np.flatnonzero(mask.any(axis=tuple(np.delete(range(mask.ndim), axis)))) for axis in range(mask.ndim)]
+    return tuple(slice(max(s[0] - margin, 0), s[-1] + margin + 1) if s.size else slice(0, 1) for s in spans)
+
+
 def dilate(mask: np.ndarray, radius: float) -> np.ndarray:
     """Add the pixels within ``radius`` of the mask."""
-    x, y = np.ogrid[-int(radius) : int(radius) + 1, -int(radius) : int(radius) + 1]
-    return scipy.ndimage.binary_dilation(mask, x * x + y * y <= radius**2)
+    box, grown = box_around(mask, int(radius)), np.zeros(mask.shape, bool)
+    offsets = np.indices((2 * int(radius) + 1,) * mask.ndim) - int(radius)
+    grown[box] = scipy.ndimage.binary_dilation(mask[box], np.sum(offsets**2, axis=0) <= radius**2)
+    return grown

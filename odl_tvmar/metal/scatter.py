@@ -40,6 +40,8 @@ class Scatter:
 def _profile(depth: np.ndarray) -> np.ndarray:
     """Return the scatter's shape: half of it even, half spread from rays by how much light they lose."""
     spread = np.maximum(depth, 0) * np.exp(-np.maximum(depth, 0))
+    if depth.ndim == 3:
+        spread = spread.mean(axis=2, keepdims=True)
     for _ in range(2):
         spread = scipy.ndimage.uniform_filter1d(spread, max(round(_KERNEL * depth.shape[1]), 1), axis=1)
     return 0.5 + 0.5 * spread / max(float(spread.mean()), 1e-30)
@@ -72,7 +74,7 @@ def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.nda
     """Return each ray's light, and the most scatter that the darkest rays allow."""
     light, profile = np.exp(-np.clip(case.sinogram / unit, -10, 60)), _profile(depth / unit)
     darkest = np.percentile(smoothed(light, (2, 0.7)) / profile, _DARKEST)
-    return light, profile * np.float32(darkest)
+    return light, np.broadcast_to(profile * np.float32(darkest), light.shape)
 
 
 def remove_scatter(case: Case, noise: NoiseModel) -> Scatter:

@@ -4,20 +4,21 @@ import numpy as np
 import scipy.ndimage
 
 from ..operators.kernels.filters import smoothed
-from ..scan.preprocessing import fill_gaps
-from .scanner import Scanner, Window, dilate
+from ..scan.gaps import fill_gaps
+from .scanner import Scanner, Window, box_around, dilate
 
 METAL_CORE, METAL_EDGE = 4.0, 3.0
 """In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
 
 _MARROW, _DENSEST_SHELL = 1.8, 6.5
 """In multiples of water: the most that fills a hollow implant, and the densest skull."""
-_MOST_ROUNDS = 5
+_MOST_ROUNDS, _SAMPLED_SLICES = 5, 12
 
 
 def estimate_water(image: np.ndarray) -> float:
     """Return the value of the material that makes up most of the object's mass, metal aside."""
-    values = np.sort(smoothed(image, max(image.shape) / 200), axis=None)
+    sample = image if image.ndim == 2 else image[..., :: image.shape[2] // _SAMPLED_SLICES + 1]
+    values = np.sort(smoothed(sample, (max(image.shape) / 200,) * 2 + (0,)), axis=None)
     values = values[values > 0].astype(float)
     if not values.size:
         return 0.0
@@ -30,19 +31,25 @@ def estimate_water(image: np.ndarray) -> float:
 
 
 def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    labels, _ = scipy.ndimage.label(candidates, np.ones((3, 3)))
+    labels, _ = scipy.ndimage.label(candidates, np.ones((3,) * candidates.ndim))
     return np.isin(labels, np.unique(labels[seeds & candidates]))
 
 
 def _densest_metal(image: np.ndarray, edge: float, core: float) -> np.ndarray:
     """Return the metal that is not far weaker than the strongest, without the blur and the streaks around it."""
-    peak = float(image.max())
-    level = np.maximum(0.35 * scipy.ndimage.maximum_filter(image, 7), max(edge, 0.12 * peak))
-    return _connected_to(image > max(core, 0.3 * peak), image > level)
+    peak, metal = float(image.max()), np.zeros(image.shape, bool)
+    least = max(edge, 0.12 * peak)
+    part = image[box := box_around(image > least, 0)]
+    level = np.maximum(0.35 * scipy.ndimage.maximum_filter(part, 7), least)
+    metal[box] = _connected_to(part > max(core, 0.3 * peak), part > level)
+    return metal
 
 
 def _shell_level(image: np.ndarray, water: float) -> float:
     """Return the value of a skull: a shell around most of the object that is a few times denser. Else zero."""
+    if image.ndim == 3:
+        slices = np.linspace(0, image.shape[2], _SAMPLED_SLICES, endpoint=False).astype(int)
+        return float(np.percentile([_shell_level(image[..., n], water) for n in slices], 75, method="lower"))
     labels = scipy.ndimage.label(image > 1.5 * water, np.ones((3, 3)))[0]
     shell = labels == 1 + np.argmax(np.bincount(labels.ravel(), minlength=2)[1:])
     inside, body = (
@@ -80,11 +87,19 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
 
 def without_hollows(metal: np.ndarray, image: np.ndarray, water: float) -> np.ndarray:
     """Fill what scatter and capped rays have hollowed out. Unlike the inside of a tube, it is denser than marrow."""
-    closed = scipy.ndimage.binary_erosion(scipy.ndimage.binary_fill_holes(dilate(metal, 1)))
+    whole, box = metal.copy(), box_around(metal, 4)
+    metal, image = metal[box], image[box]
+    closed = scipy.ndimage.binary_erosion(_filled(dilate(metal, 1)))
     holes, count = scipy.ndimage.label(closed & ~scipy.ndimage.binary_closing(metal))
     is_dense = np.array([False, *(np.array(scipy.ndimage.median(image, holes, range(1, count + 1))) > _MARROW * water)])
-    filled = dilate(is_dense[holes], 2) & closed
-    return metal | filled | (scipy.ndimage.binary_fill_holes(metal) & (image > METAL_EDGE * water))
+    whole[box] |= (dilate(is_dense[holes], 2) & closed) | (_filled(metal) & (image > METAL_EDGE * water))
+    return whole
+
+
+def _filled(mask: np.ndarray) -> np.ndarray:
+    """Fill the holes in each slice."""
+    cross = scipy.ndimage.generate_binary_structure(2, 1)
+    return scipy.ndimage.binary_fill_holes(mask, cross if mask.ndim == 2 else cross[..., None])
 
 
 def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -99,10 +114,13 @@ def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np
 
 def without_glow(metal: np.ndarray, image: np.ndarray) -> np.ndarray:
     """Drop the pixels of the rim that are less than half-way from their surroundings to the metal beside them."""
+    whole, box = np.zeros_like(metal), box_around(metal, 4)
+    metal, image = metal[box], image[box]
     outside = ~dilate(metal, 1)
     total, count = (scipy.ndimage.uniform_filter(a, 7) for a in (image * outside, np.float32(outside)))
     half_way = (np.maximum(total / np.maximum(count, 1e-3), 0) + scipy.ndimage.maximum_filter(image, 5)) / 2
-    return scipy.ndimage.binary_erosion(metal) | (metal & (image >= half_way))
+    whole[box] = scipy.ndimage.binary_erosion(metal) | (metal & (image >= half_way))
+    return whole
 
 
 def metal_within(scanner: Scanner, trace: np.ndarray) -> np.ndarray:

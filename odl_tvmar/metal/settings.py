@@ -1,7 +1,7 @@
 """The options of the methods that iterate."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from ..options import one_of, positive, whole_number
 from ..reconstruction.reconstruct import TOL
@@ -12,7 +12,7 @@ from ..solvers.loop import Callback
 class Settings:
     """As in `reconstruct`. Without ``niter``, each method takes its own number."""
 
-    lam: float | str = "auto"
+    lam: float | Literal["auto"] = "auto"
     strength: float = 1.0
     niter: int | None = None
     tol: float = TOL

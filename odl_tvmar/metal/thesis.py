@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import to_numpy
+from ..arrays import Values, to_numpy
 from ..reconstruction import Result, reconstruct
 from .case import Case
 
@@ -16,7 +16,7 @@ _SHARE = 0.8
 _MOST_GROWTH, _WORTH_GROWING = 6, 0.02
 
 
-def reduce_by_bounds(case: Case, bound: Any, **options: Any) -> Result:
+def reduce_by_bounds(case: Case, bound: Values | None, **options: Any) -> Result:
     """Solve the constrained problem, with ``C = 0.8 f`` unless a bound is given."""
     bound = _SHARE * case.sinogram if bound is None else bound
     trace = case.trace & (case.weights > 0)
@@ -33,12 +33,12 @@ def reduce_by_growing(case: Case, **options: Any) -> Result:
     def attempt(trace: np.ndarray) -> tuple[float, Result]:
         result = reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, trace=trace, **options)
         options["lam"], options["strength"] = result.parameters["lam"], 1.0
-        return float(np.hypot(*np.gradient(to_numpy(result.image)))[away].sum()), result
+        return float(np.linalg.norm(np.gradient(to_numpy(result.image)), axis=0)[away].sum()), result
 
     streaks, result = attempt(case.trace)
     growth = 0
     while growth < _MOST_GROWTH and result.stop_reason != "callback":
-        wider = scipy.ndimage.binary_dilation(case.trace, np.ones((1, 3)))
+        wider = scipy.ndimage.binary_dilation(case.trace, np.ones((1, 3, 1)[: case.trace.ndim]))
         if wider.all() or (tried := attempt(wider))[0] > (1 - _WORTH_GROWING) * streaks:
             break
         (streaks, result), case.trace, growth = tried, wider, growth + 1

@@ -7,7 +7,7 @@ from ..functionals import DataFit, DriftingFit, IsotropicTV
 from ..operators.kernels.filters import smoothed, smoothed_within
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import measure
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from ..solvers import Run, pdrq1
 from .case import Case
 from .scanner import dilate
@@ -65,7 +65,8 @@ class Tissue:
 
     def spare_edges(self) -> None:
         """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
-        slopes = np.gradient(smoothed(self.image, 0.7) / self._case.water)
+        smooth = smoothed(self.image, 0.7) / self._case.water
+        slopes = (np.gradient(smooth, axis=axis) for axis in range(smooth.ndim) if smooth.shape[axis] > 1)
         weights = 1 / (1 + np.sqrt(sum(slope**2 for slope in slopes)) / _EDGE)
         self._penalty.reweight(np.maximum(weights, _AT_METAL * self._at_metal))
 

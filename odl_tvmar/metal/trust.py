@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from ..operators.kernels.filters import smoothed, smoothed_within
 from ..reconstruction.noise import NoiseModel
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from .case import Case
 from .scatter import Scatter
 
@@ -41,7 +41,7 @@ def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndar
     The drift is taken as a random walk along the view. Its steps follow from the slope of the smoothed misfit.
     """
     smooth = smoothed(fill_gaps(misfit, ~usable), _SLOPE_WIDTH)
-    squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, _SLOPE_PATCH)
+    squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, (*_SLOPE_PATCH, 1)[: misfit.ndim])
     steps = np.maximum(_COHERENT_VIEWS * 2 * np.sqrt(np.pi) * _SLOPE_WIDTH * squares, 1e-30) ** 0.5
     return np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
 
@@ -67,12 +67,14 @@ class TraceTrust:
         per_photon = noise.per_photon(case.sinogram) * (1 + scatter.found) ** 2
         self.by_light = case.weights * ~self.starved / (1 + _FEW_PHOTONS * per_photon)
         # A narrow trace hides little. Fitting it gains little, and a misfit would become a star.
-        width = max(round(_WIDE * max(case.metal.shape) * case.scanner.pixel / case.scanner.ray_spacing), 1)
+        width = max(round(_WIDE * max(case.metal.shape[:2]) * case.scanner.pixel / case.scanner.ray_spacing), 1)
         self._tolerated = _TOLERATED * scipy.ndimage.uniform_filter1d(np.float32(case.trace), width, axis=1)
 
     def bounds(self, metal_part: np.ndarray) -> np.ndarray:
         """Return the least that the tissue's projection can be, where the metal's part is credible."""
-        bounds = self._bound - scipy.ndimage.maximum_filter1d(metal_part, 2 * _EDGE_BINS + 1, axis=1)
+        bounds = self._bound - scipy.ndimage.maximum_filter(
+            metal_part, 2 * _EDGE_BINS + 1, axes=range(1, metal_part.ndim)
+        )
         return np.where(self.starved & (bounds < self._expected), bounds, -np.inf)
 
     def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
@@ -81,7 +83,8 @@ class TraceTrust:
         noisy = smoothed_within(misfit**2, trace, (4, 0.7))
         systematic = smoothed_within(smoothed_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
         # A ray on a steep edge is partly in the metal, and no curve describes it.
-        steepness = scipy.ndimage.maximum_filter1d(np.abs(np.gradient(metal_part / self._unit, axis=1)), 3, axis=1)
+        slopes = sum(np.gradient(metal_part, axis=axis) ** 2 for axis in range(1, trace.ndim) if trace.shape[axis] > 1)
+        steepness = scipy.ndimage.maximum_filter(np.sqrt(slopes) / self._unit, (1, 3, 3)[: trace.ndim])
         variance = noisy + _SYSTEMATIC * systematic + (_EDGE * steepness) ** 2 + (_SCATTER * self._scatter) ** 2
         share = self._tolerated**2 / (self._tolerated**2 + variance + 1e-12)
         return self.by_light * np.maximum(share - _HOPELESS, 0)

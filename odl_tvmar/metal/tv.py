@@ -12,7 +12,7 @@ import numpy as np
 
 from ..reconstruction import Result
 from ..reconstruction.noise import fit_noise
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from .case import Case
 from .hardening import MetalModel
 from .holes import Floor

@@ -1,7 +1,7 @@
 """Bringing the forms that operators and data come in to one."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import odl
@@ -11,7 +11,13 @@ from ..scan import Scan
 from ..scan.counts import looks_like_counts
 
 
-def operator_and_data(radon: Any, data: Any) -> tuple[odl.Operator, Any, np.ndarray | None]:
+class Rays(NamedTuple):
+    """Line integrals that were read from a `Scan`, in which NaN marks a ray that cannot be used."""
+
+    values: np.ndarray
+
+
+def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Operator, Any, np.ndarray | None]:
     """Return the operator, the data, and the rays that a `Scan` marks as unusable."""
     if isinstance(radon, Scan):
         if data is not None:
@@ -24,10 +30,15 @@ def operator_and_data(radon: Any, data: Any) -> tuple[odl.Operator, Any, np.ndar
     if data is None:
         raise TypeError("`data` is missing")
     if isinstance(data, Scan):
-        unusable = data.unusable
-        return radon, np.where(unusable, 0, data.data), unusable if unusable.any() else None
-    is_sinogram = hasattr(radon, "geometry") and to_numpy(data).dtype.kind in "iuf"
-    if is_sinogram and looks_like_counts(upright(data, radon.range.shape)):
+        if data.cone is None and data.is_stack:
+            raise ValueError(f"this scan has {len(data)} slices; choose one with scan[index]")
+        data = Rays(data.data if data.cone is None else data.projections())
+    if isinstance(data, Rays):
+        unusable = np.isnan(values := data.values)
+        return (radon, np.where(unusable, 0, values), unusable) if unusable.any() else (radon, values, None)
+    sinogram = upright(data, radon.range.shape) if hasattr(radon, "geometry") else np.zeros(0)
+    sinogram = sinogram[..., sinogram.shape[2] // 2] if sinogram.ndim == 3 and sinogram.size else sinogram
+    if sinogram.dtype.kind in "iuf" and looks_like_counts(sinogram):
         message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
         warnings.warn(message, stacklevel=3)
     return radon, data, None

@@ -12,8 +12,8 @@ from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
 from ..scan.alignment import confirmed_centre
 from ..scan.counts import looks_like_counts
+from ..scan.gaps import fill_gaps
 from ..scan.mending import mend
-from ..scan.preprocessing import fill_gaps
 from ..scan.symmetry import find_turn
 from .field import needed_margin, planar
 from .noise import estimate_noise

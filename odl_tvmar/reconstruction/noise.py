@@ -145,7 +145,10 @@ def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
 
 def noise_weights(sinogram: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
     """Return weights that are lower for noisier rays, or ``None`` if all rays are about as noisy."""
-    noise = fit_noise(sinogram, usable)
+    return weights_by(fit_noise(sinogram, usable), sinogram)
+
+
+def weights_by(noise: NoiseModel, sinogram: np.ndarray) -> np.ndarray | None:
     if noise.growth * noise.typical < _LEAST_GROWTH:
         return None
     # A weight that followed its own ray's noise would bias the fit.

@@ -13,7 +13,7 @@ from ..operators import FilteredBackProjection
 from ..options import one_of, positive, whole_number
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..scan import Scan
-from ..scan.preprocessing import fill_gaps
+from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
 from .field import Field

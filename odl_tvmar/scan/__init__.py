@@ -1,6 +1,7 @@
 """Measured data with its geometry; preprocessing and rebinning."""
 
 from .centre import find_centre
+from .cone import Cone
 from .cupping import correct_hardening
 from .examination import examine
 from .geometry import ScanGeometry
@@ -11,6 +12,7 @@ from .scan import Scan
 from .slicing import extract_slices, rebin_assr
 
 __all__ = [
+    "Cone",
     "FanToParallel",
     "HelicalScan",
     "Scan",

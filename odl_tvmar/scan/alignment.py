@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from .centre import find_centre
-from .preprocessing import fill_gaps
+from .gaps import fill_gaps
 from .scan import Scan
 from .stack import Stack
 from .symmetry import CLEAR, Match, mirror_centre

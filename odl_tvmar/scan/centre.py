@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 import scipy.interpolate
 
+from .gaps import fill_gaps
 from .geometry import ScanGeometry
-from .preprocessing import fill_gaps
 from .rebinning import FanToParallel, covered_arc
 from .scan import Scan
 

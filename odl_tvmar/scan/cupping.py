@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from ..operators import FilteredBackProjection
 from ..options import one_of, positive
-from .preprocessing import fill_gaps
+from .gaps import fill_gaps
 from .rebinning import covered_arc
 from .scan import Scan
 from .stack import map_slices

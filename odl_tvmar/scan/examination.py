@@ -11,16 +11,17 @@ import numpy as np
 from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
+from .cone_alignment import bands_of, turns_the_other_way, with_found_axis
 from .counts import rim_width
+from .gaps import fill_gaps
 from .geometry import ScanGeometry
 from .mending import mend
-from .preprocessing import fill_gaps
 from .rebinning import covered_arc
 from .scan import Scan
 from .stack import map_slices
 from .symmetry import find_turn
 
-REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt"
+REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction"
 _COVERED = 0.1
 """An end of the detector is covered where its rays are above this share of the deepest ones."""
 
@@ -34,6 +35,7 @@ class Unknowns:
     is_arc_unknown: bool = False
     is_clockwise: bool = False
     has_flats: bool = False
+    is_tilt_given: bool = False
 
 
 def parse_repairs(text: str) -> frozenset[str]:
@@ -124,20 +126,52 @@ def _noted(scan: Scan, notes: list[str]) -> Scan:
     return noted
 
 
+def _less_drift(drift: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
+    return sinogram - drift
+
+
+def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
+    """All rows share one beam and one axis, so both are found from several bands of them together."""
+    wanted = {"tilt"} & set(repairs) if not unknowns.is_tilt_given else set()
+    if unknowns.centre in ("wanted", "expected") or (unknowns.centre == "unstated" and "centre" in repairs):
+        wanted.add("centre")
+    if not (wanted or {"drift", "direction"} & set(repairs)) or not (bands := bands_of(scan)):
+        return scan
+    mean = np.mean(list(bands.values()), axis=0)
+    if (found := mend(mean, {"drift"} & set(repairs), unknowns.has_flats)).drift:
+        drift = (mean - found.sinogram).mean(axis=1, keepdims=True)
+        note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
+        scan = scan.changed(map_slices(scan.data, partial(_less_drift, drift)), note=note)
+    if "direction" in repairs and turns_the_other_way(bands, scan.rays):
+        note = "opposite rays show that the scan turns the other way, so the angles were negated"
+        scan = scan.changed(scan.data, replace(scan.rays, angles=-scan.rays.angles), note)
+        bands = bands_of(scan)
+    return with_found_axis(scan, bands, wanted) if wanted else scan
+
+
+def _chosen_heights(scan: Scan, rows: slice) -> Scan:
+    """Return what a cone beam needs for the slices that these rows see on the axis."""
+    if len(part := scan[rows]) == len(scan):
+        return part
+    return scan.between(*(part.panel.height_of(row, scan.rays) for row in (-0.5, len(part) - 0.5)))
+
+
 def examine_slices(
     scan: Scan, rows: slice, repairs: Collection[str], unknowns: Unknowns, is_described: bool = True
 ) -> Scan:
     """Return the chosen slices, mended. The arc and the axis are found from the whole scan."""
     if not isinstance(scan.geometry, ScanGeometry) and unknowns.centre != "wanted":
         return scan[rows]
-    mending = {"frames", "zingers", "drift"} & set(repairs)
+    mending = ({"frames", "zingers", "drift"} if scan.cone is None else {"frames", "zingers"}) & set(repairs)
     if mending:
         notes = _repair_notes(scan[rows], mending, unknowns.has_flats)
         scan = _noted(scan.changed(map_slices(scan.data, partial(_mended, mending, unknowns.has_flats))), notes)
     if unknowns.is_arc_unknown:
         scan = _with_arc(scan, scan[len(scan) // 2], unknowns, "arc" in repairs)
     part = scan[rows]
-    if (axis := _find_axis(scan, unknowns.centre, repairs)) is not None:
+    if scan.cone is not None:
+        part = _chosen_heights(_examined_cone(scan, repairs, unknowns), rows)
+    elif (axis := _find_axis(scan, unknowns.centre, repairs)) is not None:
         part = aligned(part, range(len(scan))[rows], axis)
         part = _noted(part, _axis_notes(axis, part))
     return _noted(part, _field_notes(part[len(part) // 2])) if is_described else part
@@ -154,6 +188,8 @@ def examine(scan: Scan, mend: str = "all") -> Scan:
     mend : str
         ``"all"``, ``"none"``, or some of these with commas between them: ``"frames"`` without a beam, ``"zingers"``,
         the beam's ``"drift"``, and, if the geometry gives no centre, the ``"centre"`` and its ``"tilt"``.
+        For a cone beam also the ``"direction"`` in which it turns.
     """
     is_stated = not isinstance(scan.geometry, ScanGeometry) or scan.geometry.centre is not None
-    return examine_slices(scan, slice(None), parse_repairs(mend), Unknowns("given" if is_stated else "unstated"))
+    unknowns = Unknowns("given" if is_stated else "unstated", is_tilt_given=bool(scan.cone and scan.cone.tilt))
+    return examine_slices(scan, slice(None), parse_repairs(mend), unknowns)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from .counts import rim_width
-from .preprocessing import fill_gaps
+from .gaps import fill_gaps
 
 _LEAST = 16
 """Views and bins. Fewer do not show what is usual."""

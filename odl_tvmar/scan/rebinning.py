@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..operators import MatrixTransform
 from ..options import positive
+from .gaps import fill_gaps
 from .geometry import ScanGeometry
-from .preprocessing import fill_gaps
 from .scan import Scan
 from .stack import map_slices
 
@@ -105,6 +105,8 @@ def _rebinned(rebin: FanToParallel, sinogram: np.ndarray) -> np.ndarray:
 
 def to_parallel(scan: Scan) -> Scan:
     """Rebin a fan-beam scan. Rays that draw on an unusable ray, or on none, are unusable."""
+    if scan.cone is not None:
+        raise ValueError("a cone beam cannot be rebinned to parallel rays")
     rebin = FanToParallel(scan.rays)
     data = map_slices(scan.data, partial(_rebinned, rebin), rebin.parallel.shape)
     return scan.changed(data, rebin.parallel, "rebinned to parallel rays")

@@ -1,24 +1,29 @@
 """Measured line integrals with their geometry."""
 
 import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import odl
 import scipy.sparse
+from numpy.typing import ArrayLike
 
-from ..arrays import to_numpy
+from ..arrays import Values, to_numpy
 from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
-from ..operators.radon import is_fourier_faster
+from ..operators.kernels.threads import run_over_memory
+from ..operators.radon import Impl, Interpolation, is_fourier_faster
 from ..options import positive, whole_number
+from .cone import Cone
 from .geometry import MatrixGeometry, ScanGeometry
 from .planes import TiltedPlanes
 from .stack import Stack, choose_slices, map_slices
 
 MOST_PIXELS = 16384
 """Along one side of an image."""
+_ROWS_AT_ONCE = 16
 
 
 def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.ndarray) -> np.ndarray:
@@ -35,7 +40,7 @@ def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.
 
 
 class Scan:
-    """One slice, or a stack of slices that share a geometry.
+    """One slice, a stack of slices that share a geometry, or the rows of a cone beam.
 
     The views are put in ascending order, and views of the same angle are averaged.
 
@@ -56,6 +61,10 @@ class Scan:
         Where the slices lie, if they are not perpendicular to the axis.
     notes : list of str
         What was assumed or repaired while reading.
+    cone : Cone, optional
+        Makes the slices the rows of a flat panel, which are reconstructed together as a volume.
+    slice_spacing, first_position : float, optional
+        Where the slices lie if there are no ``positions``. By default they are as far apart as the rays.
 
     Examples
     --------
@@ -66,16 +75,19 @@ class Scan:
 
     def __init__(
         self,
-        data: Any,
+        data: Values | Stack,
         geometry: ScanGeometry | MatrixGeometry,
         unit: str = "pixel",
         *,
-        unusable: Any = None,
+        unusable: ArrayLike | None = None,
         size: int | None = None,
         pixel_size: float | None = None,
-        positions: Any = None,
+        positions: ArrayLike | None = None,
         planes: TiltedPlanes | None = None,
         notes: list[str] | None = None,
+        cone: Cone | None = None,
+        slice_spacing: float | None = None,
+        first_position: float = 0.0,
     ) -> None:
         data = data if isinstance(data, Stack) else to_numpy(data)
         if len(data.shape) not in (2, 3) or tuple(data.shape[-2:]) != geometry.shape or 0 in data.shape:
@@ -95,6 +107,11 @@ class Scan:
         self.positions = None if positions is None else np.asarray(positions, dtype=float)
         if self.positions is not None and self.positions.shape != (len(self),):
             raise ValueError(f"there are {len(self)} slices, but `positions` has shape {self.positions.shape}")
+        if cone is not None and not (self.is_stack and getattr(geometry, "beam", None) == "flat"):
+            raise ValueError("a cone beam needs data as [row, angle, bin], and a geometry with `beam` 'flat'")
+        usual_spacing = getattr(geometry, "resolution", 1.0)
+        self.cone, self.first_position = cone, first_position
+        self.slice_spacing = usual_spacing if slice_spacing is None else slice_spacing
 
     @property
     def is_stack(self) -> bool:
@@ -114,6 +131,48 @@ class Scan:
             raise ValueError("this needs angles and a detector, but the scan's geometry is only a matrix")
         return self.geometry
 
+    @property
+    def panel(self) -> Cone:
+        """The cone, for work that needs one."""
+        if self.cone is None:
+            raise ValueError("this needs a cone-beam scan")
+        return self.cone
+
+    def heights(self, pixel_size: float | None = None) -> np.ndarray:
+        """Return the z of each slice of the result. A cone beam's slices are a pixel apart."""
+        if self.cone is not None:
+            return self.cone.heights(len(self), self.rays, pixel_size or self.grid()[1])
+        if self.planes is not None:
+            return self.planes.targets
+        return (
+            self.first_position + self.slice_spacing * np.arange(len(self))
+            if self.positions is None
+            else self.positions
+        )
+
+    def between(self, bottom: float, top: float) -> "Scan":
+        """Return a cone beam's scan of a range of z. It reads only the rows that see that range."""
+        if not (rows := self.panel.rows_between(bottom, top, len(self), self.rays)):
+            raise ValueError(f"no row of the panel sees z from {bottom:g} to {top:g}")
+        part = self[rows.start : rows.stop]
+        part.cone = replace(part.panel, span=(float(bottom), float(top)))
+        return part
+
+    def projections(self) -> np.ndarray:
+        """Read a cone beam's rows as ``[angle, bin, row]``, with the panel turned upright."""
+        cone, values = self.panel, np.empty((*self.rays.shape, len(self)), np.float32)
+        for first in range(0, len(self), _ROWS_AT_ONCE):
+            rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
+            values[..., first : rows.stop] = np.moveaxis([self.data[row] for row in rows], 0, -1)
+
+        def turn(begin: int, end: int) -> None:
+            for view in range(begin, end):
+                values[view] = cone.upright(values[view], self.rays)
+
+        if cone.tilt:
+            run_over_memory(turn, len(values), values.size)
+        return values
+
     def __len__(self) -> int:
         return len(self.data) if self.is_stack else 1
 
@@ -126,10 +185,20 @@ class Scan:
             part.data = choose_slices(self.data, chosen) if isinstance(chosen, range) else self.data[chosen]
             part.positions = None if self.positions is None else np.atleast_1d(self.positions[index])
             part.planes = self.planes if len(part) == len(self) else None
+            first, step = (chosen.start, chosen.step) if isinstance(chosen, range) else (chosen, 1)
+            part.first_position, part.slice_spacing = (
+                self.first_position + first * self.slice_spacing,
+                step * self.slice_spacing,
+            )
+            part.cone = None
+            if self.cone is not None and isinstance(chosen, range):
+                if step != 1:
+                    raise ValueError("a cone beam's `slices` cannot be skipped; `binning` makes them fewer")
+                part.cone = replace(self.cone, centre_row=self.cone.centre_row - first)
         return part
 
     def changed(
-        self, data: Any, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None
+        self, data: Values | Stack, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None
     ) -> "Scan":
         """Return the same slices with other data, and perhaps another geometry."""
         return Scan(
@@ -141,6 +210,9 @@ class Scan:
             positions=self.positions,
             planes=self.planes,
             notes=self.notes + ([note] if note else []),
+            cone=self.cone,
+            slice_spacing=self.slice_spacing,
+            first_position=self.first_position,
         )
 
     def grid(self, size: int | None = None, pixel_size: float | None = None) -> tuple[int, float]:
@@ -151,6 +223,8 @@ class Scan:
             return self.geometry.size, 1.0
         usual = self.pixel_size or (self.geometry.field_width / self.size if self.size else self.geometry.resolution)
         width = self.size * usual if self.size else self.geometry.field_width
+        if self.cone is not None and not self.size:
+            width = max(width, self.geometry.bins * self.geometry.resolution)
         if pixel_size is not None:
             pixel_size = positive("pixel_size", pixel_size)
         if size is None:
@@ -161,11 +235,16 @@ class Scan:
         return int(size), pixel_size or width / size
 
     def operator(
-        self, size: int | None = None, pixel_size: float | None = None, impl: str = "auto", interpolation: str = "auto"
+        self,
+        size: int | None = None,
+        pixel_size: float | None = None,
+        impl: Impl = "auto",
+        interpolation: Interpolation | Literal["auto"] = "auto",
     ) -> odl.Operator:
         """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms.
 
         ``impl`` and ``interpolation`` are as in `RadonTransform`. By default, the fastest for this size is taken.
+        For a cone beam, it takes a volume of cubes to the array of `projections`.
         """
         size, pixel_size = self.grid(size, pixel_size)
         if isinstance(self.geometry, MatrixGeometry):
@@ -175,6 +254,11 @@ class Scan:
                 scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape
             )
         space, geometry = square_grid(size, pixel_size), self.geometry.to_odl()
+        if self.cone is not None:
+            heights = self.heights(pixel_size)
+            along = odl.uniform_partition(heights[0] - pixel_size / 2, heights[-1] + pixel_size / 2, len(heights))
+            space = odl.uniform_discr_frompartition(space.partition.append(along), "float32")
+            geometry = self.cone.to_odl(len(self), self.geometry)
         if interpolation == "auto":
             is_on_cpu = impl == "cpu" or (impl == "auto" and why_no_gpu() is not None)
             interpolation = "fourier" if is_on_cpu and is_fourier_faster(space, geometry) else "joseph"

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
@@ -14,7 +14,8 @@ from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import largest_eigenvalue
 from ..preconditioners.spectral import PRECONDITIONERS
 
-PreconditionerChoice: TypeAlias = str | odl.Operator | Callable[[NormalOperator], odl.Operator]
+PreconditionerName: TypeAlias = Literal["dct", "inverse_norm", "impulse_response", "circulant", "richardson"]
+PreconditionerChoice: TypeAlias = PreconditionerName | odl.Operator | Callable[[NormalOperator], odl.Operator]
 
 
 class Block(NamedTuple):

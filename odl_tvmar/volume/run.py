@@ -2,30 +2,41 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
 from ..io.atomic import check_room
 from ..io.readers.dicom_series import Series
-from ..io.writers import check_output, is_dicom_output, write_images
+from ..io.readers.nifti import is_nifti
+from ..io.writers import check_output, is_dicom_output, split_name, write_images
+from ..operators.radon import Impl
 from ..scan import Scan
 from ..scan.stack import Stack
-from .jobs import DicomJob, Job, ScanJob
+from .cone_job import ConeJob
+from .image_jobs import DicomJob, NiftiJob
+from .jobs import Job, Recipe
+from .keywords import VolumeOptions
+from .scan_job import ScanJob
 from .store import Store
 from .workers import connected, run_locally, run_on_cluster
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 Progress = Callable[[int, int], object]
+Look = Callable[[dict[str, Any], int, Stack, Stack], object]
+"""Takes the parameters, the middle piece's number, the slices and their metal."""
 
 
 @dataclass
 class VolumeReport:
-    """What a volume run did.
+    """What a volume run did. For a cone beam, ``failed``, ``resumed``, ``stop_reasons`` and ``notes`` count slabs.
 
     Attributes
     ----------
@@ -56,19 +67,24 @@ class VolumeReport:
     preview_metal: np.ndarray | None = None
 
 
-def _image_or_nan(store: Store, failed: dict[int, str], shape: tuple[int, ...], index: int) -> np.ndarray:
-    return np.full(shape, np.nan, np.float32) if index in failed else store.image(index)
+def _image_or_nan(job: Job, store: Store, failed: dict[int, str], index: int) -> np.ndarray:
+    return np.full(job.piece_shape(index), np.nan, np.float32) if index in failed else store.image(index)
+
+
+def _metal_or_none(job: Job, store: Store, failed: dict[int, str], index: int) -> np.ndarray:
+    return np.zeros(job.piece_shape(index), bool) if index in failed else store.metal(index)
 
 
 def run_job(
     job: Job,
     output: Path,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     progress: Progress | None = None,
     restart: bool = False,
     window: tuple[float, float] | None = None,
+    look: Look | None = None,
 ) -> VolumeReport:
-    output, count = output.absolute(), job.shape[0]
+    output, count = output.absolute(), job.count
     check_output(output, job.finish(Stack(job.shape, job.read), {}).stack.shape)
     store, failed = Store(output.resolve().with_name(output.name + ".partial")), {}
     with connected(scheduler) as client, store.locked():
@@ -76,7 +92,7 @@ def run_job(
             store.clear()
         finished = store.open(job)
         remaining = [index for index in range(count) if index not in finished]
-        check_room(output, 4 * (count + len(remaining)) * math.prod(job.shape[1:]))
+        check_room(output, 4 * (count + len(remaining)) * math.prod(job.shape) // count)
         report = progress or (lambda done, total: None)
         report(len(finished), count)
         outcomes = (
@@ -89,24 +105,27 @@ def run_job(
                 report(done, count)
         if len(failed) == count:
             store.clear()
-            raise ValueError(f"every slice failed; the first: {failed[0]}")
+            raise ValueError(f"every {job.piece_name} failed; the first: {failed[0]}")
 
         records = {index: store.record(index) for index in range(count) if index not in failed}
         middle = min(records, key=lambda index: abs(index - count // 2))
         parameters = {**job.settings(), **records[middle]["parameters"]}
-        images = job.finish(Stack(job.shape, partial(_image_or_nan, store, failed, job.shape[1:])), parameters)
+        stack, metals = (job.assemble(partial(get, job, store, failed)) for get in (_image_or_nan, _metal_or_none))
+        images = job.finish(stack, parameters)
         images.window = window or images.window
         if failed:
             images.missing = [n for n in range(len(images.stack)) if np.isnan(images.stack[n]).any()]
-        incomplete = output.with_name(
-            f"{output.stem}{'.incomplete' if output.suffix else '-incomplete'}{output.suffix}"
-        )
+        stem, suffix = split_name(output)
+        incomplete = output.with_name(f"{stem}{'.incomplete' if suffix else '-incomplete'}{suffix}")
         write_images(target := incomplete if failed else output, images, scratch=store.folder)
         reasons, notes = (
             Counter(r["stop_reason"] for r in records.values()),
             {n: r["notes"] for n, r in records.items()},
         )
-        preview, metal = (middle, store.image(middle)), store.metal(middle)
+        shown = middle if count == len(stack) else len(stack) // 2
+        preview, metal = (shown, stack[shown]), metals[shown] > 0.5
+        if look is not None:
+            look(records[middle]["parameters"], middle, stack, metals)
         if not failed:
             store.clear()
     return VolumeReport(
@@ -121,24 +140,29 @@ def run_job(
     )
 
 
-def dicom_job(series: Sequence[Series], output: Path, options: dict[str, Any]) -> DicomJob:
+def scan_job(scan: Scan, recipe: Recipe) -> Job:
+    return ScanJob(scan, recipe) if scan.cone is None else ConeJob(scan, recipe)
+
+
+def dicom_job(series: Sequence[Series], output: Path, options: Mapping[str, object]) -> DicomJob:
     if len(series) > 1 and not is_dicom_output(output):
         raise ValueError(f"one array holds one series; choose with `series` among: {'; '.join(map(str, series))}")
     return DicomJob([source for each in series for source in each.sources], is_dicom_output(output), options)
 
 
 def reconstruct_volume(
-    source: Scan | Sequence[Series],
+    source: Scan | Sequence[Series] | str | Path,
     output: str | Path,
     *,
     mar: bool = False,
     size: int | None = None,
     pixel_size: float | None = None,
-    impl: str = "auto",
-    scheduler: Any = None,
+    impl: Impl = "auto",
+    memory: float | None = None,
+    scheduler: "str | Client | None" = None,
     progress: Progress | None = None,
     restart: bool = False,
-    **options: Any,
+    **options: Unpack[VolumeOptions],
 ) -> VolumeReport:
     """Reconstruct many slices into one file, holding only those in progress in memory.
 
@@ -147,14 +171,17 @@ def reconstruct_volume(
 
     Parameters
     ----------
-    source : Scan, or list of Series
+    source : Scan, list of Series, or the path of a NIfTI volume
         From `read_scan` or `find_series`. Choose a range of a scan with ``scan[start:stop]``.
     output : path
-        ``.npy``, ``.tif``, ``.h5`` or ``.zarr``; ``.png`` for a folder of pictures; no extension for a DICOM series.
+        ``.npy``, ``.tif``, ``.h5``, ``.zarr``, ``.ome.zarr``, ``.nii`` or ``.nii.gz``; ``.png`` for a folder of
+        pictures; no extension for a DICOM series.
     mar : bool
-        Reduce metal artifacts. DICOM input always does.
+        Reduce metal artifacts. DICOM and NIfTI input always does.
     size, pixel_size, impl
         As in `Scan.operator`.
+    memory : float, optional
+        In GB. A cone beam that needs more is cut into slabs. By default, 70 % of this machine's.
     scheduler : str or distributed.Client, optional
         Run on this Dask cluster instead of this machine's cores. Its workers must see the same files.
     progress : callable, optional
@@ -163,13 +190,16 @@ def reconstruct_volume(
         Discard the slices of an earlier run.
     **options
         For `reconstruct`, `reduce_metal_artifacts` or `reduce_image_artifacts`. Unknown names are refused.
+        Without ``mar``, ``method="fbp"`` gives filtered back-projection, and takes a ``filter``.
     """
     if isinstance(source, Scan):
-        job: Job = ScanJob(source, mar, size, pixel_size, impl, options)
-    elif not (isinstance(source, Sequence) and source and all(isinstance(each, Series) for each in source)):
-        raise TypeError(f"`source` must be a Scan or a list of DICOM series, got {type(source).__name__}")
+        job = scan_job(source, Recipe(mar, size, pixel_size, impl, memory, options))
     elif size is not None or pixel_size is not None:
-        raise ValueError("DICOM images keep their own `size` and `pixel_size`")
+        raise ValueError("images keep their own `size` and `pixel_size`")
+    elif isinstance(source, str | Path) and is_nifti(Path(source)):
+        job = NiftiJob(Path(source), slice(None), options)
+    elif isinstance(source, Sequence) and source and all(isinstance(each, Series) for each in source):
+        job = dicom_job(cast(Sequence[Series], source), Path(output), options)
     else:
-        job = dicom_job(source, Path(output), options)
+        raise TypeError(f"`source` must be a Scan, a list of DICOM series or a NIfTI file, got {type(source).__name__}")
     return run_job(job, Path(output), scheduler, progress, restart)

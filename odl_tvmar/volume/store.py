@@ -118,12 +118,12 @@ class Store:
                 raise self._refusal(
                     f"{name} was {before.get(name, 'not given')} and is now {now.get(name, 'not given')}"
                 )
-        finished = {index: source for index in range(job.shape[0]) if (source := self._source(index))}
+        finished = {index: source for index in range(job.count) if (source := self._source(index))}
         for index, source in (sources | finished).items():
             try:
                 values = job.read(index)
             except FileError:
                 continue
             if digest(values) != source:
-                raise self._refusal(f"the input, or the way it is read, differs in slice {index}")
+                raise self._refusal(f"the input, or the way it is read, differs in {job.piece_name} {index}")
         return set(finished)

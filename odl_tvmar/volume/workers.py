@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from ..arrays import to_numpy
@@ -18,6 +18,7 @@ from .store import Store
 
 _POLL_SECONDS, _PATIENCE_SECONDS = 0.2, 60
 
+_ALONE = threading.Lock()
 Outcome = tuple[int, str | None]
 """A slice, and why it failed."""
 
@@ -32,7 +33,7 @@ def run_slice(
             raise KeyboardInterrupt
 
     try:
-        with limited_threads(threads):
+        with _ALONE if job.is_one_at_a_time else nullcontext(), limited_threads(threads):
             values = job.read(index)
             result = job.compute(index, values, check)
     except (ValueError, FloatingPointError) as error:
@@ -50,7 +51,7 @@ def run_slice(
 def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """Give each core a slice of its own, which keeps it busier than a share in one slice's projections would."""
     cores, cancelled, waiting = get_num_threads(), threading.Event(), iter(indices)
-    workers = max(min(cores, len(indices)), 1)
+    workers = 1 if job.is_one_at_a_time else max(min(cores, len(indices)), 1)
     with ThreadPoolExecutor(workers) as pool:
         try:
             running: set[Any] = set()
@@ -111,8 +112,10 @@ class _WorkerWatch:
 def run_on_cluster(client: Any, job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
     distributed = require("distributed", "dask", "running on a cluster")
+    # A slab takes all the cores of its worker.
+    threads = min(client.nthreads().values(), default=1) if job.is_one_at_a_time else 1
     remote = client.submit(_on_worker, job, store, pure=False)
-    futures = {client.submit(run_slice, remote, store, index, pure=False): index for index in indices}
+    futures = {client.submit(run_slice, remote, store, index, threads, pure=False): index for index in indices}
     try:
         waiting, watch = set(futures), _WorkerWatch(client)
         while waiting:

@@ -3,7 +3,7 @@ import pytest
 
 from odl_tvmar import FilteredBackProjection
 from odl_tvmar.scan import extract_slices, interleave_focal_spots, rebin_assr
-from odl_tvmar.scan.preprocessing import fill_gaps
+from odl_tvmar.scan.gaps import fill_gaps
 from tests.helices import BODY, Helix, cross_section, integrals
 from tests.helpers import error
 

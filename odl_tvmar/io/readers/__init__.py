@@ -15,10 +15,12 @@ from .hdf5 import read_dataset
 from .matlab import read_matlab
 from .native import read_native
 from .nexus import read_nexus
+from .nifti import is_nifti
 from .numpy_files import read_csv, read_npy, read_npz, read_raw
 from .picture_folders import read_folder
 from .pictures import SUFFIXES, read_picture_file
 from .ptr import read_ptr
+from .scanner_folders import HEADER_SUFFIXES, find_header, read_scanner_header
 
 Reader = Callable[[Path, ReadOptions], Contents | Scan]
 
@@ -39,6 +41,7 @@ _READERS: dict[str, Reader] = {
     ".npz": read_npz,
     ".mat": read_matlab,
     ".ptr": read_ptr,
+    **dict.fromkeys(HEADER_SUFFIXES, read_scanner_header),
     **dict.fromkeys(SUFFIXES, read_picture_file),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _read_any_hdf5),
     **dict.fromkeys((".csv", ".tsv", ".txt"), read_csv),
@@ -47,8 +50,11 @@ _READERS: dict[str, Reader] = {
 
 def read_file(path: Path, options: ReadOptions) -> Contents | Scan:
     check_readable(path)
+    if is_nifti(path):
+        raise ValueError("NIfTI files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
     if path.suffix.lower() not in _READERS and is_dicom(path):
         raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
     if path.is_dir():
-        return read_folder(path, options)
+        header = find_header(path)
+        return read_folder(path, options) if header is None else read_scanner_header(header, options)
     return _READERS.get(path.suffix.lower(), _read_any_hdf5 if h5py.is_hdf5(path) else read_raw)(path, options)

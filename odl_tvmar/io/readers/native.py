@@ -6,13 +6,13 @@ from pathlib import Path
 import h5py
 import scipy.sparse
 
-from ...scan import Scan, ScanGeometry
+from ...scan import Cone, Scan, ScanGeometry
 from ...scan.geometry import MatrixGeometry
 from ...scan.planes import TiltedPlanes
 from ...scan.stack import Stack
 from ..contents import StoredArray
 from ..errors import check_bytes
-from ..scan_layout import FORMAT, MATRIX, NUMBERS, PLANES, VERSION
+from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLANES, VERSION
 from .hdf5 import small_values, stored, text_attribute
 
 
@@ -27,6 +27,12 @@ def _geometry(group: h5py.Group, shape: tuple[int, int]) -> ScanGeometry | Matri
     return MatrixGeometry(matrix, shape)
 
 
+def _cone(group: h5py.Group) -> Cone:
+    span = (float(group.attrs["span"][0]), float(group.attrs["span"][1])) if "span" in group.attrs else None
+    row_height, centre_row, tilt = (float(group.attrs[key]) for key in CONE)
+    return Cone(row_height, centre_row, tilt, span)
+
+
 def read_native(path: Path) -> Scan | None:
     """Return the scan, or ``None`` if this HDF5 file is not of our layout."""
     with h5py.File(path, "r") as file:
@@ -34,7 +40,7 @@ def read_native(path: Path) -> Scan | None:
             if kind.startswith("odl-tvmar"):
                 raise ValueError("this file holds reconstructed images, not a scan")
             return None
-        if (version := file.attrs.get("version")) != VERSION:
+        if (version := file.attrs.get("version")) not in (VERSION, CONE_VERSION):
             raise ValueError(f"version {version} of the scan layout needs a newer odl-tvmar")
         data = stored(path, file, "line_integrals")
         return Scan(
@@ -46,4 +52,7 @@ def read_native(path: Path) -> Scan | None:
             positions=small_values(file["positions"]) if "positions" in file else None,
             planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
             notes=list(file["notes"].asstr()[:1000]),
+            cone=_cone(file["cone"]) if version == CONE_VERSION else None,
+            slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
+            first_position=float(file.attrs.get("first_position", 0.0)),
         )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from ..errors import blaming
 from ..images import FORMAT, Images
 from .dicom import is_our_series, write_dicom
 from .image_files import write_hdf5, write_npy, write_png, write_tiff, write_zarr
+from .nifti import write_nifti
+from .ome_zarr import write_ome_zarr
 
 _WRITERS: dict[str, Callable[[Path, Images], None]] = {
     ".npy": write_npy,
@@ -20,9 +23,22 @@ _WRITERS: dict[str, Callable[[Path, Images], None]] = {
     ".h5": write_hdf5,
     ".hdf5": write_hdf5,
     ".zarr": write_zarr,
+    ".ome.zarr": write_ome_zarr,
+    ".nii": write_nifti,
+    ".nii.gz": write_nifti,
     ".dcm": write_dicom,
     "": write_dicom,
 }
+
+
+_ONE_SPACING = write_tiff, write_nifti, write_ome_zarr
+
+
+def split_name(path: Path) -> tuple[str, str]:
+    """Return the stem and the extension, which may have two parts."""
+    suffix = "".join(path.suffixes[-2:])
+    suffix = suffix if suffix.lower() in _WRITERS else path.suffix
+    return path.name.removesuffix(suffix), suffix
 
 
 def is_dicom_output(path: Path) -> bool:
@@ -30,6 +46,11 @@ def is_dicom_output(path: Path) -> bool:
 
 
 def _is_earlier_output(folder: Path) -> bool:
+    if folder.suffix.lower() == ".zarr" and (folder / ".zattrs").is_file():
+        is_ours = json.loads((folder / ".zattrs").read_bytes()).get("format") == FORMAT
+        return is_ours and all(
+            path.name in (".zattrs", ".zgroup") or path.name.isdecimal() for path in folder.iterdir()
+        )
     if folder.suffix.lower() == ".zarr" and (folder / "zarr.json").is_file():
         is_ours = json.loads((folder / "zarr.json").read_bytes()).get("attributes", {}).get("format") == FORMAT
         return is_ours and {path.name for path in folder.iterdir()} <= {"zarr.json", "c"}
@@ -40,7 +61,7 @@ def _is_earlier_output(folder: Path) -> bool:
 
 def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work, an output that could not be written or that would destroy something."""
-    suffix, count = path.suffix.lower(), shape[0]
+    suffix, count = split_name(path)[1].lower(), shape[0]
     check_writable(path, inputs)
     with blaming(path):
         if suffix not in _WRITERS:
@@ -48,9 +69,9 @@ def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Pat
             raise ValueError(f"the extension must be one of {known}, or none for a folder of DICOM files")
         if suffix == ".dcm" and count > 1:
             raise ValueError(f"a .dcm file holds one slice, but there are {count}; name a folder, without an extension")
-        if suffix == ".zarr":
+        if suffix.endswith(".zarr"):
             require("zarr", "zarr", "Zarr output")
-        is_folder = suffix in ("", ".zarr") or (suffix == ".png" and count > 1)
+        is_folder = suffix in ("", ".zarr", ".ome.zarr") or (suffix == ".png" and count > 1)
         if path.exists() and path.is_dir() != is_folder:
             raise ValueError(f"this is a {'folder' if path.is_dir() else 'file'}, which the output cannot replace")
         if path.is_dir() and not _is_earlier_output(path):
@@ -60,5 +81,11 @@ def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Pat
 
 def write_images(path: Path, images: Images, scratch: Path | None = None) -> None:
     check_output(path, images.stack.shape)
-    with replacing(path, scratch) as draft:
-        _WRITERS[path.suffix.lower()](draft, images)
+    suffix = split_name(path)[1].lower()
+    if _WRITERS[suffix] in _ONE_SPACING and not images.is_evenly_spaced:
+        problem = (
+            f"the slices are unevenly spaced, but {suffix} holds one spacing; their mean, {images.slice_spacing:g}"
+        )
+        warnings.warn(f"{problem}, was stored", stacklevel=2)
+    with replacing(path, scratch, suffix) as draft:
+        _WRITERS[suffix](draft, images)

@@ -35,6 +35,14 @@ _OUTDATED = (
 )
 
 
+_UNKNOWN = (
+    *("PatientName", "PatientBirthDate", "PatientSex", "PatientPosition", "ReferringPhysicianName", "AccessionNumber"),
+    *("Laterality", "PositionReferenceIndicator", "Manufacturer", "KVP", "AcquisitionNumber"),
+)
+"""The standard wants these present, if empty."""
+_MOST_STORED = 32000
+
+
 def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.ndarray]:
     """Return a copy of the source's header, and the image in the source's orientation and stored values."""
     with lenient(source.path):
@@ -62,48 +70,81 @@ def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.nda
         return dataset, np.where(is_changed, values, stored).astype(stored.dtype.newbyteorder("<"))
 
 
-def _new(images: Images, index: int, study: tuple[str, str]) -> tuple[pydicom.Dataset, np.ndarray]:
-    """Return the header and pixels of a reconstructed slice: in HU if the value of water is known."""
-    image, dataset = np.nan_to_num(images.stack[index]), pydicom.Dataset()
-    if images.water:
-        values, slope, dataset.RescaleType = 1000 * (image / images.water - 1), 1.0, "HU"
-    else:
-        values, slope, dataset.RescaleType = image, float(f"{np.abs(image).max() / 32000 or 1:.6g}"), "US"
-    dataset.RescaleSlope, dataset.RescaleIntercept = format_number_as_ds(slope), 0
-    dataset.SOPClassUID, dataset.Modality, dataset.SeriesNumber, dataset.InstanceNumber = (
-        CTImageStorage,
-        "CT",
-        1,
-        index + 1,
-    )
-    dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = study
-    dataset.PatientName = dataset.PatientID = dataset.StudyDate = dataset.StudyTime = dataset.StudyID = ""
-    dataset.SeriesDescription = "CT, for research, not for diagnosis"
-    height = index * images.pixel_size[0] if images.positions is None else images.positions[index]
-    corner = [-(n - 1) / 2 * side for n, side in zip(image.shape, images.pixel_size, strict=True)]
-    dataset.ImagePositionPatient = [format_number_as_ds(float(value)) for value in (*corner, height)]
-    dataset.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
-    dataset.PixelSpacing = [format_number_as_ds(float(side)) for side in images.pixel_size[::-1]]
-    dataset.Columns, dataset.Rows = image.shape
-    dataset.SamplesPerPixel, dataset.PhotometricInterpretation, dataset.PixelRepresentation = 1, "MONOCHROME2", 1
-    dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
-    return dataset, np.clip(np.rint(values.T[::-1] / slope), -32768, 32767).astype("<i2")
+class _NewStudy:
+    """Headers for slices that derive from no DICOM file. All share one rescale and one window."""
+
+    def __init__(self, images: Images) -> None:
+        self._images, self._uids, self._now = images, (generate_uid(), generate_uid()), datetime.datetime.now()
+        self._is_hounsfield = bool(images.water) or images.values == "HU"
+        samples = [
+            np.percentile(self._values(image), [0, 0.5, 99.5, 100])
+            for image in images.slices()
+            if np.isfinite(image).all()
+        ]
+        ends = np.array(samples or [(0, 0, 1, 1)])
+        self._slope = 1.0 if self._is_hounsfield else float(f"{np.abs(ends).max() / _MOST_STORED or 1:.6g}")
+        low, high = (
+            (ends[:, 1].min(), ends[:, 2].max()) if images.window is None else self._values(np.array(images.window))
+        )
+        self._window = float(low + high) / 2, float(high - low) or 1.0
+
+    def _values(self, image: np.ndarray) -> np.ndarray:
+        return 1000 * (image / self._images.water - 1) if self._images.water else image
+
+    def _placed(self, dataset: pydicom.Dataset, index: int) -> None:
+        images, height = self._images, self._images.stack.shape[2]
+        steps = images.to_patient()[:3] * [[-1], [-1], [1]]
+        corner = steps @ (0, height - 1, index, 1)
+        if images.affine is None and images.positions is not None:
+            corner[2] = images.positions[index]
+        dataset.ImagePositionPatient = _decimals(*corner)
+        dataset.ImageOrientationPatient = _decimals(
+            *steps[:, 0] / images.pixel_size[0], *-steps[:, 1] / images.pixel_size[1]
+        )
+        dataset.PixelSpacing = _decimals(*images.pixel_size[::-1])
+        dataset.SliceThickness, dataset.SliceLocation = _decimals(images.slice_spacing, corner[2])
+        dataset.Columns, dataset.Rows = images.stack.shape[1:]
+
+    def slice(self, index: int) -> tuple[pydicom.Dataset, np.ndarray]:
+        """Return a slice's header and pixels: in HU if the value of water is known."""
+        dataset = pydicom.Dataset()
+        for keyword in _UNKNOWN:
+            setattr(dataset, keyword, None)
+        dataset.SOPClassUID, dataset.Modality, dataset.PatientID = CTImageStorage, "CT", self._uids[0][-16:]
+        dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = self._uids
+        dataset.StudyDate, dataset.StudyTime = self._now.strftime("%Y%m%d"), self._now.strftime("%H%M%S")
+        dataset.StudyID, dataset.SeriesNumber, dataset.InstanceNumber = "1", 1, index + 1
+        dataset.SeriesDescription, dataset.SoftwareVersions = "CT, for research, not for diagnosis", SOFTWARE
+        self._placed(dataset, index)
+        dataset.RescaleType = "HU" if self._is_hounsfield else "US"
+        dataset.RescaleSlope, dataset.RescaleIntercept = _decimals(self._slope, 0)
+        dataset.WindowCenter, dataset.WindowWidth = _decimals(*self._window)
+        if self._window[1] < 1:
+            # The usual linear function takes no window narrower than 1.
+            dataset.VOILUTFunction = "LINEAR_EXACT"
+        dataset.SamplesPerPixel, dataset.PhotometricInterpretation, dataset.PixelRepresentation = 1, "MONOCHROME2", 1
+        dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
+        values = self._values(np.nan_to_num(self._images.stack[index])).T[::-1] / self._slope
+        return dataset, np.clip(np.rint(values), -32768, 32767).astype("<i2")
+
+
+def _decimals(*numbers: float) -> list[str]:
+    return [format_number_as_ds(float(number) + 0.0) for number in numbers]
 
 
 def write_dicom(path: Path, images: Images) -> None:
     """Write one file if ``path`` ends in .dcm, and a folder otherwise. Each source series gets a new series."""
-    study, now = (generate_uid(), generate_uid()), datetime.datetime.now()
+    study, now = _NewStudy(images) if images.sources is None else None, datetime.datetime.now()
     series: dict[str, tuple[int, str]] = {}
     if path.suffix.lower() != ".dcm":
         path.mkdir()
     for index in range(len(images.stack)):
         if index in images.missing:
             continue
-        dataset, pixels = (
-            _new(images, index, study)
-            if images.sources is None
-            else _derived(images.sources[index], images.stack[index])
-        )
+        if study is None:
+            dataset, pixels = _derived((images.sources or [])[index], images.stack[index])
+        else:
+            dataset, pixels = study.slice(index)
         number, uid = series.setdefault(str(dataset.get("SeriesInstanceUID")), (len(series) + 1, generate_uid()))
         dataset.SeriesInstanceUID, dataset.SOPInstanceUID = uid, generate_uid()
         kinds = dataset.get("ImageType")

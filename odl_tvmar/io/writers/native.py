@@ -2,24 +2,25 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from ...scan import Scan, ScanGeometry
 from ..atomic import replacing
-from ..scan_layout import FORMAT, MATRIX, NUMBERS, PLANES, VERSION
+from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLACES, PLANES, VERSION
 
 
-def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, Any] | None = None) -> None:
+def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | None = None) -> None:
     """Save a scan, a slice at a time, in the layout that `read_scan` reads back exactly.
 
     ``truth`` holds named arrays to keep with it, such as a simulation's reference image.
     """
     with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION, unit=scan.unit)
+        file.attrs.update(format=FORMAT, version=VERSION if scan.cone is None else CONE_VERSION, unit=scan.unit)
+        file.attrs.update({key: float(getattr(scan, key)) for key in PLACES})
         file.attrs.update({key: value for key in ("size", "pixel_size") if (value := getattr(scan, key)) is not None})
         file["notes"] = np.array(
             [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
@@ -37,6 +38,10 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, Any] | None = N
             matrix = scipy.sparse.csc_array(scan.geometry.matrix)
             geometry.attrs["beam"] = "matrix"
             geometry.update({key: getattr(matrix, key) for key in MATRIX})
+        if scan.cone is not None:
+            file.create_group("cone").attrs.update({key: float(getattr(scan.cone, key)) for key in CONE})
+            if scan.cone.span is not None:
+                file["cone"].attrs["span"] = scan.cone.span
         if scan.positions is not None:
             file["positions"] = scan.positions
         if scan.planes is not None:

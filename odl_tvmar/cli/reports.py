@@ -1,0 +1,58 @@
+"""What a run prints: a few plain lines, and with ``--verbose`` all that it chose."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..reconstruction import Result
+from ..volume import VolumeReport
+from ..volume.cone_job import ConeJob
+from .console import as_flags, counted, say
+
+_SHOWN_NOTES, _SHOWN_FAILURES = 3, 20
+_METHODS = {"tv": "TV", "tgv": "TGV", "thesis": "the thesis's method", "nmar": "NMAR", "li": "linear interpolation"}
+
+
+def method_name(parameters: Mapping[str, Any]) -> str:
+    name = parameters.get("regularizer") if parameters.get("method", "tv") == "tv" else parameters["method"]
+    return "filtered back-projection" if name == "fbp" else _METHODS[name or "tv"]
+
+
+def _method(parameters: Mapping[str, Any]) -> str:
+    lam = parameters.get("lam")
+    return method_name(parameters) + (f" with λ = {lam:.4g}" if isinstance(lam, float) else "")
+
+
+def say_plan(job: ConeJob) -> None:
+    minutes, (slices, size, _) = job.expected_seconds() / 60, job.shape
+    duration = "under a minute" if minutes < 0.75 else f"about {counted(round(minutes), 'minute')}"
+    slabs = f" in {job.count} slabs" if job.count > 1 else ""
+    say(f"{size} × {size} × {slices} voxels{slabs}: up to {job.bytes_needed / 1e9:.2g} GB of memory, and {duration}")
+
+
+def say_result(result: Result, verbose: bool) -> None:
+    if verbose:
+        say(as_flags(str(result)))
+        return
+    ending = f": {result.stop_reason} after {counted(result.niter, 'iteration')}" if result.niter else ""
+    say(as_flags("\n".join([_method(result.parameters) + ending, *result.notes])))
+
+
+def say_report(report: VolumeReport, piece: str, verbose: bool) -> None:
+    if report.resumed:
+        say(f"resumed after {report.resumed} finished {piece}s")
+    if verbose:
+        say(Result(None, parameters=report.parameters))
+    reasons = ", ".join(f"{counted(count, piece)} {reason}" for reason, count in report.stop_reasons.items())
+    say(f"{_method(report.parameters)}: {reasons.replace('direct', 'done').replace('iteration', 'at the iteration')}")
+    notes = [f"{piece} {index}: {'; '.join(texts)}" for index, texts in report.notes.items() if texts]
+    shown = notes if verbose else notes[:_SHOWN_NOTES]
+    for note in shown:
+        say(as_flags(note))
+    if len(notes) > len(shown):
+        say(f"... and notes on {len(notes) - len(shown)} more {piece}s, which --verbose shows")
+    for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:
+        say(f"tvmar: error: {piece} {index} failed: {cause}", to_stderr=True)
+    if report.failed:
+        say(f"wrote {report.output} without {len(report.failed)} failed {piece}s; the same command retries them")
+    else:
+        say(f"wrote {report.output}")

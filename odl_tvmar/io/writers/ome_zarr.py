@@ -1,0 +1,43 @@
+"""Writing OME-Zarr, in version 0.4 of its specification, which most viewers read."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...extras import require
+from ..images import Images
+
+_CHUNK = 1024
+"""In pixels. Slices larger than this also get halved copies, until one fits."""
+
+
+def _halved(picture: np.ndarray) -> np.ndarray:
+    rows, columns = (n // 2 for n in picture.shape)
+    return picture[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).mean(axis=(1, 3))
+
+
+def write_ome_zarr(path: Path, images: Images) -> None:
+    """The slices are upright pictures, as ``[z, y, x]``."""
+    group = require("zarr", "zarr", "Zarr output").open_group(str(path), mode="w", zarr_format=2)
+    (count, width, height), (across, down) = images.stack.shape, images.pixel_size
+    levels, datasets = [], []
+    while not levels or (max(levels[-1].shape[1:]) > _CHUNK and min(levels[-1].shape[1:]) > 1):
+        name, factor = str(len(levels)), 2 ** len(levels)
+        shape = count, height // factor, width // factor
+        layout = {
+            "chunks": (1, *np.minimum(shape[1:], _CHUNK).tolist()),
+            "chunk_key_encoding": {"name": "v2", "separator": "/"},
+        }
+        levels.append(group.create_array(name, shape=shape, dtype="<f4", **layout))
+        scale = [images.slice_spacing, float(factor * down), float(factor * across)]
+        shift = [0.0, (factor - 1) * down / 2, (factor - 1) * across / 2]
+        moves = [{"type": "scale", "scale": scale}, {"type": "translation", "translation": shift}]
+        datasets.append({"path": name, "coordinateTransformations": moves})
+    for index, image in enumerate(images.slices()):
+        picture = image.T[::-1]
+        for level in levels:
+            level[index], picture = picture, _halved(picture)
+    unit = {"unit": "millimeter"} if images.unit == "mm" else {}
+    axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
+    multiscale = {"version": "0.4", "name": images.values, "axes": axes, "datasets": datasets}
+    group.attrs.update({**images.attributes(), "multiscales": [multiscale]})

@@ -1,0 +1,32 @@
+"""Filtered back-projection with the call and the result of the methods that iterate."""
+
+import odl
+
+from ..arrays import Values, checked_array
+from ..operators import FilteredBackProjection
+from ..operators.fbp import Filter
+from ..scan import Scan
+from ..scan.gaps import fill_gaps
+from ..solvers.loop import Callback
+from .inputs import operator_and_data, upright
+from .result import Result
+
+
+def back_project_filtered(
+    radon: odl.Operator | Scan,
+    data: Values | Scan | None = None,
+    *,
+    filter: Filter = "ram-lak",
+    callback: Callback | None = None,
+) -> Result:
+    """Return FBP, or FDK in 3-D, with unusable rays bridged."""
+    radon, values, unusable = operator_and_data(radon, data)
+    if not hasattr(radon, "geometry"):
+        raise ValueError("`method` fbp needs angles and a detector, but the scan's geometry is only a matrix")
+    sinogram, notes = checked_array("data", upright(values, radon.range.shape), radon.range), []
+    if unusable is not None:
+        sinogram, notes = fill_gaps(sinogram, unusable), [f"{int(unusable.sum())} unusable rays were interpolated"]
+    image = FilteredBackProjection(radon, filter)(sinogram)
+    if callback is not None:
+        callback(image)
+    return Result(image, parameters={"method": "fbp", "filter": filter}, notes=notes)

@@ -1,0 +1,84 @@
+"""What a cone beam adds to a stack of fans: how the panel's rows lie."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import odl
+import scipy.ndimage
+from odl.applications import tomo
+
+from ..arrays import Geometry
+from ..options import positive
+from .gaps import fill_gaps
+from .geometry import ScanGeometry
+
+_MOST_TILT = math.radians(10)
+_BEYOND_FIELD = 1.15
+"""A volume may be widened past the field of view by about this factor."""
+
+
+@dataclass(frozen=True)
+class Cone:
+    """The slices of a scan as the rows of a flat panel, which ascend along z. The source circles at z = 0.
+
+    Attributes
+    ----------
+    row_height : float
+        Measured on the panel.
+    centre_row : float
+        The row, counted from 0, that is level with the source.
+    tilt : float
+        In radians: how far the rotation axis leans towards higher bins as the rows ascend.
+    span : (float, float), optional
+        The range of z to reconstruct. By default, all that the rows see on the axis.
+    """
+
+    row_height: float
+    centre_row: float
+    tilt: float = 0.0
+    span: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        positive("row_height", self.row_height)
+        if not math.isfinite(self.centre_row):
+            raise ValueError(f"`centre_row` must be finite, got {self.centre_row}")
+        if not abs(self.tilt) <= _MOST_TILT:
+            limit = math.degrees(_MOST_TILT)
+            raise ValueError(f"`tilt` must be within {limit:g}°, got {math.degrees(self.tilt):g}°")
+        if self.span is not None and not -math.inf < self.span[0] < self.span[1] < math.inf:
+            raise ValueError(f"`span` must go from a lower to a higher z, got {self.span}")
+
+    def height_of(self, row: float, fan: ScanGeometry) -> float:
+        """Return the z at which a row's rays cross the axis."""
+        return (row - self.centre_row) * self.row_height * fan.source_origin / fan.source_detector
+
+    def heights(self, rows: int, fan: ScanGeometry, pixel_size: float) -> np.ndarray:
+        """Return the z of each slice of a volume of cubes."""
+        bottom, top = self.span or (self.height_of(-0.5, fan), self.height_of(rows - 0.5, fan))
+        count = max(round((top - bottom) / pixel_size), 1)
+        return (bottom + top) / 2 + (np.arange(count) - (count - 1) / 2) * pixel_size
+
+    def rows_between(self, bottom: float, top: float, rows: int, fan: ScanGeometry) -> range:
+        """Return the rows whose rays meet a range of z within the field of view."""
+        radius = min(_BEYOND_FIELD * fan.field_width / 2, 0.9 * fan.source_origin)
+        distances = fan.source_origin + np.array([-radius, radius])
+        places = self.centre_row + np.outer((bottom, top), fan.source_detector / distances) / self.row_height
+        spare = 2 + abs(self.tilt) * fan.bins * fan.bin_width / self.row_height
+        return range(max(math.floor(places.min() - spare), 0), min(math.ceil(places.max() + spare) + 1, rows))
+
+    def to_odl(self, rows: int, fan: ScanGeometry) -> Geometry:
+        """Return ODL's geometry of the panel once it is turned upright."""
+        plane, bottom = fan.to_odl(), -(self.centre_row + 0.5) * self.row_height
+        panel = plane.det_partition.append(odl.uniform_partition(bottom, bottom + rows * self.row_height, rows))
+        return tomo.ConeBeamGeometry(plane.motion_partition, panel, plane.src_radius, plane.det_radius)
+
+    def upright(self, picture: np.ndarray, fan: ScanGeometry) -> np.ndarray:
+        """Turn a ``[bin, row]`` picture so that the rotation axis follows one bin. NaN stays NaN."""
+        aspect, cos, sin = self.row_height / fan.bin_width, math.cos(self.tilt), math.sin(self.tilt)
+        matrix, pivot = np.array([[cos, sin * aspect], [-sin / aspect, cos]]), np.array([fan.axis_bin, self.centre_row])
+        offset, gaps = pivot - matrix @ pivot, np.isnan(picture)
+        turned = scipy.ndimage.affine_transform(fill_gaps(picture.T, gaps.T).T, matrix, offset, mode="nearest")
+        if gaps.any():
+            turned[scipy.ndimage.affine_transform(gaps, matrix, offset, order=0, mode="nearest")] = np.nan
+        return turned

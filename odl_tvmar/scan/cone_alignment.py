@@ -1,0 +1,90 @@
+"""Finding a cone beam's rotation axis on its panel, and which way the scan turns."""
+
+import math
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import scipy.stats
+
+from .centre import find_centre
+from .gaps import fill_gaps
+from .geometry import ScanGeometry
+from .rebinning import covered_arc
+from .scan import Scan
+from .symmetry import mirror_centre
+
+_BANDS, _ROWS_IN_A_BAND = 11, 5
+_LIKE = 0.35
+"""The mismatch up to which opposite rays count as alike. Away from the source's plane, they differ somewhat."""
+_NOTICEABLE, _AGREEING = 0.3, 1.0
+"""In bins: the least offset that is corrected, and how far a band's centre may lie from the line through all."""
+_CLEARLY_BETTER = 0.85
+
+
+def bands_of(scan: Scan) -> dict[float, np.ndarray]:
+    """Return the mean sinograms of a few bands of rows, by their middle row."""
+    count, bands = min(_ROWS_IN_A_BAND, max(len(scan) // 40, 1)), {}
+    for first in np.unique(np.rint(np.linspace(0.08, 0.92, _BANDS) * (len(scan) - count)).astype(int)).tolist():
+        rows = [row for n in range(first, first + count) if np.isfinite(row := scan[n].data).any()]
+        if rows:
+            bands[first + (count - 1) / 2] = np.mean([fill_gaps(row, np.isnan(row)) for row in rows], axis=0)
+    return bands
+
+
+def _mismatch(sinogram: np.ndarray, fan: ScanGeometry) -> float:
+    match = mirror_centre(sinogram, fan)
+    return math.inf if match is None else match.mismatch
+
+
+def turns_the_other_way(bands: dict[float, np.ndarray], fan: ScanGeometry) -> bool:
+    """Say whether opposite rays agree clearly better with the angles negated. Only a full turn shows that."""
+    mirrored = replace(fan, angles=-fan.angles[::-1])
+    pairs = [(_mismatch(band, fan), _mismatch(band[::-1], mirrored)) for band in bands.values()]
+    ratios = [other / own for own, other in pairs if 0 < own < math.inf and min(own, other) < _LIKE]
+    return len(ratios) > 0 and float(np.median(ratios)) < _CLEARLY_BETTER
+
+
+def _band_centre(sinogram: np.ndarray, fan: ScanGeometry) -> float | None:
+    if (match := mirror_centre(sinogram, fan)) is not None:
+        # Sorting the rays into parallel ones needs the centre, roughly.
+        again = mirror_centre(sinogram, replace(fan, centre=float(np.clip(match.place, 0, fan.bins - 1))))
+        return again.place if again is not None and again.mismatch < _LIKE else None
+    smooth = np.abs(np.diff(sinogram, 2, axis=1))
+    is_empty = np.ptp(sinogram.mean(axis=0)) <= 2 * np.median(smooth)
+    return None if is_empty or covered_arc(fan.angles) < np.pi else find_centre(Scan(sinogram, fan))
+
+
+def _line_through(centres: dict[float, float], row: float) -> tuple[float, float] | None:
+    """Return the centre at a row and its change per row, if most bands agree on them."""
+    rows, places = np.array(list(centres)) - row, np.array(list(centres.values()))
+    if not len(rows):
+        return None
+    slope = float(scipy.stats.siegelslopes(places, rows)[0]) if len(rows) > 3 else 0.0
+    scatter = np.median(np.abs(places - slope * rows - np.median(places - slope * rows)))
+    if abs(slope) * np.ptp(rows) < max(2 * _NOTICEABLE, 5 * scatter):
+        slope = 0.0
+    centre = float(np.median(places - slope * rows))
+    is_agreed = np.mean(np.abs(places - centre - slope * rows) < _AGREEING) > 0.5
+    return (centre, slope) if is_agreed else None
+
+
+def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collection[str]) -> Scan:
+    """Return the scan with its ``"centre"`` and ``"tilt"`` taken from the data, as far as they are ``wanted``."""
+    fan, cone, notes = scan.rays, scan.panel, []
+    centres = {row: centre for row, band in bands.items() if (centre := _band_centre(band, fan)) is not None}
+    if (line := _line_through(centres, cone.centre_row)) is None or not 0 <= line[0] <= fan.bins - 1:
+        if "centre" in wanted:
+            problem = "the rotation axis cannot be found from this scan; the middle is assumed, so give `centre`"
+            warnings.warn(problem, stacklevel=2)
+        return scan
+    if "centre" in wanted and abs(line[0] - fan.axis_bin) > _NOTICEABLE:
+        fan = replace(fan, centre=line[0])
+        notes.append(f"rotation centre found at bin {line[0]:.2f}; `centre` overrides this")
+    if "tilt" in wanted and line[1]:
+        cone = replace(cone, tilt=math.atan(line[1] * fan.bin_width / cone.row_height))
+        notes.append(f"the panel is tilted by {math.degrees(cone.tilt):.2f}°, which is undone; `tilt` overrides this")
+    found = scan.changed(scan.data, fan)
+    found.cone, found.notes = cone, scan.notes + notes
+    return found

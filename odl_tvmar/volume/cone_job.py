@@ -1,0 +1,176 @@
+"""A cone-beam scan as one volume, or as overlapping slabs where that would not fit into memory."""
+
+import math
+import time
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import psutil
+
+from ..arrays import to_numpy
+from ..io.images import Images
+from ..options import positive
+from ..reconstruction import Result
+from ..reconstruction.direct import back_project_filtered
+from ..reconstruction.inputs import Rays
+from ..reconstruction.noise import NoiseModel, fit_noise, weights_by
+from ..scan import Cone, Scan
+from ..scan.gaps import fill_gaps
+from ..scan.stack import Stack
+from ..solvers.loop import Callback
+from .jobs import Job, Pieces, Recipe, storable
+from .scan_job import scan_images
+
+_OVERLAP = 12
+"""In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
+_FADE = _OVERLAP // 2
+_FREE_SHARE = 0.7
+_COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (18, 34)}
+"""How many arrays of the volume's and of the projections' size each method holds at its peak."""
+_PAIRS = {"fbp": 1.5, "tv": 45, "mar": 130}
+"""A usual run's time, in that of projecting and back-projecting once."""
+_TIMED_SIDE, _TIMED_VIEWS, _SAMPLED_ROWS = 96, 32, 16
+
+
+def _slices_first(volume: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.moveaxis(volume, 2, 0))
+
+
+class ConeJob(Job):
+    piece_name, is_one_at_a_time = "slab", True
+
+    def __init__(self, scan: Scan, recipe: Recipe) -> None:
+        self.scan, self.recipe, self.shared = scan, recipe, {}
+        self._kind = "fbp" if recipe.is_fbp else "mar" if recipe.mar else "tv"
+        self._grid = scan.grid(recipe.size, recipe.pixel_size)
+        self._heights = scan.heights(self._grid[1])
+        self.shape = (len(self._heights), self._grid[0], self._grid[0])
+        self._overlap, self._fade = (0, 0) if recipe.is_fbp else (_OVERLAP, _FADE)
+        self._cut_to_fit()
+        if self.count > 1 and (arrays := sorted(recipe.options.keys() & {"metal", "trace", "start", "tv_weights"})):
+            raise ValueError(f"`{arrays[0]}` cannot be shared out between slabs; raise `memory`")
+
+    def _cut_to_fit(self) -> None:
+        """Take the fewest slabs that fit."""
+        memory, slices = self.recipe.memory, self.shape[0]
+        # Whole gigabytes, so that a run that is resumed most often cuts alike.
+        usual = max(_FREE_SHARE * psutil.virtual_memory().total // 1e9, 1.0)
+        limit = 1e9 * (usual if memory is None else positive("memory", memory))
+        for count in range(1, max(slices // _OVERLAP, 1) + 1):
+            self._cuts = [slices * n // count for n in range(count + 1)]
+            if self.bytes_needed <= limit:
+                return
+        raise ValueError(
+            f"even the thinnest slabs need {self.bytes_needed / 1e9:.2g} GB, but {limit / 1e9:.2g} GB may be used; "
+            "raise `memory`, or use `binning` or a smaller `size`"
+        )
+
+    @property
+    def count(self) -> int:
+        return len(self._cuts) - 1
+
+    def _slices(self, index: int, beyond: int) -> range:
+        return range(max(self._cuts[index] - beyond, 0), min(self._cuts[index + 1] + beyond, self.shape[0]))
+
+    def _part(self, index: int) -> Scan:
+        heights, half = self._heights[self._slices(index, self._overlap)], self._grid[1] / 2
+        return self.scan.between(heights[0] - half, heights[-1] + half)
+
+    def _sizes(self, index: int) -> tuple[float, int]:
+        """Return how many voxels a slab is solved on, if the object fills it, and how many rays it has."""
+        part, rays, slices = self._part(index), self.scan.rays, len(self._slices(index, self._overlap))
+        if not self.recipe.is_fbp:
+            spread = np.array([-1, 1]) * rays.field_width / 2 / rays.source_origin + 1
+            reach = np.outer([part.panel.height_of(row, rays) for row in (0, len(part))], spread)
+            slices = max(slices, math.ceil(np.ptp(reach) / self._grid[1]))
+        return slices * self._grid[0] ** 2, len(part) * math.prod(rays.shape)
+
+    @property
+    def bytes_needed(self) -> float:
+        return max(4 * float(np.dot(_COPIES[self._kind], self._sizes(index))) for index in range(self.count))
+
+    def expected_seconds(self) -> float:
+        """Time a small projector here, and scale that up."""
+        size = min(_TIMED_SIDE, self._grid[0])
+        rays = self.scan.rays.with_bins(max(self.scan.rays.bins * size // self._grid[0], 2))
+        rays = replace(rays, angles=rays.angles[:: len(rays.angles) // _TIMED_VIEWS + 1])
+        cone = Cone(self.scan.panel.row_height * self._grid[0] / size, (size - 1) / 2)
+        radon = Scan(np.zeros((size, *rays.shape)), rays, cone=cone).operator(size, impl=self.recipe.impl)
+        seconds = []
+        for _ in range(3):
+            start = time.perf_counter()
+            radon.adjoint(radon(radon.domain.one()))
+            seconds.append(time.perf_counter() - start)
+        work = sum(self._sizes(index)[0] for index in range(self.count)) * len(self.scan.rays.angles)
+        return _PAIRS[self._kind] * min(seconds) * work / (radon.domain.size * len(rays.angles))
+
+    def piece_shape(self, index: int) -> tuple[int, ...]:
+        return len(self._slices(index, self._fade)), *self.shape[1:]
+
+    def assemble(self, pieces: Pieces) -> Stack:
+        return Stack(self.shape, partial(self._blended, lru_cache(2)(pieces)))
+
+    def _blended(self, pieces: Pieces, index: int) -> np.ndarray:
+        parts = {n: own for n in range(self.count) if index in (own := self._slices(n, self._fade))}
+        images = [pieces(n)[index - own.start] for n, own in parts.items()]
+        if len(images) == 1:
+            return images[0]
+        share = (index - parts[max(parts)].start + 0.5) / (2 * self._fade)
+        return (1 - share) * images[0] + share * images[1]
+
+    def settings(self) -> dict[str, Any]:
+        grid = {"size": self._grid[0], "pixel_size": self._grid[1], "slices": self.shape[0], "slabs": self.count}
+        geometry = {**vars(self.scan.rays), **vars(self.scan.panel), "beam": "cone"}
+        command = {
+            "command": "mar" if self.recipe.mar else "reconstruct",
+            "method": self.recipe.options.get("method", "tv"),
+        }
+        return storable({**command, **grid, **geometry, **self.recipe.keywords})
+
+    def read(self, index: int) -> np.ndarray:
+        return self._part(index).projections()
+
+    def prepare(self) -> list[int]:
+        """Take the noise from rows all over the panel, and λ and the scale of water from the fullest slab."""
+        if self.count == 1 or self.recipe.is_fbp:
+            return []
+        rows = np.unique(np.linspace(0, len(self.scan) - 1, _SAMPLED_ROWS + 2)[1:-1].astype(int))
+        sample = np.stack([self.scan[row].data for row in rows], axis=2)
+        usable = np.isfinite(sample)
+        sample, options = fill_gaps(sample, ~usable), self.recipe.keywords
+        if self._kind == "tv" and options.get("weights", None if "lam" in options else "auto") == "auto":
+            self.shared["noise"] = vars(fit_noise(sample, usable))
+        middles = [self.scan.panel.height_of(row, self.scan.rays) for row in rows]
+        centres = [self._heights[self._slices(index, 0)].mean() for index in range(self.count)]
+        fullest = int(np.argmax(np.interp(centres, middles, np.mean(sample**2, axis=(0, 1)))))
+        chosen = self._solve(fullest, self.read(fullest), None, niter=0).parameters
+        self.shared |= {name: chosen[name] for name in ("lam", "water") if chosen.get(name)}
+        self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
+        return [fullest]
+
+    def _solve(self, index: int, values: np.ndarray, callback: Callback | None, **changes: int) -> Result:
+        part, options = self._part(index), {**self.recipe.keywords, **self.shared, **changes}
+        if (noise := options.pop("noise", None)) is not None:
+            weights = weights_by(NoiseModel(**noise), fill_gaps(values, np.isnan(values)))
+            options["weights"] = 1 if weights is None else weights
+        radon = part.operator(*self._grid, impl=self.recipe.impl)
+        return self.recipe.method(radon, Rays(values), callback=callback, **options)
+
+    def _kept(self, index: int, volume: np.ndarray) -> np.ndarray:
+        kept, first = self._slices(index, self._fade), self._slices(index, self._overlap).start
+        return _slices_first(volume[..., kept.start - first : kept.stop - first])
+
+    def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
+        result = self._solve(index, values, callback)
+        result.image = self._kept(index, to_numpy(result.image))
+        result.metal = None if result.metal is None else self._kept(index, result.metal)
+        return result
+
+    def before(self, index: int) -> np.ndarray:
+        radon = self._part(index).operator(*self._grid, impl="cpu")
+        return self._kept(index, to_numpy(back_project_filtered(radon, Rays(self.read(index))).image))
+
+    def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
+        return scan_images(self.scan, stack, self._grid[1], parameters)

@@ -1,0 +1,37 @@
+"""The keywords that `reconstruct_volume` hands on, for editors and type checkers."""
+
+from typing import Literal, TypedDict
+
+from ..arrays import Values
+from ..functionals.data_fit import Fit
+from ..metal.reduce import Method
+from ..operators.fbp import Filter
+from ..reconstruction.reconstruct import Solver
+from ..solvers.problem import PreconditionerName
+
+
+class VolumeOptions(TypedDict, total=False):
+    method: Method | Literal["fbp"]
+    filter: Filter
+    lam: float | Literal["auto"]
+    strength: float
+    niter: int
+    tol: float
+    extend: bool | int
+    weights: Values | Literal["auto"]
+    trace: Values
+    bound: Values
+    fit: Fit
+    regularizer: Literal["tv", "tgv"]
+    tv_weights: Values
+    nonnegative: bool
+    solver: Solver
+    preconditioner: PreconditionerName
+    steps: tuple[float, float]
+    cg_steps: int
+    start: Values
+    metal: Values
+    threshold: float
+    sinogram_threshold: float
+    water: float
+    grow: bool
