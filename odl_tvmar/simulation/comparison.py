@@ -9,11 +9,10 @@ from functools import partial
 import numpy as np
 import odl
 
-from ..arrays import Space, to_numpy
+from ..arrays import Geometry, Space, to_numpy
 from ..operators import RadonTransform
 from ..operators.astra import AstraTransform, astra_projectors
 from ..operators.backends import why_no_gpu
-from ..operators.geometry import Geometry
 from ..operators.vectors import inner, random_element
 from ..options import whole_number
 from .ellipses import draw_ellipses, project_ellipses

@@ -1,11 +1,11 @@
 """Ellipse phantoms, whose line integrals are known exactly."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Space
+from ..arrays import Geometry, Space
 
 
 class Ellipse(NamedTuple):
@@ -52,7 +52,7 @@ def draw_ellipses(ellipses: list[Ellipse], space: Space) -> np.ndarray:
     return np.sum([ellipse.value * coverage(ellipse, space) for ellipse in ellipses], axis=0)
 
 
-def project_ellipses(ellipses: list[Ellipse], geometry: Any) -> np.ndarray:
+def project_ellipses(ellipses: list[Ellipse], geometry: Geometry) -> np.ndarray:
     """Return the exact line integrals through the centre of each bin of a 2-D geometry."""
     angles, positions = geometry.angles[:, None], geometry.det_partition.coord_vectors[0][None, :]
     points = geometry.det_point_position(angles, positions)

@@ -1,6 +1,7 @@
 """What real scans have and no image explains. Each flaw changes the share of light that reaches the detector."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 import scipy.ndimage
@@ -10,6 +11,9 @@ from ..scan import ScanGeometry
 from .ellipses import Ellipse, project_ellipses
 
 Random = np.random.Generator
+Flaw = Callable[[np.ndarray, ScanGeometry, Random], np.ndarray]
+_ROW_SPREAD = 60.0
+"""In mm."""
 
 
 def _motion(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarray:
@@ -57,7 +61,7 @@ def _flicker(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarra
     return light * random.normal(1, 0.01, (len(light), 1)) * random.normal(1, 0.001, rays.bins)
 
 
-FLAWS: dict[str, Callable[[np.ndarray, ScanGeometry, Random], np.ndarray]] = {
+FLAWS: dict[str, Flaw] = {
     "motion": _motion,
     "outside": _outside,
     "scatter": _scatter,
@@ -67,9 +71,18 @@ FLAWS: dict[str, Callable[[np.ndarray, ScanGeometry, Random], np.ndarray]] = {
 """In the order in which they act."""
 
 
+def _on_panel(flaw: Flaw, light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarray:
+    """Give all rows of ``[angle, bin, row]`` the same flaw. Scatter also spreads from row to row."""
+    seed = random.integers(2**32)
+    rows = [flaw(light[..., row], rays, np.random.default_rng(seed)) for row in range(light.shape[2])]
+    if flaw is not _scatter:
+        return np.stack(rows, axis=2)
+    return light + scipy.ndimage.gaussian_filter1d(np.stack(rows, axis=2) - light, _ROW_SPREAD / rays.resolution)
+
+
 def with_flaws(light: np.ndarray, rays: ScanGeometry, flaws: Collection[str], random: Random) -> np.ndarray:
     wanted = {one_of("flaws", name, FLAWS) for name in ([flaws] if isinstance(flaws, str) else flaws)}
     for name, flaw in FLAWS.items():
         if name in wanted:
-            light = flaw(np.maximum(light, 1e-30), rays, random)
+            light = (flaw if light.ndim == 2 else partial(_on_panel, flaw))(np.maximum(light, 1e-30), rays, random)
     return light

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from ..arrays import Space, to_numpy
+from ..operators.panels import plane_of
 from ..options import one_of, positive
 from . import physics
 from .ellipses import Ellipse, Shape, coverage, in_disc
 
 _THREAD_TURNS, _THREAD_DEPTH = 8, 0.3
 """A screw's turns over half its length, and its thread's depth as a share of its radius."""
+_SCREW_SLOPE, _LONG = 10.0, 150.0
+"""In degrees, and the half-length in mm of rods and stems."""
 _CUP_HOLLOW = 0.82
 """A cup's inner radius over its outer one."""
 
@@ -39,6 +43,7 @@ class Implant(NamedTuple):
     """A piece of a named metal. Lengths are in mm from the image's centre, and ``angle`` is in degrees.
 
     A ``"screw"`` is threaded along its width, a ``"cup"`` is half a ring, and a ``"stem"`` is a rounded wedge.
+    In a volume, a piece is round about its width unless it has a ``half_depth``, and rises along it by ``slope``°.
     """
 
     metal: str
@@ -48,6 +53,9 @@ class Implant(NamedTuple):
     half_height: float | None = None
     angle: float = 0.0
     shape: Literal["ellipse", "screw", "cup", "stem"] = "ellipse"
+    z: float = 0.0
+    half_depth: float | None = None
+    slope: float = 0.0
 
     def outline(self) -> Ellipse:
         """Return the ellipse that has the piece's place and half-axes."""
@@ -60,7 +68,22 @@ class Implant(NamedTuple):
 
     def shares(self, space: Space) -> np.ndarray:
         """Return the share of each pixel that the piece fills."""
-        return coverage(self.outline(), space, shape=_SHAPES[one_of("shape", self.shape, _SHAPES)])
+        outline, shape = self.outline(), _SHAPES[one_of("shape", self.shape, _SHAPES)]
+        if space.ndim == 2:
+            return coverage(outline, space, shape=shape)
+        depth = positive("half_depth", self.half_depth or outline.half_axes[1])
+        rise, plane = math.tan(math.radians(self.slope)) * self.half_width / depth, plane_of(space)
+        shares = np.zeros(space.shape, np.float32)
+        for index, middle in enumerate(space.grid.coord_vectors[2]):
+            for height in (middle + space.cell_sides[2] * np.array([-0.25, 0.25]) - self.z) / depth:
+                if abs(height) < 1 + abs(rise):
+                    shares[..., index] += coverage(outline, plane, shape=partial(_cut, shape, height, rise)) / 2
+        return shares
+
+
+def _cut(shape: Shape, height: float, rise: float, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """Say which points of a level plane lie in the shape once it is spun about its first axis."""
+    return shape(u, np.copysign(np.hypot(v, height - rise * u), v))
 
 
 class _Anatomy:
@@ -91,7 +114,10 @@ class _Anatomy:
 def _stems(body: _Anatomy) -> list[Implant]:
     metal, uniform = body.metal("steel", "titanium", "cocr"), body.random.uniform
     count = body.random.integers(1, 3)
-    return [Implant(metal, *body.place(), uniform(7, 13), uniform(5, 8), uniform(0, 360), "stem") for _ in range(count)]
+    return [
+        Implant(metal, *body.place(), uniform(7, 13), uniform(5, 8), uniform(0, 360), "stem", half_depth=_LONG)
+        for _ in range(count)
+    ]
 
 
 def _cup(body: _Anatomy) -> list[Implant]:
@@ -107,8 +133,19 @@ def _screws(body: _Anatomy) -> list[Implant]:
         half, angle, across = uniform(17, 23), heading + side * uniform(5, 18), side * uniform(12, 16)
         middle = complex(x, y) + across * np.exp(1j * math.radians(heading - 90))
         rod = middle - (half + 2) * np.exp(1j * math.radians(angle))
-        pieces.append(Implant(metal, float(middle.real), float(middle.imag), half, uniform(2.5, 3.3), angle, "screw"))
-        pieces.append(Implant(rods, float(rod.real), float(rod.imag), 2.75))
+        pieces.append(
+            Implant(
+                metal,
+                float(middle.real),
+                float(middle.imag),
+                half,
+                uniform(2.5, 3.3),
+                angle,
+                "screw",
+                slope=_SCREW_SLOPE,
+            )
+        )
+        pieces.append(Implant(rods, float(rod.real), float(rod.imag), 2.75, half_depth=_LONG))
     return pieces
 
 
@@ -139,7 +176,13 @@ HARDWARE: dict[str, Callable[[_Anatomy], list[Implant]]] = {
 def place_hardware(kind: str, image: ArrayLike, pixel_size: float, seed: int = 0) -> list[Implant]:
     """Return implants of random size and metal, in the bone of an image in HU; clips lie in any tissue.
 
+    In a volume, they lie around the middle slice.
     ``kind`` is ``"stems"``, ``"cup"`` (with its head), ``"screws"`` (a pair, with rods), ``"fillings"`` or ``"clips"``.
     """
     build = HARDWARE[one_of("kind", kind, HARDWARE)]
-    return build(_Anatomy(np.asarray(to_numpy(image), np.float32), positive("pixel_size", pixel_size), seed))
+    values = np.asarray(to_numpy(image), np.float32)
+    return build(
+        _Anatomy(
+            values if values.ndim == 2 else values[..., values.shape[2] // 2], positive("pixel_size", pixel_size), seed
+        )
+    )

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import odl
 import scipy.ndimage
 
-from ..arrays import require_finite, to_numpy
+from ..arrays import Values, require_finite, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
 from ..options import one_of, positive, whole_number
-from ..scan import Scan, ScanGeometry
+from ..scan import Cone, Scan, ScanGeometry
 from ..scan.scan import square_grid
 from . import physics
 from .ellipses import draw_ellipses
@@ -32,7 +33,7 @@ class Simulation:
     ----------
     scan : Scan
     reference : array
-        The image to aim at, as ``[x, y]``.
+        The image to aim at, as ``[x, y]`` or ``[x, y, z]``.
     metal : array
         The share of each pixel that is metal.
     water : float
@@ -44,9 +45,9 @@ class Simulation:
     metal: np.ndarray
     water: float
 
-    def error(self, image: Any) -> float:
+    def error(self, image: Values) -> float:
         """Return an image's RMS error in HU over the body, without the metal and two pixels around it."""
-        body = scipy.ndimage.binary_fill_holes(self.reference > 0.5 * self.water)
+        body = scipy.ndimage.binary_fill_holes(self.reference > 0.5 * self.water, axes=(0, 1))
         region = body & ~scipy.ndimage.binary_dilation(self.metal > 0, iterations=2)
         return float(1000 / self.water * np.sqrt(np.mean((to_numpy(image) - self.reference)[region] ** 2)))
 
@@ -106,13 +107,31 @@ def _water_corrected(transmission: np.ndarray, spectrum: np.ndarray) -> np.ndarr
     return np.interp(-np.log(transmission), table, lengths) * physics.reference_attenuation("water")
 
 
+def _block_means(array: np.ndarray, first_axis: int) -> np.ndarray:
+    for axis in range(first_axis, array.ndim):
+        array = array.reshape(*array.shape[:axis], -1, _FINER, *array.shape[axis + 1 :]).mean(axis=axis + 1)
+    return array
+
+
+def _fine_projector(rays: ScanGeometry, cone: Cone | None, shape: tuple[int, ...], pixel_size: float) -> odl.Operator:
+    """Return the projector of the finer grid and bins. A volume is long enough to hold all rays."""
+    space, finer = square_grid(_FINER * shape[0], pixel_size / _FINER), rays.with_bins(_FINER * rays.bins)
+    if cone is None:
+        return RadonTransform(space, finer.to_odl())
+    rows = _FINER * shape[2]
+    slices = shape[2] + 2 * math.ceil(shape[2] / 2 * shape[0] * pixel_size / 2 / rays.source_origin)
+    along = odl.uniform_partition(-slices * pixel_size / 2, slices * pixel_size / 2, _FINER * slices)
+    space = odl.uniform_discr_frompartition(space.partition.append(along), "float32")
+    return RadonTransform(space, Cone(cone.row_height / _FINER, (rows - 1) / 2).to_odl(rows, finer))
+
+
 def simulate_scan(
-    image: Any,
+    image: Values,
     pixel_size: float,
     implants: Sequence[Implant] = (),
     *,
     views: int = 720,
-    beam: str = "parallel",
+    beam: Literal["parallel", "flat", "curved", "cone"] = "parallel",
     geometry: ScanGeometry | None = None,
     kilovolts: int = 120,
     photons: float = 1e6,
@@ -129,13 +148,13 @@ def simulate_scan(
     Parameters
     ----------
     image : array
-        In HU, as ``[x, y]``.
+        In HU, as ``[x, y]``. For a cone beam, ``[x, y, z]`` in cubes; the object goes on beyond both ends.
     pixel_size : float
         In mm.
     implants : sequence of Implant
     views : int
-    beam : {"parallel", "flat", "curved"}
-        Half a turn of parallel rays, or a full turn of a fan.
+    beam : {"parallel", "flat", "curved", "cone"}
+        Half a turn of parallel rays, or a full turn of a fan or a cone.
     geometry : ScanGeometry, optional
         Takes the place of ``views`` and ``beam``.
     kilovolts : {80, 100, 120, 140}
@@ -149,25 +168,29 @@ def simulate_scan(
     seed : int
     """
     hounsfield = np.asarray(to_numpy(image), dtype=np.float32)
-    if hounsfield.ndim != 2 or hounsfield.shape[0] != hounsfield.shape[1]:
-        raise ValueError(f"`image` must be square, got shape {hounsfield.shape}")
+    if hounsfield.ndim != (3 if beam == "cone" else 2) or hounsfield.shape[0] != hounsfield.shape[1]:
+        needed = "a volume of square slices" if beam == "cone" else "square"
+        raise ValueError(f"for `beam` {beam!r}, `image` must be {needed}, got shape {hounsfield.shape}")
     require_finite("image", hounsfield)
     size, spectrum, water = len(hounsfield), physics.spectrum(kilovolts), physics.reference_attenuation("water")
     photons, scatter = positive("photons", photons), positive("scatter", scatter, or_zero=True)
     grid = size, positive("pixel_size", pixel_size), views
     if geometry is None:
-        geometry = parallel_geometry(*grid) if beam == "parallel" else fan_geometry(*grid, beam)
+        geometry = parallel_geometry(*grid) if beam == "parallel" else fan_geometry(*grid, beam.replace("cone", "flat"))
     geometry = geometry.in_order()[0]
-    fine = square_grid(_FINER * size, pixel_size / _FINER)
+    rows = hounsfield.shape[2:]
+    cone = Cone(pixel_size * geometry.bin_width / geometry.resolution, (rows[0] - 1) / 2) if rows else None
+    radon = _fine_projector(geometry, cone, hounsfield.shape, pixel_size)
+    fine, beyond = radon.domain, (radon.domain.shape[-1] // _FINER - hounsfield.shape[-1]) // 2
+    hounsfield = np.pad(hounsfield, [(0, 0), (0, 0), (beyond, beyond)][: hounsfield.ndim], mode="edge")
     metals: dict[str, np.ndarray] = {}
-    filled = np.zeros(fine.shape)
+    filled = np.zeros(fine.shape, np.float32 if rows else float)
     for implant in implants:
         shares = np.minimum(implant.shares(fine), 1 - filled)
         if not shares.any():
             raise ValueError(f"{implant} lies outside the image, is too small, or is covered by another")
         metals[implant.metal], filled = metals.get(implant.metal, 0) + shares, filled + shares
 
-    radon = RadonTransform(fine, geometry.with_bins(_FINER * geometry.bins).to_odl())
     density = scipy.ndimage.zoom(np.maximum(1 + hounsfield / 1000, 0), _FINER, order=1, grid_mode=True, mode="nearest")
     dense_bone = physics.reference_attenuation("bone") / water
     bone = np.clip((density - 1.1) / (dense_bone - 1.1), 0, None)
@@ -175,7 +198,7 @@ def simulate_scan(
 
     def measure(materials: dict[str, np.ndarray]) -> np.ndarray:
         passed = _transmission({name: radon(shares).data for name, shares in materials.items()}, spectrum)
-        return passed.reshape(*geometry.shape, _FINER).mean(axis=2)
+        return _block_means(passed, first_axis=1)
 
     signal = measure({name: shares * (1 - filled) for name, shares in tissues.items()} | metals)
     shadow = signal < 0.5
@@ -187,6 +210,8 @@ def simulate_scan(
     counts = generator.poisson(photons * signal.astype(float)) + generator.normal(0, _ELECTRONIC_NOISE, signal.shape)
     note = f"simulated at {kilovolts} kV with {photons:g} photons a ray"
     data = _water_corrected(np.maximum(counts, 1) / photons, spectrum)
-    scan = Scan(data, geometry, "mm", size=size, pixel_size=float(pixel_size), notes=[note])
+    data = np.moveaxis(data, 2, 0) if rows else data
+    scan = Scan(data, geometry, "mm", size=size, pixel_size=float(pixel_size), notes=[note], cone=cone)
     reference = FilteredBackProjection(scan.operator())(_water_corrected(measure(tissues), spectrum)).data
-    return Simulation(scan, reference, filled.reshape(size, _FINER, size, _FINER).mean(axis=(1, 3)), water)
+    metal = _block_means(filled, first_axis=0)
+    return Simulation(scan, reference, metal[..., beyond : metal.shape[-1] - beyond], water)

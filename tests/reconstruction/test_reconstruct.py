@@ -1,3 +1,5 @@
+import runpy
+
 import numpy as np
 import odl
 import pytest
@@ -6,11 +8,10 @@ import scipy.sparse
 from odl.applications import tomo
 
 from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct
-from odl_tvmar.io import read_dicom
 from odl_tvmar.operators import MatrixTransform
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import pelvis
-from tests.helpers import SHARED, error, fan, needs_astra, needs_shared, noise, parallel, plain_matrix, square
+from tests.helpers import ROOT, SHARED, error, fan, needs_astra, needs_shared, noise, parallel, plain_matrix, square
 
 SPACE = square(48)
 RADON = RadonTransform(SPACE, parallel(40, 72))
@@ -180,12 +181,11 @@ def photon_scan(photons, blur=0.0, views=200, hounsfield=None):
 
 @needs_shared
 @pytest.mark.parametrize(("photons", "blur"), [(2e4, 0), (5e5, 0), (2e4, 0.8)])
-def test_automatic_lam_on_photon_noise(photons, blur):
-    radon, data, truth = photon_scan(
-        photons, blur, 300, read_dicom(SHARED / "data/dicom/pelvis_sacrum.dcm").hounsfield[::2, ::2]
-    )
-    body = truth > 0.015
-    errors = [error(reconstruct(radon, data, strength=1.5**k).image.data[body], truth[body]) for k in range(-2, 3)]
+def test_automatic_lam_on_photon_noise_from_a_finer_grid(photons, blur):
+    scans = runpy.run_path(str(ROOT / "examples/benchmarks/noisy_scans.py"))
+    setting = scans["Setting"](256, 300, photons, blur)
+    scan, truth, body = scans["photon_scan"](str(SHARED / "data/dicom/pelvis_sacrum.dcm"), setting)
+    errors = [error(reconstruct(scan, strength=1.5**k).image.data[body], truth[body]) for k in range(-2, 3)]
     assert 20 * np.log10(errors[2] / min(errors)) < 0.7
 
 

@@ -1,0 +1,84 @@
+"""Forward plus adjoint of a cone beam in processor time, against RTK's Joseph pair. Needs ``pip install itk-rtk``.
+
+Both take 128³ voxels to 180 views of 192² with the same geometry. Ours is then also timed at larger sizes.
+"""
+
+import time
+from collections.abc import Callable
+
+import itk
+import numpy as np
+import odl
+from odl.applications import tomo
+
+from odl_tvmar import RadonTransform
+
+SOURCE, MAGNIFICATION = 4.0, 2.0
+"""The source's distance is in widths of the volume. A bin is as wide as a voxel, seen at the axis."""
+
+
+def processor_seconds(call: Callable[[], object], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        call()
+        times.append(time.process_time() - start)
+    return float(np.median(times))
+
+
+def ours(size: int, views: int) -> RadonTransform:
+    space, half = (
+        odl.uniform_discr([-size / 2] * 3, [size / 2] * 3, (size,) * 3, "float32"),
+        0.75 * size * MAGNIFICATION,
+    )
+    angles = odl.nonuniform_partition(np.arange(views) * 2 * np.pi / views)
+    panel = odl.uniform_partition([-half] * 2, [half] * 2, (size * 3 // 2,) * 2)
+    geometry = tomo.ConeBeamGeometry(angles, panel, SOURCE * size, SOURCE * size * (MAGNIFICATION - 1))
+    return RadonTransform(space, geometry, "cpu")
+
+
+def our_pair(radon: RadonTransform, repeats: int) -> float:
+    volume, out = radon.domain.one(), radon.domain.element()
+    sinogram = radon(volume)
+    radon.adjoint(sinogram, out=out)
+    return processor_seconds(lambda: radon.adjoint(radon(volume, out=sinogram), out=out), repeats)
+
+
+def centred_image(array: np.ndarray, spacing: float) -> "itk.Image":
+    image = itk.image_from_array(array)
+    image.SetSpacing([spacing] * 3)
+    image.SetOrigin([-(n - 1) / 2 * spacing for n in array.shape[::-1]])
+    return image
+
+
+def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
+    """Return the time, and the projections of a volume of ones."""
+    size, geometry, kind = radon.domain.shape[0], itk.RTK.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+    for angle in np.degrees(radon.geometry.angles):
+        geometry.AddProjection(SOURCE * size, SOURCE * size * MAGNIFICATION, float(angle))
+    forward, back = (
+        step[kind, kind].New()
+        for step in (itk.RTK.JosephForwardProjectionImageFilter, itk.RTK.JosephBackProjectionImageFilter)
+    )
+    forward.SetInput(0, centred_image(np.zeros(radon.range.shape, "float32"), MAGNIFICATION))
+    forward.SetInput(1, centred_image(np.ones(radon.domain.shape, "float32"), 1.0))
+    back.SetInput(0, centred_image(np.zeros(radon.domain.shape, "float32"), 1.0))
+    back.SetInput(1, forward.GetOutput())
+    for step in forward, back:
+        step.SetGeometry(geometry)
+    return processor_seconds(back.Update, 1), itk.array_from_image(forward.GetOutput())
+
+
+def main() -> None:
+    radon = ours(128, 180)
+    (peer, projections), seconds = rtk_pair(radon), our_pair(radon, 7)
+    own = radon(radon.domain.one()).data.transpose(0, 2, 1)
+    difference = np.linalg.norm(projections - own) / np.linalg.norm(own)
+    print(f"128³: {seconds:.2f} s against RTK's {peer:.1f} s: {peer / seconds:.0f}x; they differ by {difference:.1%}")
+    for size, views in (128, 180), (256, 96), (512, 32):
+        per_update = our_pair(ours(size, views), 3) / size**3 / views
+        print(f"{size}³, {views} views: {1e9 * per_update:.2f} ns for each voxel and view", flush=True)
+
+
+if __name__ == "__main__":
+    main()
