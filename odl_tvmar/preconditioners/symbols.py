@@ -14,11 +14,11 @@ from ..operators.gradient import OnImage, cell_sides
 from ..operators.kernels.filters import smoothed
 from ..operators.kernels.threads import get_num_threads
 from ..operators.linear import SelfAdjointOperator
+from ..operators.middle_plane import middle_plane
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
-from .slab import middle_slab
 
-_PROBES, _SLAB = 2, 12
+_PROBES = 2
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -87,10 +87,7 @@ class Probe:
         geometry = getattr(operator, "geometry", None)
         self._axis = int(np.argmax(np.abs(geometry.axis))) if hasattr(geometry, "axis") else None
         """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
-        slab = middle_slab(operator, _SLAB)
-        self._slab, self._steepness = (
-            (None, 1.0) if slab is None else (Probe(slab.operator, squared, leaf), slab.steepness)
-        )
+        self._plane = middle_plane(operator)
 
     def respond(self, image: np.ndarray) -> np.ndarray:
         x, out = self._term.operator.domain.zero(), self._term.operator.domain.element()
@@ -120,8 +117,8 @@ class Probe:
     @functools.cached_property
     def cosine_excess(self) -> float:
         """The factor by which `cosine_symbol` dominates ``L*L``, on one tensor with a constant weighting."""
-        if self._slab is not None:
-            return self._steepness * self._slab.cosine_excess
+        if self._plane is not None:
+            return probe(self._plane.operator).cosine_excess
         symbol, normal = self.cosine_symbol, NormalOperator([self._term])
         return MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)) if symbol.any() else 1.0
 
@@ -139,8 +136,9 @@ class Probe:
         whatever share of the frequencies they fill. ``T`` is first flattened by a rough symbol, so that the strong
         low frequencies do not leak into the weak high ones.
         """
-        if self._slab is not None:
-            return self._slab._ridges
+        if self._plane is not None:
+            own = probe(self._plane.operator)
+            return self._plane.gain * own.cosine_symbol[..., None], own.fill
         generator = np.random.default_rng(0)
         symbol = self._rough_cosine_symbol()
         if not symbol.max() > 0:

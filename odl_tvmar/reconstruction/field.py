@@ -13,6 +13,7 @@ from odl.applications import tomo
 
 from ..arrays import Element, Values, to_numpy
 from ..operators import RadonTransform
+from ..operators.middle_plane import planar
 from ..operators.panels import in_plane, plane_of, require_standard_layout
 from ..operators.radon import quickest
 from ..operators.redundancy import ray_offsets, short_end
@@ -25,11 +26,6 @@ _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
 _BANDS, _MOST_IN_3D = 8, 0.16
 """A panel's rows are judged in so many bands. A volume is widened by at most this share on each side."""
-
-
-def planar(radon: odl.Operator) -> odl.Operator:
-    """Return a 2-D operator as it is, and of a 3-D one that of a slice."""
-    return radon if radon.domain.ndim == 2 else RadonTransform(plane_of(radon.domain), in_plane(radon.geometry), "cpu")
 
 
 def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
+from ..operators.middle_plane import planar
 from ..operators.panels import Layout, layout_of
 from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
@@ -15,7 +16,7 @@ from ..scan.counts import looks_like_counts
 from ..scan.gaps import fill_gaps
 from ..scan.mending import mend
 from ..scan.symmetry import find_turn
-from .field import needed_margin, planar
+from .field import needed_margin
 from .noise import estimate_noise
 from .result import Result
 

@@ -6,14 +6,14 @@ Both are power laws in dimensionless numbers, fitted to searches over phantoms a
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import to_numpy
 from ..functionals import DataFit
 from ..operators.kernels.filters import smoothed
-from ..preconditioners.slab import middle_slab
+from ..operators.middle_plane import middle_plane
 from ..preconditioners.symbols import probe
 from .model import Model
 from .noise import WIDE, estimate_noise, noise_colour, sample
@@ -24,7 +24,10 @@ _EDGE = 0.04
 _ABSORBED = 1.2
 """A pilot image takes up some of the noise at long periods."""
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
-_PILOT_SLICES, _FAIR_PART = 16, 0.4
+_FAIR_PART = 0.3
+"""The middle plane speaks for a volume if its rays are at least this share of a typical row's."""
+_IN_3D = 1.0
+"""With neighbours along three axes, TV needs less weight against the same noise."""
 
 
 def lam_unit(scales: Scales) -> float:
@@ -76,6 +79,7 @@ def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
     content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
+    content *= _IN_3D if scales.ndim == 3 else 1
     return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * lam_unit(scales)
 
 
@@ -83,25 +87,16 @@ def _plain(fit: DataFit) -> DataFit:
     return DataFit(fit.domain, fit.target, weights=fit.plain_weights) if fit.is_exact or fit.trace.any() else fit
 
 
-def _middle_part(model: Model, start: np.ndarray | None) -> tuple[Model, np.ndarray | None] | None:
-    """Return a volume's problem for a few slices at the source's height, if they hold a fair part of the object."""
-    radon, fit = model.operators[0], model.fits[0]
-    if len(model.operators) > 1 or (slab := middle_slab(radon, _PILOT_SLICES, is_inner=True)) is None:
+def _middle_part(model: Model) -> Model | None:
+    """Return a volume's problem in the plane of the source, if that holds a fair part of the object."""
+    fit, plane = model.fits[0], middle_plane(model.operators[0])
+    if len(model.fits) > 1 or plane is None or not 0 <= plane.row < fit.target.shape[2]:
         return None
-    if any(
-        own.start < 0 or own.stop > n
-        for own, n in ((slab.slices, radon.domain.shape[2]), (slab.rows, radon.range.shape[2]))
-    ):
+    masses = np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1))
+    weights = fit.plain_weights[..., plane.row]
+    if not weights.any() or masses[plane.row] <= _FAIR_PART * np.average(masses, weights=masses + 1e-30):
         return None
-    rows, masses = (
-        slice(slab.rows.start, slab.rows.stop),
-        np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1)),
-    )
-    if masses[rows].mean() <= _FAIR_PART * np.average(masses, weights=masses + 1e-30):
-        return None
-    weights = fit.plain_weights[..., rows]
-    part = Model([slab.operator], [DataFit(slab.operator.range, fit.target[..., rows], weights=weights)])
-    return part, None if start is None else start[..., slab.slices.start : slab.slices.stop].copy()
+    return Model([plane.operator], [DataFit(plane.operator.range, fit.target[..., plane.row], weights=weights)])
 
 
 def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pilot]:
@@ -110,9 +105,11 @@ def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pi
     Sharp edges pass for noise in a sinogram. So a short reconstruction takes them out, and the noise is estimated
     again from what is left, until that makes little difference. That image also shows how much detail there is.
     """
-    if (part := _middle_part(model, start)) is not None:
-        lam, pilot = choose_lam(*part)
-        return lam, replace(pilot, image=start)
+    if (part := _middle_part(model)) is not None:
+        pilot, own, whole = choose_lam(part)[1], part.scales, model.scales
+        level, noise = pilot.level * own.contrast / whole.contrast, pilot.noise * own.weight / whole.weight
+        pilot = Pilot(start, noise, level, _pixel_noise(whole, [noise]) / level, pilot.detail, pilot.edges)
+        return _lam(whole, pilot), pilot
     scales, fits = model.scales, model.fits
     colour = min(noise_colour(fit.target, fit.fitted & ~fit.trace) for fit in fits)
     weights = [sample(fit.plain_weights) / scales.weight for fit in fits]

@@ -33,7 +33,8 @@ from .threads import run_in_parts
 from .tiles import aligned_zeros, round_up
 from .views import BIN, DEPTH, GAIN, NORMAL_BIN, PER_BIN, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z, ConeViews
 
-_SIDE = 16
+_SHIFT = 4
+_SIDE = 2**_SHIFT
 """A tile of so many columns a side stays in the cache while a group of views passes."""
 _TILE, _GROUP = _SIDE * _SIDE, 16
 _BITS = 44
@@ -41,39 +42,78 @@ _BITS = 44
 _ONE = float(2**_BITS)
 _UNROLLED = 4
 """Up to so many taps get a kernel of their own."""
-_FIRST_BIN, _PLACE, _WIDTH, _WEIGHT, _BOTTOM, _RISE = range(6)
-"""For each column of a tile: its first bin, the column's place from there, its hat's half-width and height, the row of
-its first voxel, and the rows from one voxel to the next."""
+_FIRST_BIN, _PLACE, _WIDTH, _WEIGHT, _BOTTOM, _RISE, _STEP = range(0, 7 * _TILE, _TILE)
+"""Where the parts of a tile's table begin. For each column: its first bin, its place from there, its hat's half-width
+and height, the row of its first voxel, the rows from one voxel to the next, and the reciprocal of that."""
+_LINE, _LOW, _HIGH, _START, _STRIDE, _LOW_ROW, _HIGH_ROW = range(0, 7 * _TILE, _TILE)
+"""And of its plan, in integers: where its first bin lies in memory, the range to write, the fixed-point place to read
+from and its step, and going back, the range of rows that it needs. A column that misses the panel has no range."""
 
 
 @inlined
-def _column(view: Any, n: int) -> int:
-    """Return the ``n``-th column to visit. Following the rays keeps the same few bins in the nearest cache."""
-    return n if abs(view[BIN + 1]) > abs(view[BIN + 2]) else n % _SIDE * _SIDE + n // _SIDE
+def _visit(is_transposed: bool, count: int) -> int:
+    """Return the column to take after so many. Following the rays keeps the same few bins in the nearest cache."""
+    return np.uint64((count & _SIDE - 1) << _SHIFT | count >> _SHIFT if is_transposed else count)
 
 
-@kernel
-def _footprints(view: Any, first_i: int, first_j: int, is_joseph: bool, power: int, table: Any, taps: Any) -> None:
+@inlined
+def _at(table: Any, part: int, n: int) -> Any:
+    return table[np.uint64(part) + np.uint64(n)]
+
+
+def _find_footprints(view: Any, first_i: int, first_j: int, is_joseph: bool, power: int, table: Any, taps: Any) -> None:
     n0, ni, nj, d0, di, dj = view[BIN], view[BIN + 1], view[BIN + 2], view[DEPTH], view[DEPTH + 1], view[DEPTH + 2]
     rise, source_row, source_z = view[ROWS_PER_VOXEL], view[SOURCE_ROW], view[SOURCE_Z]
+    step = 1 / rise
     for n in range(_TILE):
-        i, j = first_i + (n >> 4), first_j + (n & 15)
-        near = 1 / (d0 + di * i + dj * j)
+        i, j = first_i + (n >> _SHIFT), first_j + (n & _SIDE - 1)
+        depth = d0 + di * i + dj * j
+        near = 1 / depth
         place = (n0 + ni * i + nj * j) * near
         width = max(abs(ni - place * di), abs(nj - place * dj)) * near if is_joseph else 1.0
         first = np.floor(place - width) + 1
-        table[_FIRST_BIN * _TILE + n], table[_PLACE * _TILE + n], table[_WIDTH * _TILE + n] = (
-            first,
-            place - first,
-            width,
-        )
-        table[_WEIGHT * _TILE + n] = (near if power == 1 else near * near) / (width * width)
-        table[_BOTTOM * _TILE + n], table[_RISE * _TILE + n] = source_row - source_z * rise * near, rise * near
-    places, widths, weights = table[_PLACE * _TILE :], table[_WIDTH * _TILE :], table[_WEIGHT * _TILE :]
+        table[_FIRST_BIN + n], table[_PLACE + n], table[_WIDTH + n] = first, place - first, width
+        table[_WEIGHT + n] = (near if power == 1 else near * near) / (width * width)
+        table[_BOTTOM + n] = source_row - source_z * rise * near
+        table[_RISE + n], table[_STEP + n] = rise * near, step * depth
     for tap in range(len(taps)):
-        target = taps[tap]
         for n in range(_TILE):
-            target[n] = max(widths[n] - abs(tap - places[n]), 0.0) * weights[n]
+            taps[tap, n] = max(table[_WIDTH + n] - abs(tap - table[_PLACE + n]), 0.0) * table[_WEIGHT + n]
+
+
+def _plan_forward(table: Any, sizes: Any, plan: Any) -> None:
+    bins, taps, pitch, rows, height, margin, lanes = sizes
+    for n in range(_TILE):
+        first, bottom, rise, step = table[_FIRST_BIN + n] + taps, table[_BOTTOM + n], table[_RISE + n], table[_STEP + n]
+        low, high = int(max(bottom - rise + 1, 0.0)) & -lanes, int(min(bottom + height * rise + 1, rows))
+        plan[_LINE + n], plan[_LOW + n] = int(first * pitch), low
+        plan[_HIGH + n] = high if (first >= 0) & (first <= bins + taps) else 0
+        plan[_START + n], plan[_STRIDE + n] = int(((low - bottom) * step + margin) * _ONE), int(step * lanes * _ONE)
+
+
+def _plan_back(table: Any, sizes: Any, is_feldkamp: bool, plan: Any) -> None:
+    bins, taps, pitch, rows, height, margin, lanes = sizes
+    for n in range(_TILE):
+        first, bottom, rise, step = table[_FIRST_BIN + n] + taps, table[_BOTTOM + n], table[_RISE + n], table[_STEP + n]
+        reach = 1.0 if is_feldkamp else rise
+        low, high = (
+            int(max((-reach - bottom) * step, 0.0)) & -lanes,
+            int(min((rows - 1 + reach - bottom) * step + 1, height)),
+        )
+        plan[_LINE + n], plan[_LOW + n] = int(first * pitch), low
+        plan[_HIGH + n] = high if (first >= 0) & (first <= bins + taps) else 0
+        # This is where each hat begins.
+        plan[_START + n], plan[_STRIDE + n] = (
+            int((bottom + low * rise - reach + margin) * _ONE),
+            int(rise * lanes * _ONE),
+        )
+        plan[_LOW_ROW + n] = int(max(bottom - reach, 0.0)) & -lanes
+        plan[_HIGH_ROW + n] = int(min(bottom + (height - 1) * rise + reach + 2, rows))
+
+
+_footprints, _forward_plan, _back_plan = (
+    kernel(own, allocates=False) for own in (_find_footprints, _plan_forward, _plan_back)
+)
 
 
 @kernel
@@ -113,29 +153,24 @@ def _empty_tile(tile: Any, first_i: int, first_j: int, volume: Any) -> None:
 @cache
 def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
     def project(volume: Any, views: Any, is_joseph: bool, rows: int, margin: int, scratch: Any, panels: Any) -> None:
-        tile, is_used, table, taps = scratch
-        count, height, pitch = fixed_taps or len(taps), volume.shape[2], panels.shape[2]
+        tile, is_used, table, taps, plan = scratch
+        count, pitch = fixed_taps or len(taps), panels.shape[2]
+        sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         for first_i in range(0, volume.shape[0], _SIDE):
             for first_j in range(0, volume.shape[1], _SIDE):
                 if not _fill_tile(volume, first_i, first_j, margin, tile, is_used):
                     continue
                 for v in range(len(views)):
-                    view, panel = views[v], panels[v]
-                    _footprints(view, first_i, first_j, is_joseph, 1, table, taps)
+                    panel, is_transposed = panels[v], abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
+                    _footprints(views[v], first_i, first_j, is_joseph, 1, table, taps)
+                    _forward_plan(table, sizes, plan)
                     for visit in range(_TILE):
-                        n = np.uint64(_column(view, visit))
-                        first = table[np.uint64(_FIRST_BIN * _TILE) + n] + count
-                        if not (is_used[n] and 0 <= first <= len(panel) - count):
+                        n = _visit(is_transposed, visit)
+                        if not is_used[n]:
                             continue
-                        bottom, rise = table[np.uint64(_BOTTOM * _TILE) + n], table[np.uint64(_RISE * _TILE) + n]
-                        low, high = (
-                            int(max(bottom - rise + 1, 0.0)) & -lanes,
-                            int(min(bottom + height * rise + 1, rows)),
-                        )
-                        step = 1 / rise
-                        place, stride = int(((low - bottom) * step + margin) * _ONE), int(step * lanes * _ONE)
-                        ramp, column = lane_numbers(tile) * step, np.int64(n) * tile.shape[1] - 1
-                        line, at = int(first) * pitch, low
+                        line, at, high = _at(plan, _LINE, n), _at(plan, _LOW, n), _at(plan, _HIGH, n)
+                        place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
+                        ramp, column = lane_numbers(tile) * _at(table, _STEP, n), np.int64(n) * tile.shape[1] - 1
                         while at < high:
                             heights, start = ramp + one_plus_fraction(tile, place, _BITS), column + (place >> _BITS)
                             below = lookup(tile, start, whole(heights), windows)
@@ -154,31 +189,22 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, fixed_row_taps: int)
     def back_project(
         panels: Any, views: Any, options: Any, begin: int, end: int, margin: int, scratch: Any, volume: Any
     ) -> None:
-        (tile, line, table, taps), (is_joseph, is_feldkamp, rows, row_taps) = scratch, options
-        count, row_count, height, pitch = (
-            fixed_taps or len(taps),
-            fixed_row_taps or row_taps,
-            volume.shape[2],
-            panels.shape[2],
-        )
+        (tile, line, table, taps, plan), (is_joseph, is_feldkamp, rows, row_taps) = scratch, options
+        count, row_count, pitch = fixed_taps or len(taps), fixed_row_taps or row_taps, panels.shape[2]
+        sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         across = -(-volume.shape[1] // _SIDE)
         for number in range(begin, end):
             first_i, first_j = number // across * _SIDE, number % across * _SIDE
+            last_i, last_j = volume.shape[0] - first_i, volume.shape[1] - first_j
             for v in range(len(views)):
-                view, panel = views[v], panels[v]
-                _footprints(view, first_i, first_j, is_joseph, 2 if is_feldkamp else 1, table, taps)
+                panel, is_transposed = panels[v], abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
+                _footprints(views[v], first_i, first_j, is_joseph, 2 if is_feldkamp else 1, table, taps)
+                _back_plan(table, sizes, is_feldkamp, plan)
                 for visit in range(_TILE):
-                    n = np.uint64(_column(view, visit))
-                    first = table[np.uint64(_FIRST_BIN * _TILE) + n] + count
-                    is_inside = first_i + n // _SIDE < volume.shape[0] and first_j + n % _SIDE < volume.shape[1]
-                    if not (is_inside and 0 <= first <= len(panel) - count):
+                    n = _visit(is_transposed, visit)
+                    if np.int64(n) >> _SHIFT >= last_i or np.int64(n) & _SIDE - 1 >= last_j or _at(plan, _HIGH, n) <= 0:
                         continue
-                    bottom, rise = table[np.uint64(_BOTTOM * _TILE) + n], table[np.uint64(_RISE * _TILE) + n]
-                    reach, step, source = 1.0 if is_feldkamp else rise, 1 / rise, int(first) * pitch
-                    at, high = (
-                        int(max(bottom - reach, 0.0)) & -lanes,
-                        int(min(bottom + (height - 1) * rise + reach + 2, rows)),
-                    )
+                    source, at, high = _at(plan, _LINE, n), _at(plan, _LOW_ROW, n), _at(plan, _HIGH_ROW, n)
                     while at < high:
                         total = load(panel, source + at) * taps[0, n]
                         for tap in range(1, count):
@@ -186,19 +212,21 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, fixed_row_taps: int)
                         store(line, margin + at, total)
                         at += lanes
 
-                    at = int(max((-reach - bottom) * step, 0.0)) & -lanes
-                    high = int(min((rows - 1 + reach - bottom) * step + 1, height))
-                    # Where each hat begins, in rows.
-                    place, stride = int((bottom + at * rise - reach + margin) * _ONE), int(rise * lanes * _ONE)
+                    at, high, rise = _at(plan, _LOW, n), _at(plan, _HIGH, n), _at(table, _RISE, n)
+                    place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
                     ramp, column = lane_numbers(tile) * rise, np.int64(n) * tile.shape[1]
-                    base, scale = filled(tile, 2 * reach), filled(tile, 1.0 if is_feldkamp else step)
+                    base = filled(tile, 2.0 if is_feldkamp else 2 * rise)
+                    scale = filled(tile, 1.0 if is_feldkamp else _at(table, _STEP, n))
                     while at < high:
                         starts = ramp + one_plus_fraction(tile, place, _BITS)
-                        index, rising, total = whole(starts), 1 - fraction(starts), filled(tile, 0)
-                        for tap in range(row_count):
+                        index, rising = whole(starts), 1 - fraction(starts)
+                        total = lookup(line, place >> _BITS, index, windows) * maximum(
+                            minimum(rising, base - rising), 0
+                        )
+                        for tap in range(1, row_count):
+                            rising = rising + 1
                             weights = maximum(minimum(rising, base - rising), 0)
                             total = multiply_add(lookup(line, place >> _BITS, index + tap, windows), weights, total)
-                            rising = rising + 1
                         store(tile, column + at, multiply_add(total, scale, load(tile, column + at)))
                         place, at = place + stride, at + lanes
             _empty_tile(tile, first_i, first_j, volume)
@@ -229,8 +257,12 @@ class ConeProjector:
         panels = panels.reshape(count, bins + 2 * taps, -1)
         return panels, panels[:, taps:-taps]
 
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((_RISE + 1) * _TILE), np.zeros((self._taps, _TILE), self._dtype)
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        return (
+            np.zeros(_STEP + _TILE),
+            np.zeros((self._taps, _TILE), self._dtype),
+            np.zeros(_HIGH_ROW + _TILE, np.int64),
+        )
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         views, lanes, step = self._views, self._lanes, 1 / self._rises[0]
