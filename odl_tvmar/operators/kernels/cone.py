@@ -36,7 +36,7 @@ from .views import BIN, DEPTH, GAIN, NORMAL_BIN, PER_BIN, PER_ROW, ROWS_PER_VOXE
 _SHIFT = 4
 _SIDE = 2**_SHIFT
 """A tile of so many columns a side stays in the cache while a group of views passes."""
-_TILE, _GROUP = _SIDE * _SIDE, 16
+_TILE, _GROUP = _SIDE * _SIDE, 24
 _BITS = 44
 """Heights are fixed-point numbers with so many binary digits after the point."""
 _ONE = float(2**_BITS)
@@ -150,6 +150,59 @@ def _empty_tile(tile: Any, first_i: int, first_j: int, volume: Any) -> None:
                 source[k] = 0
 
 
+@inlined
+def _add_column(
+    tile: Any, n: int, step: float, plan: Any, taps: Any, count: int, shape: Any, windows: int, panel: Any
+) -> None:
+    """Resample a column to the rows, and add it to so many bins."""
+    (pitch, lanes), line, at, high = shape, _at(plan, _LINE, n), _at(plan, _LOW, n), _at(plan, _HIGH, n)
+    place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
+    ramp, column = lane_numbers(tile) * step, np.int64(n) * tile.shape[1] - 1
+    while at < high:
+        heights, start = ramp + one_plus_fraction(tile, place, _BITS), column + (place >> _BITS)
+        below, above = lookup(tile, start, whole(heights), windows), lookup(tile, start, whole(heights) + 1, windows)
+        values = multiply_add(above - below, fraction(heights), below)
+        for tap in range(count):
+            target = line + tap * pitch + at
+            store(panel, target, multiply_add(values, taps[np.uint64(tap), n], load(panel, target)))
+        place, at = place + stride, at + lanes
+
+
+@inlined
+def _sum_bins(
+    panel: Any, n: int, scale: float, plan: Any, taps: Any, count: int, shape: Any, margin: int, line: Any
+) -> None:
+    (pitch, lanes), source, at, high = shape, _at(plan, _LINE, n), _at(plan, _LOW_ROW, n), _at(plan, _HIGH_ROW, n)
+    first, second = filled(line, taps[0, n] * scale), filled(line, taps[1, n] * scale)
+    while at < high:
+        total = multiply_add(load(panel, source + pitch + at), second, load(panel, source + at) * first)
+        for tap in range(2, count):
+            total = multiply_add(load(panel, source + tap * pitch + at), taps[np.uint64(tap), n] * scale, total)
+        store(line, margin + at, total)
+        at += lanes
+
+
+@inlined
+def _add_rows(
+    line: Any, n: int, rise: float, reach: float, plan: Any, count: int, lanes: int, windows: int, tile: Any
+) -> None:
+    """Add to each voxel the rows under its hat. There are ``count = ⌈2 reach⌉``, and the middle one is at its top."""
+    at, high, place, stride = _at(plan, _LOW, n), _at(plan, _HIGH, n), _at(plan, _START, n), _at(plan, _STRIDE, n)
+    ramp, column, base = lane_numbers(tile) * rise, np.int64(n) * tile.shape[1], filled(tile, 2 * reach)
+    while at < high:
+        starts = ramp + one_plus_fraction(tile, place, _BITS)
+        index, past, total = whole(starts), fraction(starts), load(tile, column + at)
+        for tap in range(count):
+            rising, falling = (tap + 1) - past, (base - (tap + 1)) + past
+            weights = (
+                rising if tap < (count - 1) >> 1 else falling if tap > (count - 1) >> 1 else minimum(rising, falling)
+            )
+            weights = maximum(weights, 0) if tap == count - 1 else weights
+            total = multiply_add(lookup(line, place >> _BITS, index + tap, windows), weights, total)
+        store(tile, column + at, total)
+        place, at = place + stride, at + lanes
+
+
 @cache
 def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
     def project(volume: Any, views: Any, is_joseph: bool, rows: int, margin: int, scratch: Any, panels: Any) -> None:
@@ -168,29 +221,23 @@ def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
                         n = _visit(is_transposed, visit)
                         if not is_used[n]:
                             continue
-                        line, at, high = _at(plan, _LINE, n), _at(plan, _LOW, n), _at(plan, _HIGH, n)
-                        place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
-                        ramp, column = lane_numbers(tile) * _at(table, _STEP, n), np.int64(n) * tile.shape[1] - 1
-                        while at < high:
-                            heights, start = ramp + one_plus_fraction(tile, place, _BITS), column + (place >> _BITS)
-                            below = lookup(tile, start, whole(heights), windows)
-                            above = lookup(tile, start, whole(heights) + 1, windows)
-                            values = multiply_add(above - below, fraction(heights), below)
-                            for tap in range(count):
-                                target = line + tap * pitch + at
-                                store(panel, target, multiply_add(values, taps[np.uint64(tap), n], load(panel, target)))
-                            place, at = place + stride, at + lanes
+                        if count == 2 or taps[2, n] == 0:
+                            _add_column(tile, n, _at(table, _STEP, n), plan, taps, 2, (pitch, lanes), windows, panel)
+                        else:
+                            _add_column(
+                                tile, n, _at(table, _STEP, n), plan, taps, count, (pitch, lanes), windows, panel
+                            )
 
     return kernel(project, allocates=False)
 
 
 @cache
-def _back_kernel(lanes: int, windows: int, fixed_taps: int, fixed_row_taps: int) -> Any:
+def _back_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
     def back_project(
         panels: Any, views: Any, options: Any, begin: int, end: int, margin: int, scratch: Any, volume: Any
     ) -> None:
-        (tile, line, table, taps, plan), (is_joseph, is_feldkamp, rows, row_taps) = scratch, options
-        count, row_count, pitch = fixed_taps or len(taps), fixed_row_taps or row_taps, panels.shape[2]
+        (tile, line, table, taps, plan), (is_joseph, is_feldkamp, rows) = scratch, options
+        count, pitch = fixed_taps or len(taps), panels.shape[2]
         sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         across = -(-volume.shape[1] // _SIDE)
         for number in range(begin, end):
@@ -204,31 +251,19 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, fixed_row_taps: int)
                     n = _visit(is_transposed, visit)
                     if np.int64(n) >> _SHIFT >= last_i or np.int64(n) & _SIDE - 1 >= last_j or _at(plan, _HIGH, n) <= 0:
                         continue
-                    source, at, high = _at(plan, _LINE, n), _at(plan, _LOW_ROW, n), _at(plan, _HIGH_ROW, n)
-                    while at < high:
-                        total = load(panel, source + at) * taps[0, n]
-                        for tap in range(1, count):
-                            total = multiply_add(load(panel, source + tap * pitch + at), taps[np.uint64(tap), n], total)
-                        store(line, margin + at, total)
-                        at += lanes
-
-                    at, high, rise = _at(plan, _LOW, n), _at(plan, _HIGH, n), _at(table, _RISE, n)
-                    place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
-                    ramp, column = lane_numbers(tile) * rise, np.int64(n) * tile.shape[1]
-                    base = filled(tile, 2.0 if is_feldkamp else 2 * rise)
-                    scale = filled(tile, 1.0 if is_feldkamp else _at(table, _STEP, n))
-                    while at < high:
-                        starts = ramp + one_plus_fraction(tile, place, _BITS)
-                        index, rising = whole(starts), 1 - fraction(starts)
-                        total = lookup(line, place >> _BITS, index, windows) * maximum(
-                            minimum(rising, base - rising), 0
-                        )
-                        for tap in range(1, row_count):
-                            rising = rising + 1
-                            weights = maximum(minimum(rising, base - rising), 0)
-                            total = multiply_add(lookup(line, place >> _BITS, index + tap, windows), weights, total)
-                        store(tile, column + at, multiply_add(total, scale, load(tile, column + at)))
-                        place, at = place + stride, at + lanes
+                    rise = _at(table, _RISE, n)
+                    reach, scale = (1.0, 1.0) if is_feldkamp else (rise, _at(table, _STEP, n))
+                    if count == 2 or taps[2, n] == 0:
+                        _sum_bins(panel, n, scale, plan, taps, 2, (pitch, lanes), margin, line)
+                    else:
+                        _sum_bins(panel, n, scale, plan, taps, count, (pitch, lanes), margin, line)
+                    # With a constant count, the loop over the taps is unrolled and loses its branches.
+                    if 0.5 < reach <= 1:
+                        _add_rows(line, n, rise, reach, plan, 2, lanes, windows, tile)
+                    elif 1 < reach <= 1.5:
+                        _add_rows(line, n, rise, reach, plan, 3, lanes, windows, tile)
+                    else:
+                        _add_rows(line, n, rise, reach, plan, int(np.ceil(2 * reach)), lanes, windows, tile)
             _empty_tile(tile, first_i, first_j, volume)
 
     return kernel(back_project, allocates=False)
@@ -289,12 +324,12 @@ class ConeProjector:
     def add_back(self, sinogram: np.ndarray, first_view: int, out: np.ndarray, is_feldkamp: bool = False) -> None:
         """Add the transpose for some views. Feldkamp's form interpolates the rows, and weights by ``1 / depth²``."""
         views, lanes, rise = self._views, self._lanes, self._rises[1]
-        row_taps = 2 if is_feldkamp else max(math.ceil(2 * rise - 1e-9), 2)
+        row_taps = 2 if is_feldkamp else math.ceil(2 * rise + 1e-9)
         margin = round_up(math.ceil((lanes + 3) * max(rise, 1)) + 3, lanes)
         windows = windows_for((lanes - 1) * rise + 1.01 + row_taps, self._dtype)
-        back_project = _back_kernel(lanes, windows, _unrolled(self._taps), _unrolled(row_taps))
+        back_project = _back_kernel(lanes, windows, _unrolled(self._taps))
         panels, inner = self._panels(min(_GROUP, len(sinogram)))
-        options = self._is_joseph, is_feldkamp, views.rows, row_taps
+        options = self._is_joseph, is_feldkamp, views.rows
 
         def load_views(begin: int, end: int) -> None:
             for n in range(begin, end):
