@@ -158,11 +158,14 @@ def _add_column(
     (pitch, lanes), line, at, high = shape, _at(plan, _LINE, n), _at(plan, _LOW, n), _at(plan, _HIGH, n)
     place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
     ramp, column = lane_numbers(tile) * step, np.int64(n) * tile.shape[1] - 1
+    first, second = filled(tile, taps[0, n]), filled(tile, taps[1, n])
     while at < high:
         heights, start = ramp + one_plus_fraction(tile, place, _BITS), column + (place >> _BITS)
         below, above = lookup(tile, start, whole(heights), windows), lookup(tile, start, whole(heights) + 1, windows)
         values = multiply_add(above - below, fraction(heights), below)
-        for tap in range(count):
+        store(panel, line + at, multiply_add(values, first, load(panel, line + at)))
+        store(panel, line + pitch + at, multiply_add(values, second, load(panel, line + pitch + at)))
+        for tap in range(2, count):
             target = line + tap * pitch + at
             store(panel, target, multiply_add(values, taps[np.uint64(tap), n], load(panel, target)))
         place, at = place + stride, at + lanes
