@@ -1,9 +1,19 @@
 """TV reconstruction and metal artifact reduction for ODL, on a fast Radon transform."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from . import functionals as functionals
+    from . import io as io
+    from . import metal as metal
+    from . import operators as operators
+    from . import preconditioners as preconditioners
+    from . import reconstruction as reconstruction
+    from . import scan as scan
+    from . import simulation as simulation
+    from . import solvers as solvers
+    from . import volume as volume
     from .metal import reduce_metal_artifacts
     from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
     from .reconstruction import Result
@@ -35,15 +45,20 @@ _PACKAGES = (
 )
 
 
-def __getattr__(name: str) -> Any:
+def _import_late(name: str) -> object:
     # Importing ODL takes seconds, and `tvmar --help` should not wait for it.
     if name in _PACKAGES:
         return importlib.import_module(f".{name}", __name__)
     if name in __all__:
-        for package in map(__getattr__, _PACKAGES):
+        for package in map(_import_late, _PACKAGES):
             if name in getattr(package, "__all__", ()):
                 return getattr(package, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+# A type checker that saw this would accept any name.
+if not TYPE_CHECKING:
+    __getattr__ = _import_late
 
 
 def __dir__() -> list[str]:

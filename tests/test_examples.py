@@ -17,7 +17,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 def run(name, *arguments):
-    values = runpy.run_path(str(next(ROOT.glob(f"examples/{name}*.py"))))["main"](*arguments)
+    values = runpy.run_path(str(next(ROOT.glob(f"examples/{name}[_.]*py"))))["main"](*arguments)
     assert any(path.stat().st_size > 10_000 for path in type(ROOT)("figures").glob(f"{name}*.png"))
     return values
 
@@ -63,6 +63,18 @@ def test_unmatched_back_projector():
     assert 10 * abs(gaps["matched"]) < gaps["unmatched"]
 
 
+def test_cone_beam():
+    errors = run("9", 40)
+    assert errors["TV"] < 0.6 * errors["FDK"]
+
+
+def test_training():
+    pytest.importorskip("torch")
+    errors = run("10", 32, 200)
+    assert errors["after"] < 0.35 and errors["after"] < errors["before"] / 2
+
+
+@pytest.mark.slow
 def test_thesis():
     values = run("thesis", 48, 80)
     count = {name.split(" for ")[-1]: value for name, value in values.items() if name.startswith("preconditioning")}

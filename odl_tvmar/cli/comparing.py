@@ -7,13 +7,14 @@ import numpy as np
 
 from ..io import read_scan
 from ..scan import ScanGeometry
+from ..scan.geometry import Beam
 from ..scan.scan import square_grid
 from ..simulation import compare_projectors
 from .console import progress_bar, say
 from .figures import check_figure, save_comparison
 
 
-def _geometry(size: int, views: int, bins: int | None, beam: str) -> ScanGeometry:
+def _geometry(size: int, views: int, bins: int | None, beam: Beam) -> ScanGeometry:
     """Return a detector that just sees the corners of an image of unit pixels, with a fan's source two widths away."""
     radius, arc = size * 23 / 32, np.pi if beam == "parallel" else 2 * np.pi
     half_fan, bins = math.asin(radius / (2 * size)), bins or 2 * math.ceil(radius)
@@ -25,7 +26,7 @@ def _geometry(size: int, views: int, bins: int | None, beam: str) -> ScanGeometr
 
 
 def run_compare(
-    output: Path, size: int, views: int, bins: int | None, beam: str, like: Path | None, repeats: int
+    output: Path, size: int, views: int, bins: int | None, beam: Beam, like: Path | None, repeats: int
 ) -> None:
     check_figure(output, [like] if like else [])
     if like is None:

@@ -26,7 +26,8 @@ def _parse_implant(text: str) -> Implant:
     metal, *numbers = (part.strip() for part in text.split(","))
     try:
         if 3 <= len(numbers) <= 5:
-            return Implant(metal.lower(), *map(float, numbers))
+            x, y, width, *others = map(float, numbers)
+            return Implant(metal.lower(), x, y, width, others[0] if others else None, others[1] if others[1:] else 0.0)
     except ValueError:
         pass
     raise ValueError(f"`implant` must be METAL,X,Y,RADIUS[,RADIUS,DEGREES], such as titanium,90,0,12, got {text!r}")

@@ -56,7 +56,8 @@ class DataFit(BoundedQuadratic):
         bound: Values | None = None,
         fit: Fit = "off_trace",
     ) -> None:
-        self.fit, self.is_exact = one_of("fit", fit, get_args(Fit)), fit == "exact"
+        self.fit: Fit = one_of("fit", fit, get_args(Fit))
+        self.is_exact = fit == "exact"
         target = checked_array("data", data, space, finite=False)
         factors = np.ones_like(target) if weights is None else checked_array("weights", weights, space, scalar=True)
         if factors.min() < 0:

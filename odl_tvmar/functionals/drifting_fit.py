@@ -3,9 +3,19 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..arrays import Element, Space, as_lines, checked_array, from_lines, inner_weights, readable, to_numpy, writing
+from ..arrays import (
+    Element,
+    Space,
+    Values,
+    as_lines,
+    checked_array,
+    from_lines,
+    inner_weights,
+    readable,
+    to_numpy,
+    writing,
+)
 from ..operators.kernels.compiler import kernel
 from ..operators.kernels.threads import run_over_memory
 from ..options import positive
@@ -69,10 +79,10 @@ class DriftingFit(ProximableFunctional):
     def __init__(
         self,
         space: Space,
-        data: ArrayLike,
-        weights: ArrayLike,
-        reach: ArrayLike,
-        bound: ArrayLike | None = None,
+        data: Values,
+        weights: Values,
+        reach: Values,
+        bound: Values | None = None,
         leak: float = 1e-3,
     ) -> None:
         super().__init__(space)
@@ -82,7 +92,7 @@ class DriftingFit(ProximableFunctional):
         self._measure, self._leak = measure, positive("leak", leak)
         self.replace(data, weights, reach, bound)
 
-    def replace(self, data: ArrayLike, weights: ArrayLike, reach: ArrayLike, bound: ArrayLike | None = None) -> None:
+    def replace(self, data: Values, weights: Values, reach: Values, bound: Values | None = None) -> None:
         """Take other data. A solver that is resumed goes on from its state with the new term."""
         space = self.domain
         self._data, self._weights = (

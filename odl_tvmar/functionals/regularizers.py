@@ -6,7 +6,7 @@ import numpy as np
 import odl
 from odl.functionals import SeparableSum
 
-from ..arrays import Element, Space, checked_array, inner_weights, readable, to_numpy, writing_all
+from ..arrays import Element, Space, Values, checked_array, inner_weights, readable, to_numpy, writing_all
 from ..operators.gradient import Gradient, GradientGap, SymmetrizedGradient, cell_sides
 from ..operators.kernels.compiler import inlined, kernel
 from ..operators.kernels.threads import run_over_memory
@@ -77,13 +77,13 @@ def _total_length(parts: Any, weights: Any, huber: float) -> float:
 class PointwiseLength(ProximableFunctional):
     """``lam · Σ weights·|v|`` over the pixels of a vector field, with ``|v|`` the Euclidean length."""
 
-    def __init__(self, fields: Space, lam: float, weights: Any = None, huber: float = 0.0) -> None:
+    def __init__(self, fields: Space, lam: float, weights: Values | None = None, huber: float = 0.0) -> None:
         super().__init__(fields)
         self.huber = positive("huber", huber, or_zero=True)
         self.lam = positive("lam", lam, or_zero=True)
         self.reweight(weights)
 
-    def reweight(self, weights: Any) -> None:
+    def reweight(self, weights: Values | None) -> None:
         """Take other weights. A solver that is resumed goes on from its state with them."""
         fields = self.domain
         self.weights = None if weights is None else checked_array("weights", weights, fields[0], scalar=True).ravel()
@@ -141,7 +141,7 @@ class IsotropicTV(PointwiseLength):
     12.0
     """
 
-    def __init__(self, space: Space, lam: float = 1.0, weights: Any = None, huber: float = 0.0) -> None:
+    def __init__(self, space: Space, lam: float = 1.0, weights: Values | None = None, huber: float = 0.0) -> None:
         self.operator = Gradient(space)
         super().__init__(self.operator.range, lam, weights, huber)
 
@@ -160,7 +160,9 @@ class SecondOrderTGV(SeparableSum):
         The weight of the second order, in the space's length unit. Two pixels by default.
     """
 
-    def __init__(self, space: Space, lam: float = 1.0, weights: Any = None, length: float | None = None) -> None:
+    def __init__(
+        self, space: Space, lam: float = 1.0, weights: Values | None = None, length: float | None = None
+    ) -> None:
         self.length = 2 * min(cell_sides(space)) if length is None else positive("length", length)
         first, second = GradientGap(space), SymmetrizedGradient(space)
         self.operator = odl.BroadcastOperator(first, second)

@@ -14,8 +14,8 @@ from ..scan.preprocessing import stuck_bins
 from ..scan.stack import Stack
 from .angles import angles_of_views, listed_angles
 from .contents import Contents, StoredArray
-from .panels import as_panels, open_panel, sampled_pictures
 from .read_options import ReadOptions
+from .reframing import as_panels, open_panel, sampled_pictures
 
 _GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc", "row_height", "centre_row"
 

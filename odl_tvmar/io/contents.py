@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .errors import blaming, check_shape
 
@@ -55,7 +56,7 @@ def cut(array: Any, axis: int, begin: int, end: int) -> np.ndarray:
     return np.array(array[begin:end] if axis == 0 else array[:, begin:end])
 
 
-def check_numeric(dtype: Any) -> None:
+def check_numeric(dtype: DTypeLike) -> None:
     if np.dtype(dtype).kind not in "biuf":
         raise ValueError(f"the values are of type {dtype}, not real numbers")
 

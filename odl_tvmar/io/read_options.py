@@ -4,6 +4,7 @@ import dataclasses
 import math
 import tomllib
 import typing
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -125,7 +126,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         return {key: path.parent / v if isinstance(v, Path) else v for key, v in _checked_all(given).items()}
 
 
-def make_options(geometry_file: str | Path | None, given: dict[str, Any]) -> ReadOptions:
+def make_options(geometry_file: str | Path | None, given: Mapping[str, object]) -> ReadOptions:
     """Check the options. Those given directly win over those in the TOML file."""
     from_file = {} if geometry_file is None else _read_toml(Path(geometry_file))
     return ReadOptions(**{**from_file, **_checked_all({key: v for key, v in given.items() if v is not None})})

@@ -2,7 +2,7 @@
 
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..scan.examination import Unknowns, examine_slices, parse_repairs
 from .assembly import assemble
 from .contents import Contents, StoredArray
 from .errors import blaming
+from .keywords import ReadKeywords
 from .read_options import ReadOptions, make_options, parse_slices
 from .readers import read_file
 
@@ -81,7 +82,7 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
         return scan[0] if len(scan) == 1 and scan.cone is None else scan
 
 
-def read_scan(path: str | Path, geometry_file: str | Path | None = None, **options: Any) -> Scan:
+def read_scan(path: str | Path, geometry_file: str | Path | None = None, **options: Unpack[ReadKeywords]) -> Scan:
     """Read a scan in any supported format. Slices of a stack are read only when they are used.
 
     Parameters

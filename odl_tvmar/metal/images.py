@@ -87,12 +87,14 @@ def reduce_image_artifacts(
     sides = np.array([positive("pixel_size", side) for side in np.broadcast_to(pixel_size, 2)])
     half = sides * original.shape / 2
     space = odl.uniform_discr(-half, half, original.shape, dtype="float32")
-    metal = options.pop("metal", None)
+    given = options.pop("metal", None)
     settings, saturated = Settings(**cast(dict, options)), np.zeros(original.shape, bool)
-    if metal is None and threshold is None:
-        metal, saturated = clipped.find_metal(original)
-    elif metal is None:
+    if given is not None:
+        metal = checked_mask("metal", given, space)
+    elif threshold is not None:
         metal = original >= threshold
+    else:
+        metal, saturated = clipped.find_metal(original)
     if not np.any(metal):
         notes = [f"{NO_METAL}, so the image is unchanged"]
         return Result(
@@ -100,7 +102,7 @@ def reduce_image_artifacts(
         )
 
     scanner, settings = _virtual_scanner(space), replace(settings, strength=_HIDDEN_NOISE * settings.strength)
-    padding, metal = original < _PADDING, checked_mask("metal", metal, space)
+    padding = original < _PADDING
     if method == "tv":
         density = np.where(padding, 0, 1 + clipped.evenly_clipped(original, metal) / 1000)
         result = restore(scanner, density, metal, clipped.is_unclipped(original) & ~padding, settings)

@@ -29,7 +29,7 @@ def _paths(scanner: Scanner, metal: np.ndarray) -> list[np.ndarray]:
     pieces = [labels == label for label in largest] + [metal & ~np.isin(labels, largest)]
     # Clipping makes metal look a little wider than it is, and its edge harder.
     window = Window(scanner, dilate(metal, 2))
-    return [window.project(smoothed(np.float32(p[window.box]), 0.5)) for p in pieces if p.any()]
+    return [window.project(smoothed(p[window.box].astype(np.float32), 0.5)) for p in pieces if p.any()]
 
 
 def _ray_errors(paths: list[np.ndarray], tissue: np.ndarray) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ class Tissue:
         self.fit = DriftingFit(case.scanner.rays, case.sinogram, self.weights * ~case.trace, reach=1)
         self._penalty = IsotropicTV(radon.domain, self._lam, weights=1, huber=_HUBER * water / pixel)
         self._x = radon.domain.element(start.astype(case.sinogram.dtype))
-        self._at_metal = smoothed(np.float32(dilate(case.metal, _RIM)), _RIM / 2)
+        self._at_metal = smoothed(dilate(case.metal, _RIM).astype(np.float32), _RIM / 2)
         self.run: Run | None = None
 
     @property

@@ -22,7 +22,7 @@ def astra_projectors(geometry: Geometry) -> list[str]:
     if not tomo.ASTRA_AVAILABLE or geometry.ndim != 2 or getattr(geometry, "det_curvature_radius", None) is not None:
         return []
     names = ["line", "linear", "strip"] if isinstance(geometry, tomo.Parallel2dGeometry) else ["line", "strip"]
-    return names + ["cuda"] * tomo.ASTRA_CUDA_AVAILABLE
+    return [*names, "cuda"] if tomo.ASTRA_CUDA_AVAILABLE else names
 
 
 class AstraTransform(LinearOperator):

@@ -4,12 +4,14 @@ import functools
 import importlib.util
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Literal
 
 import numba
 import numpy as np
 import odl
+from numpy.typing import DTypeLike
 
+from ..arrays import Element
 from .kernels.cone import ConeProjector
 from .kernels.fan import FanProjector
 from .kernels.fourier import FourierProjector
@@ -73,7 +75,7 @@ def _turned_call(function: Callable[[np.ndarray, np.ndarray], None], source: np.
     out[...] = result
 
 
-def make_projector(impl: str, views: Views, interpolation: str, dtype: Any, oversample: int = 1) -> Projector:
+def make_projector(impl: str, views: Views, interpolation: str, dtype: DTypeLike, oversample: int = 1) -> Projector:
     """Return the ``"cpu"`` or ``"cuda"`` projector for views that are described over the oversampled grid."""
     if impl == "cuda" and isinstance(views, ParallelViews | FanViews):
         from .kernels.cuda_launch import CudaProjector
@@ -134,7 +136,7 @@ def passes_self_check(kind: type, interpolation: str, dtype: str) -> bool:
     return problem is None
 
 
-def choose_impl(requested: str, views: Views, interpolation: str, dtype: str) -> str:
+def choose_impl(requested: str, views: Views, interpolation: str, dtype: str) -> Literal["cpu", "cuda"]:
     if interpolation not in (known := _CPU[type(views)]):
         raise ValueError(
             f"for {_NAMES[type(views)]}, `interpolation` must be one of {list(known)}, got {interpolation!r}"
@@ -146,11 +148,12 @@ def choose_impl(requested: str, views: Views, interpolation: str, dtype: str) ->
     if requested == "cuda" and (reason := why_no_gpu()):
         raise RuntimeError(f'impl="cuda" cannot be used: {reason}')
     if requested != "auto":
-        return requested
+        return "cuda" if requested == "cuda" else "cpu"
+    kind: type = type(views)
     is_usable = not numba.config.ENABLE_CUDASIM and why_no_gpu() is None
-    return "cuda" if is_usable and passes_self_check(type(views), interpolation, dtype) else "cpu"
+    return "cuda" if is_usable and passes_self_check(kind, interpolation, dtype) else "cpu"
 
 
-def is_on_gpu(x: Any) -> bool:
+def is_on_gpu(x: Element) -> bool:
     """Say whether an element's values are in device memory that CUDA kernels can use as it is."""
     return not isinstance(x.data, np.ndarray) and hasattr(x.data, "__cuda_array_interface__")

@@ -104,7 +104,7 @@ class FilteredBackProjection(LinearOperator):
     def with_filter(self, filter: Filter, cutoff: float = 1.0) -> "FilteredBackProjection":
         """Return the operator with another filter, without setting up its geometry again."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _response=self._windowed(filter, cutoff))
+        other.__dict__.update(vars(self), _response=self._windowed(filter, cutoff))
         return other
 
     def _filtered(self, views: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from odl.applications import tomo
 from ..arrays import Geometry, Space
 from .kernels.cone import ConeProjector
 from .kernels.views import NORMAL_BIN, PER_BIN, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z, ConeViews
-from .panels import in_plane, layout_of, panel_views
+from .panels import in_plane, is_helix, layout_of, panel_views
 from .redundancy import fan_weights, parallel_weights
 
 _VIEWS_AT_ONCE = 16
@@ -31,7 +31,7 @@ class Feldkamp:
     """Weights and back-projects a few views at a time. The last rows stand in for those beyond the panel."""
 
     def __init__(self, space: Space, geometry: Geometry) -> None:
-        if getattr(geometry, "pitch", 0):
+        if is_helix(geometry):
             raise ValueError("filtered back-projection takes no helix; `reconstruct` does")
         plane, layout, views = in_plane(geometry), layout_of(geometry), panel_views(space, geometry)
         assert layout is not None and isinstance(views, ConeViews)

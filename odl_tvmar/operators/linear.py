@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import Element, Space
+from ..arrays import Element, Geometry, Space, Values
 
 
-def as_native(x: Any, space: Space) -> Any:
+def as_native(x: Values, space: Space) -> Values:
     """Convert the arrays that ODL would refuse: big-endian ones, and read-only ones of another type."""
     if isinstance(x, np.ndarray) and x.dtype.kind in "biuf" and not isinstance(space, odl.ProductSpace):
         return np.require(x, space.dtype_identifier, ["C", "W"])
@@ -21,7 +21,7 @@ class LinearOperator(odl.Operator):
     def __init__(self, domain: Space, range: Space) -> None:
         super().__init__(domain, range, linear=True)
 
-    def __call__(self, x: Any, out: Element | None = None) -> Element:
+    def __call__(self, x: Values, out: Element | None = None) -> Element:
         return super().__call__(as_native(x, self.domain), out=out)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
@@ -44,7 +44,7 @@ class _Adjoint(LinearOperator):
         self._adjoint._call_adjoint(x, out)
 
     @property
-    def geometry(self) -> Any:
+    def geometry(self) -> Geometry:
         return self._adjoint.geometry
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
 """A stored matrix as an ODL operator between images and sinograms."""
 
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import odl
@@ -33,7 +33,13 @@ class MatrixTransform(LinearOperator):
     [3.0, 7.0]
     """
 
-    def __init__(self, matrix: Any, domain: Any, range: Any, order: Literal["C", "F"] = "C") -> None:
+    def __init__(
+        self,
+        matrix: scipy.sparse.sparray | scipy.sparse.spmatrix | np.ndarray,
+        domain: Space | tuple[int, ...],
+        range: Space | tuple[int, ...],
+        order: Literal["C", "F"] = "C",
+    ) -> None:
         super().__init__(_as_space(domain), _as_space(range))
         one_of("order", order, ("C", "F"))
         self._order = order
@@ -52,7 +58,7 @@ class MatrixTransform(LinearOperator):
             array[...] = (self.matrix.T @ weighted).reshape(array.shape, order=self._order) / inner_weights(self.domain)
 
 
-def _as_space(space_or_shape: Any) -> Space:
+def _as_space(space_or_shape: Space | tuple[int, ...]) -> Space:
     if isinstance(space_or_shape, odl.LinearSpace):
         return space_or_shape
     half = np.divide(space_or_shape, 2)

@@ -7,8 +7,10 @@ import odl
 
 from ..arrays import inner_weights
 from .kernels.views import DEPTH, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, ConeViews
-from .panels import Layout, in_plane, layout_of, panel_views, plane_of
+from .panels import Layout, in_plane, is_helix, layout_of, panel_views, plane_of
 from .radon import RadonTransform
+
+_OPTIONS = "interpolation", "oversample"
 
 
 class MiddlePlane(NamedTuple):
@@ -24,8 +26,11 @@ def planar(radon: odl.Operator) -> odl.Operator:
     if radon.domain.ndim == 2:
         return radon
     if "_odl_tvmar_planar" not in vars(radon):
-        options = getattr(radon, "interpolation", "joseph"), getattr(radon, "oversample", 1)
-        radon._odl_tvmar_planar = RadonTransform(plane_of(radon.domain), in_plane(radon.geometry), "cpu", *options)
+        space, options = (
+            plane_of(radon.domain),
+            {name: getattr(radon, name) for name in _OPTIONS if hasattr(radon, name)},
+        )
+        radon._odl_tvmar_planar = RadonTransform(space, in_plane(radon.geometry), "cpu", **options)
     return radon._odl_tvmar_planar
 
 
@@ -39,7 +44,7 @@ def middle_plane(radon: odl.Operator) -> MiddlePlane | None:
     """Return ``None`` unless this is our operator of a circular scan with the usual axes."""
     if not isinstance(radon, RadonTransform) or radon.domain.ndim != 3 or radon.oversample != 1:
         return None
-    if layout_of(radon.geometry) != Layout() or getattr(radon.geometry, "pitch", 0) or radon.geometry.axis[2] < 0:
+    if layout_of(radon.geometry) != Layout() or is_helix(radon.geometry) or radon.geometry.axis[2] < 0:
         return None
     plane, views = planar(radon), panel_views(radon.domain, radon.geometry)
     weights = [inner_weights(space) for space in (radon.range, radon.domain, plane.range, plane.domain)]

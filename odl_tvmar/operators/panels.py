@@ -38,6 +38,10 @@ def layout_of(geometry: Geometry) -> Layout | None:
     return Layout(((along + 1) % 3, (along + 2) % 3, along), (1 - rows, rows), 1 if upright[along] > 0 else -1)
 
 
+def is_helix(geometry: Geometry) -> bool:
+    return isinstance(geometry, tomo.ConeBeamGeometry) and geometry.pitch != 0
+
+
 def require_standard_layout(geometry: Geometry, purpose: str) -> None:
     if geometry.ndim == 3 and (layout_of(geometry) != Layout() or geometry.axis[2] < 0):
         raise ValueError(f"{purpose} needs ODL's usual axes in 3-D: rotation about z, and rows that ascend along z")

@@ -14,7 +14,7 @@ from .backends import Turned, choose_impl, is_on_gpu, make_projector
 from .geometry import bare_views, check_supported, looks_like_degrees, projection_space
 from .kernels.fourier import FOURIER_FROM
 from .linear import LinearOperator
-from .panels import Layout, layout_of, panel_views
+from .panels import Layout, is_helix, layout_of, panel_views
 
 Impl: TypeAlias = Literal["auto", "cpu", "cuda"]
 OdlImpl: TypeAlias = Literal["astra_cpu", "astra_cuda", "skimage"]
@@ -78,11 +78,11 @@ class RadonTransform(LinearOperator):
         vol_space: Space | None = None,
         use_cache: bool = True,
     ) -> None:
-        if (space is None) == (vol_space is None) or geometry is None:
+        space, other = (vol_space, None) if space is None else (space, vol_space)
+        if space is None or other is not None or geometry is None:
             raise TypeError("RadonTransform needs one `space` (or `vol_space`) and a `geometry`")
-        space = vol_space if space is None else space
         check_supported(space, geometry)
-        if looks_like_degrees(geometry.angles) and not getattr(geometry, "pitch", 0):
+        if looks_like_degrees(geometry.angles) and not is_helix(geometry):
             last = geometry.angles[-1]
             warnings.warn(f"the angles run to {last:g} and look like degrees; ODL takes radians", stacklevel=2)
         if proj_space is None:
@@ -100,12 +100,12 @@ class RadonTransform(LinearOperator):
             is_fan = isinstance(geometry, odl.applications.tomo.FanBeamGeometry)
             interpolation = "line" if is_fan and name == "astra_cpu" else "joseph"
         self.geometry, self.use_cache, self._requested_impl = geometry, use_cache, _SERVED_BY.get(name, str(name))
-        self.interpolation = one_of("interpolation", interpolation, get_args(Interpolation))
+        self.interpolation: Interpolation = one_of("interpolation", interpolation, get_args(Interpolation))
         self.oversample = whole_number("oversample", oversample, least=1)
 
         views = (bare_views if space.ndim == 2 else panel_views)(space, geometry, self.oversample)
         dtype = np.finfo(space.dtype_identifier).dtype.name
-        self.impl = choose_impl(self._requested_impl, views, interpolation, dtype)
+        self.impl: Impl = choose_impl(self._requested_impl, views, interpolation, dtype)
         self._projector = make_projector(self.impl, views, interpolation, dtype, self.oversample)
         layout = layout_of(geometry) if space.ndim == 3 else Layout()
         if layout is not None and layout != Layout():

@@ -8,7 +8,7 @@ import numpy as np
 import odl
 
 from ..arrays import Element, Space, inner_weights, leaves, readable, to_numpy, writing
-from .kernels import vectors
+from .kernels.sums import dot, mix
 
 Terms = Sequence[tuple[float, Element]]
 
@@ -28,11 +28,11 @@ def combine_many(outs: Sequence[Element], sums: Sequence[Terms]) -> list[float]:
     for tensors in zip(*map(leaves, [*outs, *elements.values()]), strict=True):
         arrays = [tensor.data for tensor in tensors]
         if all(type(array) is np.ndarray and array.flags.carray for array in arrays):
-            squares = squares + vectors.mix(matrix, arrays[len(outs) :], arrays[: len(outs)])
+            squares = squares + mix(matrix, arrays[len(outs) :], arrays[: len(outs)])
             continue
         with ExitStack() as stack:
             targets = [stack.enter_context(writing(out)) for out in tensors[: len(outs)]]
-            squares = squares + vectors.mix(matrix, [readable(x) for x in tensors[len(outs) :]], targets)
+            squares = squares + mix(matrix, [readable(x) for x in tensors[len(outs) :]], targets)
     return np.sqrt(squares).tolist()
 
 
@@ -66,7 +66,7 @@ def inner(x: Element, y: Element) -> float:
     if isinstance(x.space, odl.ProductSpace):
         return sum(w * inner(a, b) for w, a, b in zip(component_weights(x.space), x.parts, y.parts, strict=True))
     weights, a, b = inner_weights(x.space), readable(x), readable(y)
-    return weights * vectors.dot(a, b) if isinstance(weights, float) else vectors.dot(a * weights, b.astype(float))
+    return weights * dot(a, b) if isinstance(weights, float) else dot(a * weights, b.astype(float))
 
 
 def random_element(space: Space, seed: int = 0) -> Element:

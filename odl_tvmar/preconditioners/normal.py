@@ -1,7 +1,7 @@
 """The operator that a preconditioner approximates."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import odl
 
@@ -14,7 +14,7 @@ from ..options import positive
 class Term(NamedTuple):
     """``L* weight L``, or ``weight · L`` if ``L`` is already a square such as PDRQ's ``Q``."""
 
-    weight: Any
+    weight: float | Element
     operator: odl.Operator
     squared: bool = False
 
@@ -44,10 +44,12 @@ class NormalOperator(SelfAdjointOperator):
     shift : float
     """
 
-    def __init__(self, terms: Sequence[tuple[Any, ...]], shift: float = 0.0) -> None:
+    def __init__(self, terms: Sequence[tuple[float | Element, odl.Operator] | Term], shift: float = 0.0) -> None:
         self.terms = [
-            Term(weight if hasattr(weight, "space") else positive("weight", weight, or_zero=True), *rest)
-            for weight, *rest in terms
+            term
+            if hasattr(term.weight, "space")
+            else term._replace(weight=positive("weight", term.weight, or_zero=True))
+            for term in (Term(*given) for given in terms)
         ]
         self.shift = positive("shift", shift, or_zero=True)
         super().__init__(self.terms[0].operator.domain)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import odl
@@ -84,8 +83,8 @@ class Probe:
     def __init__(self, operator: odl.Operator, squared: bool, leaf: int) -> None:
         self._term, self._leaf = Term(1.0, operator, squared), leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
-        geometry = getattr(operator, "geometry", None)
-        self._axis = int(np.argmax(np.abs(geometry.axis))) if hasattr(geometry, "axis") else None
+        axis = getattr(getattr(operator, "geometry", None), "axis", None)
+        self._axis = None if axis is None else int(np.argmax(np.abs(axis)))
         """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
         self._plane = middle_plane(operator)
 
@@ -174,7 +173,7 @@ class Probe:
         return symbol if self._axis is None else np.expand_dims(symbol, self._axis)
 
 
-def probe(operator: Any, squared: bool = False, leaf: int = 0) -> Probe:
+def probe(operator: odl.Operator, squared: bool = False, leaf: int = 0) -> Probe:
     """Return the operator's `Probe`. It is kept with the operator, so that later reconstructions reuse it."""
     if isinstance(operator, OnImage) and leaf == 0:
         operator = operator.operator

@@ -33,7 +33,9 @@ def _goes_on(sinogram: np.ndarray, near: np.ndarray, far: np.ndarray, level: flo
     """Say whether the outermost rays that leave through an end meet something. Heights count from that end."""
     outermost = np.minimum(np.sum(near < 1, axis=1), near.shape[1] - 1)
     views = np.flatnonzero((far[np.arange(len(far)), outermost] > 0.25) & (near[:, 0] < 1))
-    return len(views) > 0 and np.mean(np.percentile(sinogram[views, :, outermost[views]], 97, axis=1) > level) > 0.05
+    return len(views) > 0 and bool(
+        np.mean(np.percentile(sinogram[views, :, outermost[views]], 97, axis=1) > level) > 0.05
+    )
 
 
 def needed_ends(radon: odl.Operator, sinogram: np.ndarray, margin: int) -> Ends:
@@ -48,12 +50,12 @@ def needed_ends(radon: odl.Operator, sinogram: np.ndarray, margin: int) -> Ends:
     sample = sinogram[:: len(sinogram) // 16 + 1]
     level = max(ATTENUATING * np.percentile(sample, 90), 2 * np.median(np.abs(np.diff(sample, 2, axis=1))))
     is_touching, is_explained, counts = (high > -1) & (low < last + 1), np.ones(low.shape, bool), []
-    for rays, near, far in (sinogram[..., ::-1], -high[:, ::-1], -low[:, ::-1]), (sinogram, low - last, high - last):
-        is_long = is_touching.any() and _goes_on(rays, near, far, float(level))
-        # The rows are reversed for the lower end.
-        far = far[:, ::-1] if not counts else far
-        counts.append(int(np.ceil(far[is_touching].max())) if is_long else 0)
-        is_explained &= (far <= counts[-1]) | (not is_long)
+    for step, near, far in (-1, -high, -low), (1, low - last, high - last):
+        if is_touching.any() and _goes_on(sinogram[..., ::step], near[:, ::step], far[:, ::step], float(level)):
+            counts.append(int(np.ceil(far[is_touching].max())))
+            is_explained &= far <= counts[-1]
+        else:
+            counts.append(0)
     below, above = (max(count, 0) for count in counts)
     if total := below + above:
         # The preconditioner's transform is several times slower at some lengths.

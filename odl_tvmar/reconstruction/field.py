@@ -79,8 +79,9 @@ def _extra_bins(radon: odl.Operator, margin: int) -> tuple[int, int]:
 def _widened(radon: odl.Operator, pads: np.ndarray, extra: tuple[int, int]) -> odl.Operator:
     space, (before, after) = radon.domain, pads.T * radon.domain.cell_sides
     wide = odl.uniform_discr(space.min_pt - before, space.max_pt + after, space.shape + pads.sum(axis=1), space.dtype)
-    options = [radon.impl, radon.interpolation, radon.oversample] if isinstance(radon, RadonTransform) else []
-    return RadonTransform(wide, wider_geometry(radon.geometry, extra) if any(extra) else radon.geometry, *options)
+    names = ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform) else ()
+    geometry = wider_geometry(radon.geometry, extra) if any(extra) else radon.geometry
+    return RadonTransform(wide, geometry, **{name: getattr(radon, name) for name in names})
 
 
 class Field:

@@ -36,8 +36,9 @@ def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Ope
     if isinstance(data, Rays):
         unusable = np.isnan(values := data.values)
         return (radon, np.where(unusable, 0, values), unusable) if unusable.any() else (radon, values, None)
-    sinogram = upright(data, radon.range.shape) if hasattr(radon, "geometry") else np.zeros(0)
-    sinogram = sinogram[..., sinogram.shape[2] // 2] if sinogram.ndim == 3 and sinogram.size else sinogram
+    sinogram: np.ndarray = upright(data, radon.range.shape) if hasattr(radon, "geometry") else np.zeros(0)
+    if sinogram.ndim == 3 and sinogram.size:
+        sinogram = sinogram.take(sinogram.shape[-1] // 2, axis=2)
     if sinogram.dtype.kind in "iuf" and looks_like_counts(sinogram):
         message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
         warnings.warn(message, stacklevel=3)

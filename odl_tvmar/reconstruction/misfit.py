@@ -8,7 +8,7 @@ import odl
 import scipy.ndimage
 
 from ..operators.middle_plane import planar
-from ..operators.panels import Layout, layout_of
+from ..operators.panels import Layout, is_helix, layout_of
 from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
 from ..scan.alignment import confirmed_centre
@@ -54,7 +54,7 @@ def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarra
 
 def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
     if sinogram.ndim == 3:
-        if layout_of(radon.geometry) != Layout() or getattr(radon.geometry, "pitch", 0):
+        if layout_of(radon.geometry) != Layout() or is_helix(radon.geometry):
             return "check the geometry, or else the object moved"
         middle = sinogram.shape[2] // 2
         radon, sinogram, residual = planar(radon), sinogram[..., middle], residual[..., middle]

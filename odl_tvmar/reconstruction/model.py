@@ -10,7 +10,7 @@ import odl
 from odl.functionals import SeparableSum, ZeroFunctional
 
 from .. import solvers
-from ..arrays import Element, writing
+from ..arrays import Element, Values, writing
 from ..functionals import DataFit, IsotropicTV, NonNegativity, SecondOrderTGV
 from ..operators.gradient import OnImage
 from ..solvers.loop import Callback
@@ -35,7 +35,7 @@ class Model:
     operators: list[odl.Operator]
     fits: list[DataFit]
     regularizer: str = "tv"
-    tv_weights: Any = None
+    tv_weights: Values | None = None
     nonnegative: bool = False
 
     def __post_init__(self) -> None:

@@ -10,7 +10,7 @@ import odl
 from ..arrays import inner_weights, to_numpy
 from ..functionals import DataFit
 from ..operators.gradient import cell_sides
-from ..operators.kernels.vectors import dot
+from ..operators.kernels.sums import dot
 from ..preconditioners.symbols import probe, radial
 
 

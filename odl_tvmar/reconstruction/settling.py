@@ -4,7 +4,7 @@ import numpy as np
 import odl
 
 from ..arrays import Element, to_numpy
-from ..operators.kernels.vectors import dot
+from ..operators.kernels.sums import dot
 from ..operators.redundancy import field_of_view
 from ..solvers.loop import Callback
 from .field import Field

@@ -44,7 +44,7 @@ def find_hardening(one: Scan) -> float:
     deepest = float(np.percentile(sinogram, 99.5))
     invert = FilteredBackProjection(one.operator(size), "hann", min(size / one.rays.bins, 1))
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
-    material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else (np.zeros(0), np.zeros(0))
+    material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)
     if material.sum() < 50:
         raise ValueError("`hardening` needs an object that is solid over more than a few pixels")
     judged = material | air

@@ -33,7 +33,7 @@ def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         return filled
     values, missing = (array.reshape(*sinogram.shape[:2], -1) for array in (filled, np.array(gaps, bool, order="C")))
     run_over_memory(lambda a, b: _bridge(missing[a:b], values[a:b]), len(values), values.size)
-    empty = missing.all(axis=1)
+    empty = np.asarray(missing.all(axis=1))
     for row in np.flatnonzero(empty.any(axis=0)):
         views = np.ascontiguousarray(values[None, ..., row])
         _bridge(np.repeat(empty[None, :, row, None], values.shape[1], axis=2), views)

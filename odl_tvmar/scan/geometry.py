@@ -2,17 +2,20 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import odl
+import scipy.sparse
+from numpy.typing import ArrayLike
 from odl.applications import tomo
 
 from ..operators.geometry import looks_like_degrees
 from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of, positive, whole_number
 
-BEAMS = ("parallel", "flat", "curved")
+Beam: TypeAlias = Literal["parallel", "flat", "curved"]
+BEAMS: tuple[Beam, ...] = get_args(Beam)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class ScanGeometry:
     bins: int
     bin_width: float = 1.0
     centre: float | None = None
-    beam: str = "parallel"
+    beam: Beam = "parallel"
     source_origin: float = 0.0
     source_detector: float = 0.0
 
@@ -80,7 +83,7 @@ class ScanGeometry:
         """The distance between neighbouring rays at the rotation axis."""
         return self.bin_width * (1 if self.beam == "parallel" else self.source_origin / self.source_detector)
 
-    def fan_angles(self, bins: Any) -> np.ndarray:
+    def fan_angles(self, bins: ArrayLike) -> np.ndarray:
         """Return the angle between the central ray and the rays through these bins."""
         ratio = (np.asarray(bins) - self.axis_bin) * self.bin_width / self.source_detector
         return np.arctan(ratio) if self.beam == "flat" else ratio
@@ -157,7 +160,7 @@ class ScanGeometry:
 class MatrixGeometry:
     """A geometry given as a sparse matrix on square images, flattened by columns as MATLAB does."""
 
-    matrix: Any
+    matrix: scipy.sparse.sparray
     shape: tuple[int, int]
     """Views and bins."""
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,17 +16,17 @@ class TiltedPlanes:
     gradients: np.ndarray
     targets: np.ndarray
 
-    def to_axial(self, images: Any, pixel_size: float) -> Stack:
+    def to_axial(self, images: Stack | np.ndarray, pixel_size: float) -> Stack:
         """Interpolate, pixel by pixel, between the images of the nearest planes below and above each target."""
         return Stack((len(self.targets), *images.shape[1:]), partial(self._axial_slice, images, pixel_size))
 
-    def _axial_slice(self, images: Any, pixel_size: float, index: int) -> np.ndarray:
+    def _axial_slice(self, images: Stack | np.ndarray, pixel_size: float, index: int) -> np.ndarray:
         x, y = np.ix_(*((np.arange(n) - (n - 1) / 2) * pixel_size for n in images.shape[1:]))
         offsets = self.heights - self.targets[index]
         reach = np.abs(self.gradients).max(axis=0) @ (x.max(), y.max()) + 1.01 * np.diff(self.heights).max(initial=0)
         # For the nearest plane on each side: its distance and its value.
         distances, values = np.full((2, *images.shape[1:]), 1e30), np.zeros((2, *images.shape[1:]))
-        for plane in np.flatnonzero(np.abs(offsets) <= reach + 1e-9):
+        for plane in np.flatnonzero(np.abs(offsets) <= reach + 1e-9).tolist():
             above, image = offsets[plane] + self.gradients[plane, 0] * x + self.gradients[plane, 1] * y, images[plane]
             for side, on_side in enumerate((above < 0, above >= 0)):
                 nearer = on_side & (np.abs(above) < distances[side])

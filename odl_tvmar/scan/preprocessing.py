@@ -1,8 +1,7 @@
 """From detector counts to clean line integrals."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..extras import require
 from .gaps import fill_gaps
@@ -10,7 +9,7 @@ from .scan import Scan
 from .stack import map_slices
 
 
-def line_integrals(counts: Any, flat: Any, dark: Any = 0.0) -> np.ndarray:
+def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> np.ndarray:
     """Return ``−log((counts − dark) / (flat − dark))`` for one sinogram, with NaN where that has no meaning.
 
     That is the case for starved rays (at or below the dark level), for dead pixels (whose flat is no brighter than

@@ -163,7 +163,7 @@ class Scan:
         cone, values = self.panel, np.empty((*self.rays.shape, len(self)), np.float32)
         for first in range(0, len(self), _ROWS_AT_ONCE):
             rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
-            values[..., first : rows.stop] = np.moveaxis([self.data[row] for row in rows], 0, -1)
+            values[..., first : rows.stop] = np.moveaxis(np.stack([self.data[row] for row in rows]), 0, -1)
 
         def turn(begin: int, end: int) -> None:
             for view in range(begin, end):

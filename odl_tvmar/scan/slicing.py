@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .geometry import ScanGeometry
 from .helical import HelicalScan
@@ -17,7 +17,7 @@ from .stack import Stack
 _ATTACHMENT = math.acos((1 + math.cos(math.pi / 2)) / 2)
 
 
-def _heights(scan: HelicalScan, heights: Any, turn: float, clearance: float = 0.0) -> np.ndarray:
+def _heights(scan: HelicalScan, heights: ArrayLike | None, turn: float, clearance: float = 0.0) -> np.ndarray:
     """Check heights, or choose them a row apart, so that each has ``turn`` radians of frames on both sides."""
     ends = np.array([scan.fan.angles.min() + turn, scan.fan.angles.max() - turn])
     low, high = np.sort(scan.height_at(ends)) + (clearance, -clearance)
@@ -53,7 +53,7 @@ def _simple_sinogram(scan: HelicalScan, angles: np.ndarray, heights: np.ndarray,
         return total / count
 
 
-def extract_slices(scan: HelicalScan, heights: Any = None, unit: str = "mm") -> Scan:
+def extract_slices(scan: HelicalScan, heights: ArrayLike | None = None, unit: str = "mm") -> Scan:
     """Return fan-beam sinograms by the simple method, which treats the rows as a stack of parallel fans.
 
     Each view is interpolated between the rows that cross the axis at the slice's height, and averaged over the turns
@@ -88,7 +88,7 @@ def _tilted_sinogram(scan: HelicalScan, parallel: ScanGeometry, heights: np.ndar
     return scan.sample(middle + sources, rises, scan.fan.bins_at(fan_angles))
 
 
-def rebin_assr(scan: HelicalScan, heights: Any = None, unit: str = "mm") -> Scan:
+def rebin_assr(scan: HelicalScan, heights: ArrayLike | None = None, unit: str = "mm") -> Scan:
     """Return parallel sinograms of tilted planes, by advanced single-slice rebinning (Kachelrieß et al., 2000).
 
     Each plane follows half a turn of the helix. Rays are scaled to their length in plan, so a plane's image lies on

@@ -25,20 +25,22 @@ class Stack:
         return self.read(range(len(self))[index])
 
 
-def _read_mapped(source: Any, function: Callable[[np.ndarray], np.ndarray], index: int) -> np.ndarray:
+def _read_mapped(source: Stack | np.ndarray, function: Callable[[np.ndarray], np.ndarray], index: int) -> np.ndarray:
     return function(source[index])
 
 
-def map_slices(data: Any, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] | None = None) -> Any:
+def map_slices(
+    data: Stack | np.ndarray, function: Callable[[np.ndarray], np.ndarray], shape: tuple[int, ...] | None = None
+) -> Any:
     """Apply a function to a 2-D array now, or to each slice of a stack when it is read."""
-    if len(data.shape) == 2:
+    if not isinstance(data, Stack) and data.ndim == 2:
         return function(data)
     return Stack((len(data), *(shape or data.shape[1:])), partial(_read_mapped, data, function))
 
 
-def _read_chosen(source: Any, indices: range, index: int) -> np.ndarray:
+def _read_chosen(source: Stack | np.ndarray, indices: range, index: int) -> np.ndarray:
     return source[indices[index]]
 
 
-def choose_slices(data: Any, indices: range) -> Stack:
+def choose_slices(data: Stack | np.ndarray, indices: range) -> Stack:
     return Stack((len(indices), *data.shape[1:]), partial(_read_chosen, data, indices))

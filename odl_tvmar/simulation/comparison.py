@@ -13,6 +13,7 @@ from ..arrays import Geometry, Space, to_numpy
 from ..operators import RadonTransform
 from ..operators.astra import AstraTransform, astra_projectors
 from ..operators.backends import why_no_gpu
+from ..operators.radon import Impl
 from ..operators.vectors import inner, random_element
 from ..options import whole_number
 from .ellipses import draw_ellipses, project_ellipses
@@ -56,7 +57,8 @@ def median_seconds(call: Callable[[], object], repeats: int) -> float:
 
 def _candidates(space: Space, geometry: Geometry) -> dict[str, odl.Operator]:
     operators: dict[str, odl.Operator] = {}
-    for impl in ["cpu"] if why_no_gpu() else ["cpu", "cuda"]:
+    impls: list[Impl] = ["cpu"] if why_no_gpu() else ["cpu", "cuda"]
+    for impl in impls:
         for interpolation in "joseph", "pixel":
             operators[f"tvmar {interpolation} ({impl})"] = RadonTransform(space, geometry, impl, interpolation)
     for name in astra_projectors(geometry):

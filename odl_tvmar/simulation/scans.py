@@ -13,6 +13,7 @@ from ..arrays import Values, require_finite, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
 from ..options import one_of, positive, whole_number
 from ..scan import Cone, Scan, ScanGeometry
+from ..scan.geometry import BEAMS
 from ..scan.scan import square_grid
 from . import physics
 from .ellipses import draw_ellipses
@@ -64,9 +65,9 @@ def fan_geometry(size: int, pixel_size: float, views: int, beam: str) -> ScanGeo
     angles = np.arange(whole_number("views", views, least=1)) * 2 * np.pi / views
     bins, source_origin = 2 * math.ceil(size * 0.6), 1.5 * width
     # A quarter of a bin off the middle, so that opposite rays interleave.
-    centre, beam = (bins - 1) / 2 + 0.25, one_of("beam", beam, ("flat", "curved"))
+    centre, kind = (bins - 1) / 2 + 0.25, one_of("beam", beam, BEAMS[1:])
     return ScanGeometry(
-        angles, bins, magnification * pixel_size, centre, beam, source_origin, magnification * source_origin
+        angles, bins, magnification * pixel_size, centre, kind, source_origin, magnification * source_origin
     )
 
 

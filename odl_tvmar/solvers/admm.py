@@ -12,7 +12,10 @@ from ..preconditioners import NormalOperator
 from .loop import Callback, Run, iterate
 from .problem import (
     Block,
+    Functionals,
+    Operators,
     PreconditionerChoice,
+    Steps,
     dual_steps,
     identity_weight,
     make_preconditioner,
@@ -31,7 +34,7 @@ class _Admm(Run):
         f: Functional | None,
         blocks: list[Block],
         tau: float | None,
-        sigma: Any,
+        sigma: Steps,
         cg_steps: int,
         preconditioner: PreconditionerChoice,
     ) -> None:
@@ -96,12 +99,12 @@ class _Admm(Run):
 def admm(
     x: Element,
     f: Functional | None,
-    g: Any,
-    L: Any,
+    g: Functionals,
+    L: Operators,
     niter: int,
     *,
     tau: float | None = None,
-    sigma: Any = None,
+    sigma: Steps = None,
     cg_steps: int = 2,
     preconditioner: PreconditionerChoice = "dct",
     tol: float = 0.0,

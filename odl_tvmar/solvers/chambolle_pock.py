@@ -1,7 +1,5 @@
 """The primal-dual algorithm of Chambolle and Pock."""
 
-from typing import Any
-
 from odl.functionals import Functional
 
 from ..arrays import Element
@@ -10,11 +8,13 @@ from ..options import positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import MARGIN, largest_eigenvalue
 from .loop import Callback, Run, iterate
-from .problem import dual_steps, primal_term, split_blocks
+from .problem import Functionals, Operators, Steps, dual_steps, primal_term, split_blocks
 
 
 class _ChambollePock(Run):
-    def __init__(self, x: Element, f: Functional | None, g: Any, L: Any, tau: float | None, sigma: Any) -> None:
+    def __init__(
+        self, x: Element, f: Functional | None, g: Functionals, L: Operators, tau: float | None, sigma: Steps
+    ) -> None:
         super().__init__(x, primal_term(x, f), split_blocks(x, g, L))
         steps = dual_steps(sigma, self._blocks)
         norm = largest_eigenvalue(NormalOperator([(s, b.operator) for s, b in zip(steps, self._blocks, strict=True)]))
@@ -65,12 +65,12 @@ class _ChambollePock(Run):
 def chambolle_pock(
     x: Element,
     f: Functional | None,
-    g: Any,
-    L: Any,
+    g: Functionals,
+    L: Operators,
     niter: int,
     *,
     tau: float | None = None,
-    sigma: Any = None,
+    sigma: Steps = None,
     tol: float = 0.0,
     callback: Callback | None = None,
     resume: Run | None = None,

@@ -66,8 +66,10 @@ class Run:
         self.stop_reason = "iteration limit"
         self.parameters: dict[str, Any] = {}
         self._f, self._blocks = f, blocks
-        self._images = [None if n in fused else block.operator.range.element() for n, block in enumerate(blocks)]
-        self._peaks: dict[Any, float] = {}
+        self._images: list[Element] = [
+            None if n in fused else block.operator.range.element() for n, block in enumerate(blocks)
+        ]
+        self._peaks: dict[int | str, float] = {}
         self._space, self._last_x = x.space, None
         self._project(x)
 
@@ -84,7 +86,7 @@ class Run:
         """Advance ``x``, keep ``_images`` at ``L x``, and return the primal and dual residuals."""
         raise NotImplementedError
 
-    def _relative(self, key: Any, residual: float, scale: float, floor: float = 1e-2) -> float:
+    def _relative(self, key: int | str, residual: float, scale: float, floor: float = 1e-2) -> float:
         """Divide by ``scale``, or by a share of its highest value so far if it tends to zero with the residual."""
         self._peaks[key] = max(self._peaks.get(key, 0.0), scale)
         return residual / (max(scale, floor * self._peaks[key]) or residual or 1.0)

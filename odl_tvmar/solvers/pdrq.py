@@ -5,11 +5,21 @@ from typing import Any
 import odl
 from odl.functionals import Functional, ZeroFunctional
 
-from ..arrays import Element
+from ..arrays import Element, Values
 from ..options import positive
 from .douglas_rachford import DouglasRachford, DualBlock, Splitting, plain_part
 from .loop import Callback, Run, iterate
-from .problem import PreconditionerChoice, dual_steps, per_block, primal_term, split_blocks
+from .problem import (
+    Functionals,
+    Operators,
+    PerBlock,
+    PreconditionerChoice,
+    Steps,
+    dual_steps,
+    per_block,
+    primal_term,
+    split_blocks,
+)
 
 RELAXATION = 1.8
 
@@ -17,12 +27,12 @@ RELAXATION = 1.8
 def pdr(
     x: Element,
     f: Functional | None,
-    g: Any,
-    L: Any,
+    g: Functionals,
+    L: Operators,
     niter: int,
     *,
     tau: float | None = None,
-    sigma: Any = None,
+    sigma: Steps = None,
     relaxation: float = RELAXATION,
     preconditioner: PreconditionerChoice = "dct",
     tol: float = 0.0,
@@ -60,17 +70,17 @@ def pdr(
 def pdrq(
     x: Element,
     f: Functional | None,
-    g: Any,
-    L: Any,
+    g: Functionals,
+    L: Operators,
     niter: int,
     *,
     Q: odl.Operator | None = None,
-    f_linear: Any = None,
-    S: Any = None,
-    g_linear: Any = None,
+    f_linear: Values | None = None,
+    S: PerBlock = None,
+    g_linear: PerBlock = None,
     mu: float = 1.0,
     tau: float | None = None,
-    sigma: Any = None,
+    sigma: Steps = None,
     relaxation: float = RELAXATION,
     preconditioner: PreconditionerChoice = "dct",
     tol: float = 0.0,
@@ -114,6 +124,6 @@ def pdrq(
     return iterate(DouglasRachford, start, x, niter, tol, callback, resume)
 
 
-def _per_block(name: str, value: Any, L: Any, blocks: list[Any]) -> list[Any]:
+def _per_block(name: str, value: Any, L: Operators, blocks: list[Any]) -> list[Any]:
     is_stacked = len(blocks) > 1 and isinstance(L, odl.Operator) and value in L.range
     return per_block(name, list(value.parts) if is_stacked else value, len(blocks))

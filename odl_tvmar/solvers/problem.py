@@ -7,15 +7,20 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
-from ..arrays import Element
+from ..arrays import Element, Values
 from ..operators.vectors import inner, random_element
 from ..options import one_of, positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import largest_eigenvalue
+from ..preconditioners.normal import Term
 from ..preconditioners.spectral import PRECONDITIONERS
 
 PreconditionerName: TypeAlias = Literal["dct", "inverse_norm", "impulse_response", "circulant", "richardson"]
 PreconditionerChoice: TypeAlias = PreconditionerName | odl.Operator | Callable[[NormalOperator], odl.Operator]
+Functionals: TypeAlias = Functional | Sequence[Functional]
+Operators: TypeAlias = odl.Operator | Sequence[odl.Operator]
+Steps: TypeAlias = float | Sequence[float] | None
+PerBlock: TypeAlias = Values | Sequence[Values | None] | None
 
 
 class Block(NamedTuple):
@@ -25,7 +30,7 @@ class Block(NamedTuple):
     """Which entry of ``g`` it belongs to. TGV is one term with two blocks."""
 
 
-def split_blocks(x: Element, g: Any, L: Any) -> list[Block]:
+def split_blocks(x: Element, g: Functionals, L: Operators) -> list[Block]:
     """Return the pairs ``(gᵢ, Lᵢ)``, from lists or from a ``SeparableSum`` and a ``BroadcastOperator``."""
     if isinstance(g, SeparableSum) and isinstance(L, odl.BroadcastOperator):
         g, L = g.functionals, L.operators
@@ -64,7 +69,7 @@ def per_block(name: str, value: Any, count: int) -> list[Any]:
     return values
 
 
-def dual_steps(sigma: Any, blocks: list[Block]) -> list[float]:
+def dual_steps(sigma: Steps, blocks: list[Block]) -> list[float]:
     """Return one step for each block. By default, all blocks weigh as much in ``Σ σᵢ Lᵢ*Lᵢ`` as the first."""
     if sigma is None:
         gains = [mean_gain(block.operator) for block in blocks]
@@ -72,7 +77,7 @@ def dual_steps(sigma: Any, blocks: list[Block]) -> list[float]:
     return [positive("sigma", step) for step in per_block("sigma", sigma, len(blocks))]
 
 
-def identity_weight(tau: float | None, terms: list[Any]) -> float:
+def identity_weight(tau: float | None, terms: Sequence[tuple[float, odl.Operator] | Term]) -> float:
     """Return ``1/τ``. By default it is a share of the mean eigenvalue of the other terms."""
     if tau is not None:
         return 1 / positive("tau", tau)

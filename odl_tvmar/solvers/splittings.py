@@ -1,7 +1,7 @@
 """The thesis's three ways to hand a least-squares term to PDRQ."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import odl
@@ -13,7 +13,15 @@ from ..operators.vectors import random_element
 from .douglas_rachford import DouglasRachford, DualBlock, Part, QuadraticBlock, Splitting, plain_part
 from .loop import Callback, Run, iterate
 from .pdrq import RELAXATION
-from .problem import PreconditionerChoice, dual_steps, primal_term, split_blocks
+from .problem import (
+    Functionals,
+    Operators,
+    PreconditionerChoice,
+    Steps,
+    dual_steps,
+    primal_term,
+    split_blocks,
+)
 
 
 def _as_quadratic(functional: Functional) -> BoundedQuadratic | None:
@@ -58,16 +66,35 @@ def _into_dual(term: BoundedQuadratic, sigma: float) -> Part:
     return DualBlock(rest, sigma, S, space.element(term.target * plain))
 
 
-def _solver(name: str, summary: str, split: Callable[[BoundedQuadratic, float], Part] | None) -> Callable[..., Run]:
-    def solver(
+class Solver(Protocol):
+    def __call__(
+        self,
         x: Element,
         f: Functional | None,
-        g: Any,
-        L: Any,
+        g: Functionals,
+        L: Operators,
         niter: int,
         *,
         tau: float | None = None,
-        sigma: Any = None,
+        sigma: Steps = None,
+        relaxation: float = RELAXATION,
+        preconditioner: PreconditionerChoice = "dct",
+        tol: float = 0.0,
+        callback: Callback | None = None,
+        resume: Run | None = None,
+    ) -> Run: ...
+
+
+def _solver(name: str, summary: str, split: Callable[[BoundedQuadratic, float], Part] | None) -> Solver:
+    def solver(
+        x: Element,
+        f: Functional | None,
+        g: Functionals,
+        L: Operators,
+        niter: int,
+        *,
+        tau: float | None = None,
+        sigma: Steps = None,
         relaxation: float = RELAXATION,
         preconditioner: PreconditionerChoice = "dct",
         tol: float = 0.0,

@@ -5,9 +5,9 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ..arrays import to_numpy
 from ..extras import require
@@ -15,6 +15,9 @@ from ..io.errors import one_line
 from ..operators.kernels.threads import get_num_threads, limited_threads
 from .jobs import Job, digest
 from .store import Store
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _POLL_SECONDS, _PATIENCE_SECONDS = 0.2, 60
 
@@ -28,7 +31,7 @@ def run_slice(
 ) -> Outcome:
     """Read, compute and store one slice. Bad data fails that slice alone; a full disk ends the run."""
 
-    def check(_: Any) -> None:
+    def check(_: object) -> None:
         if cancelled is not None and cancelled.is_set():
             raise KeyboardInterrupt
 
@@ -54,7 +57,7 @@ def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]
     workers = 1 if job.is_one_at_a_time else max(min(cores, len(indices)), 1)
     with ThreadPoolExecutor(workers) as pool:
         try:
-            running: set[Any] = set()
+            running: set[Future[Outcome]] = set()
             while True:
                 for index in itertools.islice(waiting, workers - len(running)):
                     running.add(pool.submit(run_slice, job, store, index, cores // workers, cancelled))
@@ -67,7 +70,7 @@ def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: "str | Client | None") -> Iterator["Client | None"]:
     """Yield a client for an address, the client that was given, or ``None``."""
     if not isinstance(scheduler, str):
         yield scheduler
@@ -90,7 +93,7 @@ def _on_worker(job: Job, store: Store) -> Job:
 class _WorkerWatch:
     """Says when a cluster has no worker. It waits for a first one, but not for long once they are all gone."""
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self._client, self._has_warned = client, False
         self._last_seen: float | None = None
 
@@ -109,7 +112,7 @@ class _WorkerWatch:
             )
 
 
-def run_on_cluster(client: Any, job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
+def run_on_cluster(client: "Client", job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
     distributed = require("distributed", "dask", "running on a cluster")
     # A slab takes all the cores of its worker.

@@ -1,5 +1,6 @@
 import errno
 import os
+import shlex
 
 import h5py
 import imageio.v3
@@ -7,12 +8,15 @@ import numpy as np
 import pytest
 import tifffile
 
-from odl_tvmar.cli import flags, main
+from odl_tvmar import FilteredBackProjection
+from odl_tvmar.cli import flags, main, previewing
+from odl_tvmar.cli.figures import save_rows
 from odl_tvmar.io import writers as output
+from odl_tvmar.io.keywords import ReadKeywords
 from odl_tvmar.io.read_options import ReadOptions
-from odl_tvmar.scan import ScanGeometry
+from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation.ellipses import Ellipse, project_ellipses
-from tests.helpers import correlation, run_python
+from tests.helpers import correlation, error, run_python
 
 RAYS = ScanGeometry(np.arange(30) * np.pi / 30, 40)
 # The brighter spot is to the right of the centre and above it.
@@ -38,7 +42,46 @@ def test_pictures_are_upright_and_arrays_are_x_y(capsys):
     np.testing.assert_array_equal(tifffile.imread("a.tif"), image.T[::-1])
     assert correlation(imageio.v3.imread("a.png"), image.T[::-1]) > 0.9999
     assert imageio.v3.imread("a-before-after.png").std() > 10
-    assert "iterations: converged" in capsys.readouterr().out
+    assert "converged after" in capsys.readouterr().out
+
+
+def test_internals_are_stored_but_printed_only_on_request(capsys):
+    assert tvmar("reconstruct in.npy -o a.h5") == 0
+    plain = capsys.readouterr().out
+    assert tvmar("reconstruct in.npy -o b.h5 --verbose") == 0
+    verbose = capsys.readouterr().out
+    with h5py.File("a.h5") as file:
+        for word in "steps", "relaxation", "pdrq1":
+            assert word not in plain and word in verbose and word in file.attrs["parameters"]
+    assert len(plain.splitlines()) <= 8
+
+
+def test_plain_fbp_of_a_slice_and_of_a_stack():
+    np.save("stack.npy", [SINOGRAM, 2 * SINOGRAM])
+    assert tvmar("reconstruct in.npy -o a.npy --method fbp") == 0
+    assert tvmar("reconstruct stack.npy -o b.npy --method fbp --filter hann --no-figure") == 0
+    radon = Scan(SINOGRAM, RAYS).operator()
+    assert error(np.load("a.npy"), FilteredBackProjection(radon)(SINOGRAM)) < 1e-5
+    assert error(np.load("b.npy")[1] / 2, FilteredBackProjection(radon, "hann")(SINOGRAM)) < 1e-5
+
+
+def test_preview_marks_its_choices_and_prints_a_command_that_runs(capsys, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(
+        previewing, "save_rows", lambda *given, **more: drawn.append(given[1]) or save_rows(*given, **more)
+    )
+    os.rename("in.npy", "a scan.npy")
+    assert main(["preview", "a scan.npy", "-o", "sheet.png", "--bin-width", "0.5", "--no-transpose"]) == 0
+    strengths, centres = (row.panels for row in drawn[0])
+    assert [label for label in [*strengths, *centres] if "★" in label] == [
+        "★ --strength 1 (automatic)",
+        "★ --centre 19.50 (automatic)",
+    ]
+    variations = [np.abs(np.diff(image)).sum() for image in strengths.values()]
+    assert variations[0] > variations[2] > variations[4] and imageio.v3.imread("sheet.png").std() > 10
+    command = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert command[:2] == ["tvmar", "reconstruct"] and main(command[1:]) == 0
+    assert error(tifffile.imread("image.tif"), list(strengths.values())[2].T[::-1]) < 0.03
 
 
 def test_size_and_pixel_size():
@@ -66,6 +109,11 @@ def test_size_and_pixel_size():
         ("reconstruct in.npy -o a.npy --centre left", "--centre"),
         ("reconstruct in.npy -o a.npy --sise 3", "--sise"),
         ("reconstruct in.npy -o a.npy --beam flat --bin-width 1", "--source-origin"),
+        ("reconstruct in.npy -o a.npy --method fbp --strength 2", "--strength does not apply"),
+        ("reconstruct in.npy -o a.npy --filter hann", "--method fbp"),
+        ("reconstruct in.npy -o a.npy --binning 2", "cone"),
+        ("reconstruct in.npy -o a.npy --beam cone", "stack of pictures"),
+        ("preview in.npy -o a.npy", ".png"),
         ("mar in.npy -o a.npy --grow", "thesis"),
         ("mar in.npy -o a.npy --method nmr", "nmar"),
         ("convert in.npy -o a.npy", ".h5"),
@@ -137,6 +185,7 @@ def test_help_imports_nothing_heavy():
 
 def test_every_reading_option_has_a_flag():
     assert {name for group in flags.READING.values() for name in group} == {"geometry_file", *vars(ReadOptions())}
+    assert ReadKeywords.__annotations__.keys() == vars(ReadOptions()).keys()
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])

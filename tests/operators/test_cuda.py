@@ -17,6 +17,7 @@ import pytest
 from odl_tvmar import RadonTransform
 from odl_tvmar.operators import Gradient, backends
 from odl_tvmar.operators.kernels.views import ConeViews, FanViews, ParallelViews
+from tests.cones import GEOMETRIES_3D, box
 from tests.helpers import error, fan, mismatch, noise, parallel, run_python, square
 
 on_device = pytest.mark.skipif(bool(backends.why_no_gpu()), reason="no GPU; test_in_the_simulator runs this")
@@ -53,6 +54,17 @@ def test_on_device_equals_cpu_and_is_adjoint(name, interpolation, dtype, oversam
     u, v = noise(cpu.domain), noise(cpu.range)
     assert error(gpu(u), cpu(u)) < tolerance
     assert error(gpu.adjoint(v), cpu.adjoint(v)) < tolerance
+    assert mismatch(gpu) < tolerance / 100
+
+
+@on_device
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-4), ("float64", 1e-11)])
+@pytest.mark.parametrize(("name", "interpolation"), [("helix", "joseph"), ("parallel", "joseph"), ("turned", "pixel")])
+def test_on_device_in_3d(name, interpolation, dtype, tolerance):
+    space, geometry = box((5 * SIZE, 4 * SIZE, 3 * SIZE), dtype), GEOMETRIES_3D[name](3, (7 * SIZE, 6 * SIZE))
+    gpu, cpu = (RadonTransform(space, geometry, impl, interpolation) for impl in ("cuda", "cpu"))
+    u, v = noise(cpu.domain), noise(cpu.range)
+    assert error(gpu(u), cpu(u)) < tolerance and error(gpu.adjoint(v), cpu.adjoint(v)) < tolerance
     assert mismatch(gpu) < tolerance / 100
 
 
@@ -153,6 +165,7 @@ def test_each_kernel_compiles_to_ptx(real, monkeypatch):
     from numba import cuda
 
     from odl_tvmar.operators.kernels import cuda as kernels
+    from odl_tvmar.operators.kernels import cuda_cone
 
     # numba-cuda asks the current GPU for its architecture whenever it meets a device function.
     monkeypatch.setattr("numba.cuda.dispatcher.get_current_device", lambda: SimpleNamespace(compute_capability=(8, 0)))
@@ -164,9 +177,13 @@ def test_each_kernel_compiles_to_ptx(real, monkeypatch):
         "fan_back": (plane, runs, plane, plane, line, whole, flag, whole, whole, plane),
         "gradient": (plane, line, plane, plane),
         "negative_divergence": (plane, plane, line, plane),
+        "cone_forward": (real[:, :, ::1], plane, line, flag, whole, real[:, :, ::1]),
+        "cone_back": (real[:, :, ::1], plane, line, flag, whole, whole, real[:, :, ::1]),
     }
     for name, signature in signatures.items():
-        ptx = cuda.compile_ptx(getattr(kernels, name).py_func, signature, device=False, cc=(8, 0))[0]
+        ptx = cuda.compile_ptx(
+            getattr(cuda_cone if "cone" in name else kernels, name).py_func, signature, device=False, cc=(8, 0)
+        )[0]
         assert ".target sm_80" in ptx and ".entry" in ptx
         assert "atom." not in ptx and not re.search(r"(div|rem)\.[su](32|64)", ptx), name
         assert any(f"{operation}.f64" in ptx for operation in ("fma.rn", "mul", "add")) == (real == numba.float64), name

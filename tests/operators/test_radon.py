@@ -196,7 +196,7 @@ def test_other_processors(name, features):
     ("arguments", "options", "message"),
     [
         ((square(8), tomo.parallel_beam_geometry(odl.uniform_discr([-1] * 3, [1] * 3, [4] * 3))), {}, "Parallel3dAxis"),
-        ((square(8, dtype="complex64"), parallel(3, 8)), {}, "complex64"),
+        ((square(8, dtype="int32"), parallel(3, 8)), {}, "int32"),
         ((square(8), fan(3, 8, source=0.9)), {}, "source passes through"),
         ((square(8), parallel(3, 8)), {"interpolation": "josef"}, "did you mean 'joseph'"),
         ((square(8), parallel(3, 8)), {"oversample": 1.5}, "oversample"),

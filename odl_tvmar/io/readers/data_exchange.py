@@ -10,15 +10,17 @@ from ..read_options import ReadOptions
 from .hdf5 import describe, frames_at, mean_frame, millimetres, number, optional, small_values, stored, text_attribute
 
 
-def _bin_width(file: h5py.File) -> float | None:
+def _pitch(file: h5py.File, axis: str) -> float | None:
     """Return the pixel's size at the sample. The camera's own is larger by the optics' magnification."""
     if not isinstance(instrument := file.get("measurement/instrument"), h5py.Group):
         return None
-    at_sample = millimetres(instrument.get("detector/actual_pixel_size_x"))
+    at_sample = millimetres(instrument.get(f"detector/actual_pixel_size_{axis}"))
     at_sample = at_sample or millimetres(instrument.get("detection_system/objective/resolution"), "um")
-    camera = millimetres(instrument.get("detector/pixel_size_x")) or millimetres(instrument.get("detector/pixel_size"))
+    camera = millimetres(instrument.get(f"detector/pixel_size_{axis}")) or millimetres(
+        instrument.get("detector/pixel_size")
+    )
     magnification = number(instrument.get("detection_system/objective/magnification"))
-    binning = number(instrument.get("detector/binning_x")) or 1
+    binning = number(instrument.get(f"detector/binning_{axis}")) or 1
     return at_sample or (camera * binning / magnification if camera and magnification else None)
 
 
@@ -47,4 +49,4 @@ def read_data_exchange(path: Path, options: ReadOptions) -> Contents | None:
         if (angles := optional(file, "exchange/theta")) is None:
             # The format's rule for a file without angles.
             contents.geometry.update(usual_arc=180.0, endpoint=True)
-        return describe(contents, angles, _bin_width(file))
+        return describe(contents, angles, _pitch(file, "x"), _pitch(file, "y"))

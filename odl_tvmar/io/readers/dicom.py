@@ -120,7 +120,8 @@ class DicomSlice:
 def upright_axes(dataset: pydicom.Dataset) -> tuple[int, ...]:
     """Return the axes to flip in the transposed pixels, so that x runs to the patient's left and y to the front."""
     orientation = dataset.get("ImageOrientationPatient") or (1, 0, 0, 0, 1, 0)
-    return (0,) * (float(orientation[0]) < 0) + (1,) * (float(orientation[4]) >= 0)
+    is_flipped = float(orientation[0]) < 0, float(orientation[4]) >= 0
+    return tuple(axis for axis in (0, 1) if is_flipped[axis])
 
 
 def placement(path: Path, frame: int | None = None) -> np.ndarray:

@@ -51,7 +51,8 @@ def classic_header(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
     for group in [*(dataset.get(_GROUPS[0]) or ())[:1], *(dataset.get(_GROUPS[1]) or ())[frame : frame + 1]]:
         for sequence, names in _FROM_GROUPS.items():
             for item in (group.get(sequence) or ())[:1]:
-                header.update({name: item.get(name) for name in names if name in item})
+                for name in filter(item.__contains__, names):
+                    setattr(header, name, item.get(name))
         for item in (group.get("CTImageFrameTypeSequence") or ())[:1]:
             header.ImageType = item.get("FrameType")
     return header

@@ -22,6 +22,9 @@ _DEEPEST = 8
 """Of the groups that are searched."""
 
 
+_MOST_ASPECT = 4
+
+
 def text_attribute(node: Any, *names: str) -> str:
     value = next((np.ravel(node.attrs[name])[0] for name in names if name in node.attrs), "")
     text = value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value)
@@ -136,7 +139,9 @@ def mean_frame(dataset: h5py.Dataset, frames: np.ndarray | range) -> np.ndarray 
     return np.asarray(sum(dataset[n] / len(frames) for n in frames), np.float32) if len(frames) else None
 
 
-def describe(contents: Contents, angles: h5py.Dataset | None, bin_width: float | None) -> Contents:
+def describe(
+    contents: Contents, angles: h5py.Dataset | None, bin_width: float | None, row_height: float | None = None
+) -> Contents:
     """Add what a beamline's file says of the geometry."""
     if angles is not None:
         contents.angles = small_values(angles).ravel()
@@ -145,6 +150,13 @@ def describe(contents: Contents, angles: h5py.Dataset | None, bin_width: float |
         contents.notes.append("no pixel size was understood, so lengths are in bins unless `bin_width` is given")
     else:
         contents.geometry["bin_width"] = bin_width
+        # A height far from the width is that of the camera, not of the sample.
+        if (
+            row_height is not None
+            and 1 / _MOST_ASPECT <= row_height / bin_width <= _MOST_ASPECT
+            and row_height != bin_width
+        ):
+            contents.geometry["row_height"] = row_height
     contents.geometry["centre"] = "auto"
     return contents
 

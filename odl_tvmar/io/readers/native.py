@@ -6,8 +6,9 @@ from pathlib import Path
 import h5py
 import scipy.sparse
 
+from ...options import one_of
 from ...scan import Cone, Scan, ScanGeometry
-from ...scan.geometry import MatrixGeometry
+from ...scan.geometry import BEAMS, MatrixGeometry
 from ...scan.planes import TiltedPlanes
 from ...scan.stack import Stack
 from ..contents import StoredArray
@@ -19,7 +20,7 @@ from .hdf5 import small_values, stored, text_attribute
 def _geometry(group: h5py.Group, shape: tuple[int, int]) -> ScanGeometry | MatrixGeometry:
     if (beam := text_attribute(group, "beam")) != "matrix":
         numbers = {key: float(group.attrs[key]) for key in NUMBERS}
-        return ScanGeometry(small_values(group["angles"]), shape[1], beam=beam, **numbers)
+        return ScanGeometry(small_values(group["angles"]), shape[1], beam=one_of("beam", beam, BEAMS), **numbers)
     check_bytes(sum(group[key].nbytes for key in MATRIX))
     parts = tuple(group[key][()] for key in MATRIX)
     matrix = scipy.sparse.csc_array(parts, shape=(shape[0] * shape[1], len(parts[2]) - 1))

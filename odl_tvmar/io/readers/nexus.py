@@ -72,10 +72,13 @@ def _read_entry(path: Path, file: h5py.File, entry: str, name: str) -> Contents:
         raise ValueError("its image_key marks no frame as a projection")
     contents = Contents("NXtomo", stored(path, file, f"{name}/data", frames), "projections", is_layout_fixed=True)
     contents.flat, contents.dark = (mean_frame(data, np.flatnonzero(keys == key)) for key in (_FLAT, _DARK))
-    at_sample = millimetres(file[entry].get("sample/x_pixel_size")) or millimetres(
-        detector.get("x_magnified_pixel_size")
+    width, height = (
+        millimetres(file[entry].get(f"sample/{axis}_pixel_size"))
+        or millimetres(detector.get(f"{axis}_magnified_pixel_size"))
+        or millimetres(detector.get(f"{axis}_pixel_size"))
+        for axis in "xy"
     )
-    describe(contents, angles, at_sample or millimetres(detector.get("x_pixel_size")))
+    describe(contents, angles, width, height)
     contents.angles, contents.is_flipped = small_values(angles).ravel()[frames], _is_flipped(detector)
     return contents
 

@@ -235,7 +235,7 @@ def read_scanner_header(path: Path, options: ReadOptions) -> Contents:
         pictures = [pictures_in(file)[0] for file in _projection_files(path, scan)]
         contents = as_contents(path, pictures, [], [])
         factors = np.divide(scan.shape, pictures[0].shape)
-        if not np.isclose(*factors, rtol=0.03):
+        if not math.isclose(factors[0], factors[1], rel_tol=0.03):
             raise ValueError(f"it describes pictures of {scan.shape[0]:g} × {scan.shape[1]:g}, not {pictures[0].shape}")
     if not np.allclose(factors, 1):
         scan.notes.append(f"the pictures were taken to be the header's, binned by {factors[1]:.3g}")

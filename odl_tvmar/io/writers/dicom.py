@@ -81,7 +81,7 @@ class _NewStudy:
             for image in images.slices()
             if np.isfinite(image).all()
         ]
-        ends = np.array(samples or [(0, 0, 1, 1)])
+        ends = np.array(samples) if samples else np.array([(0, 0, 1, 1)])
         self._slope = 1.0 if self._is_hounsfield else float(f"{np.abs(ends).max() / _MOST_STORED or 1:.6g}")
         low, high = (
             (ends[:, 1].min(), ends[:, 2].max()) if images.window is None else self._values(np.array(images.window))

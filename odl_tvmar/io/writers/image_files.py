@@ -3,6 +3,7 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -30,7 +31,7 @@ def write_npy(path: Path, images: Images) -> None:
 def write_tiff(path: Path, images: Images) -> None:
     *count, width, height = _shape(images)
     is_metric = images.unit == "mm"
-    window = dict(zip(("min", "max"), images.window or (), strict=False))
+    window: dict[str, Any] = dict(zip(("min", "max"), images.window or (), strict=False))
     unit = "mm" if is_metric else "pixel"
     imagej = tifffile.imagej_description(
         (*count, height, width), "ZYX"[-2 - len(count) :], spacing=images.slice_spacing, unit=unit, **window

@@ -25,7 +25,7 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
         file["notes"] = np.array(
             [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
         )
-        chunks = (1,) * scan.is_stack + scan.geometry.shape
+        chunks = (1, *scan.geometry.shape) if scan.is_stack else scan.geometry.shape
         data = file.create_dataset("line_integrals", scan.data.shape, "float32", chunks=chunks, fletcher32=True)
         for index in range(len(scan)):
             data[index if scan.is_stack else ()] = scan[index].data

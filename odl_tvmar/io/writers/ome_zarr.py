@@ -1,6 +1,7 @@
 """Writing OME-Zarr, in version 0.4 of its specification, which most viewers read."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ def write_ome_zarr(path: Path, images: Images) -> None:
     """The slices are upright pictures, as ``[z, y, x]``."""
     group = require("zarr", "zarr", "Zarr output").open_group(str(path), mode="w", zarr_format=2)
     (count, width, height), (across, down) = images.stack.shape, images.pixel_size
-    levels, datasets = [], []
+    levels: list[Any] = []
+    datasets = []
     while not levels or (max(levels[-1].shape[1:]) > _CHUNK and min(levels[-1].shape[1:]) > 1):
         name, factor = str(len(levels)), 2 ** len(levels)
         shape = count, height // factor, width // factor

@@ -51,7 +51,7 @@ from and its step, and going back, the range of rows that it needs. A column tha
 
 
 @inlined
-def _visit(is_transposed: bool, count: int) -> int:
+def _visit(is_transposed: bool, count: int) -> Any:
     """Return the column to take after so many. Following the rays keeps the same few bins in the nearest cache."""
     return np.uint64((count & _SIDE - 1) << _SHIFT | count >> _SHIFT if is_transposed else count)
 

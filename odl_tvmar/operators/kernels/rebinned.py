@@ -69,7 +69,7 @@ class RebinnedProjector:
     def __init__(self, views: FanViews, dtype: Any) -> None:
         sides, middle = views.cell_sides, (np.array(views.shape) - 1) / 2
         width, radius = _BIN * sides.min(), np.hypot(*((middle + 2) * sides))
-        count = math.ceil(_VIEWS_PER_PIXEL * (views.shape * sides).max() / sides.min())
+        count = math.ceil(_VIEWS_PER_PIXEL * np.max(sides * views.shape) / sides.min())
         angles = np.arctan2(-views.directions[..., 0] * sides[0], views.directions[..., 1] * sides[1]) % np.pi
         sources = (views.sources - middle) * sides
         offsets = (sources[:, :1] * np.cos(angles) + sources[:, 1:] * np.sin(angles)).ravel()

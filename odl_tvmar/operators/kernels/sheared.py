@@ -182,7 +182,7 @@ def _empty_strips(rows: int, columns: int, dtype: Any) -> tuple[np.ndarray, np.n
 
 
 def _as_strips(image: np.ndarray) -> np.ndarray:
-    strips, pixels = _empty_strips(*image.shape, image.dtype)
+    strips, pixels = _empty_strips(len(image), image.shape[1], image.dtype)
     for strip, target in enumerate(pixels):
         rows = image[strip * _ROWS : (strip + 1) * _ROWS]
         target[: len(rows)] = rows
@@ -218,7 +218,7 @@ class ShearedProjector:
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
         shapes = out.shape, out.shape[::-1]
-        sums = [_empty_strips(*shape, out.dtype) for shape in shapes]
+        sums = [_empty_strips(rows, columns, out.dtype) for rows, columns in shapes]
 
         def add_strips(transposed: bool, begin: int, end: int) -> None:
             (rays, places, lengths), target = self._groups[transposed], sums[transposed][0][begin:end]
