@@ -20,6 +20,12 @@ from .requests import Request
 _HU_WINDOW = -400.0, 600.0
 
 
+def _is_like_a_body(hounsfield: np.ndarray) -> bool:
+    """Say whether most of what is not air lies within the usual window."""
+    matter = hounsfield[hounsfield > -850]
+    return not matter.size or bool(np.mean((matter > _HU_WINDOW[0]) & (matter < _HU_WINDOW[1])) > 0.4)
+
+
 def _point_of_interest(shape: tuple[int, ...], metal: Stack | None) -> tuple[int, int, int]:
     """Return a voxel amid the metal of the slice that has most, or else the middle one."""
     counts = [0] if metal is None else [int(np.sum(metal[index] > 0.5)) for index in range(len(metal))]
@@ -61,7 +67,7 @@ def draw_result(
             befores, first = [befores[0] * afters[0].max() / (befores[0].max() or 1)], "back-projection, scaled"
         if window is None and (water := parameters.get("water")):
             unit, scale = "HU, from the estimated water", (1000 / water, -1000.0)
-    if window is None and unit.startswith("HU"):
+    if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * afters[0] + scale[1]):
         window = _HU_WINDOW
 
     rows = []

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..reconstruction import Result
+from ..reconstruction.misfit import DOUBT
 from ..volume import VolumeReport
 from ..volume.cone_job import ConeJob
 from .console import as_flags, counted, say
@@ -34,7 +35,9 @@ def say_result(result: Result, verbose: bool) -> None:
         say(as_flags(str(result)))
         return
     ending = f": {result.stop_reason} after {counted(result.niter, 'iteration')}" if result.niter else ""
-    say(as_flags("\n".join([_method(result.parameters) + ending, *result.notes])))
+    # A doubt was printed as a warning already.
+    notes = [note for note in result.notes if not note.startswith(DOUBT)]
+    say(as_flags("\n".join([_method(result.parameters) + ending, *notes])))
 
 
 def say_report(report: VolumeReport, piece: str, verbose: bool) -> None:

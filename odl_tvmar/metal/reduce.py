@@ -28,6 +28,8 @@ from .settings import Settings
 Method: TypeAlias = Literal["tv", "thesis", "nmar", "li"]
 METHODS = get_args(Method)
 NO_METAL = "no metal was found"
+_LENIENCY = 2.0
+"""Of the check after solving. Scatter and drift are left out of the image on purpose."""
 
 
 def _locate(
@@ -167,7 +169,7 @@ def reduce_metal_artifacts(
         projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
         residual = field.crop_rays(case.sinogram - projection)
         result.parameters["extend"] = field.margin
-        check_fit(result, radon, sinogram, residual, field.crop_rays((case.weights > 0) & ~case.trace))
+        check_fit(result, radon, sinogram, residual, field.crop_rays((case.weights > 0) & ~case.trace), _LENIENCY)
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),

@@ -15,7 +15,7 @@ from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
 from ..operators.panels import in_plane, plane_of
 from ..operators.radon import quickest
-from ..operators.redundancy import ray_offsets
+from ..operators.redundancy import field_of_view, ray_offsets
 
 _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
@@ -49,6 +49,17 @@ class Scanner:
         """The mean distance between neighbouring rays, at the axis."""
         geometry = in_plane(self.radon.geometry)
         return float(np.abs(np.diff(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0]))).mean())
+
+    @cached_property
+    def well_seen(self) -> np.ndarray:
+        """The pixels whose values FBP gets right. A volume's rims lie outside the cone in some views."""
+        space, geometry = self.radon.domain, self.radon.geometry
+        if space.ndim == 2 or not hasattr(geometry, "src_radius"):
+            return np.ones((1,) * space.ndim, bool)
+        x, y, z = (axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True))
+        nearest = (geometry.src_radius - np.hypot(x, y)) / (geometry.src_radius + geometry.det_radius)
+        panel, z = geometry.det_partition, z - geometry.offset_along_axis
+        return field_of_view(space, geometry) & (z >= nearest * panel.min_pt[1]) & (z <= nearest * panel.max_pt[1])
 
     def project(self, image: np.ndarray) -> np.ndarray:
         return to_numpy(self.radon(as_native(image, self.radon.domain)))

@@ -11,7 +11,10 @@ METAL_CORE, METAL_EDGE = 4.0, 3.0
 """In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
 
 _MARROW, _DENSEST_SHELL = 1.8, 6.5
-"""In multiples of water: the most that fills a hollow implant, and the densest skull."""
+"""In multiples of water: the most that fills a hollow implant, and the densest shell."""
+_DENSEST_SKULL, _OVER_SKULL, _OVER_WALL = 2.6, (1.35, 1.6), (1.8, 2.3)
+"""Metal's edge and core lie so many times above a shell. One denser than a skull is the wall of a porous part."""
+_BEYOND_DOUBT = 2
 _MOST_ROUNDS, _SAMPLED_SLICES = 5, 12
 
 
@@ -35,18 +38,19 @@ def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     return np.isin(labels, np.unique(labels[seeds & candidates]))
 
 
-def _densest_metal(image: np.ndarray, edge: float, core: float) -> np.ndarray:
+def _densest_metal(image: np.ndarray, edge: float, core: float, well_seen: np.ndarray) -> np.ndarray:
     """Return the metal that is not far weaker than the strongest, without the blur and the streaks around it."""
     peak, metal = float(image.max()), np.zeros(image.shape, bool)
     least = max(edge, 0.12 * peak)
     part = image[box := box_around(image > least, 0)]
     level = np.maximum(0.35 * scipy.ndimage.maximum_filter(part, 7), least)
-    metal[box] = _connected_to(part > max(core, 0.3 * peak), part > level)
+    is_sure = np.broadcast_to(well_seen, image.shape)[box] | (part > _BEYOND_DOUBT * core)
+    metal[box] = _connected_to(is_sure & (part > max(core, 0.3 * peak)), part > level)
     return metal
 
 
 def _shell_level(image: np.ndarray, water: float) -> float:
-    """Return the value of a skull: a shell around most of the object that is a few times denser. Else zero."""
+    """Return the value of a skull or a wall: a denser shell around most of the object. Else zero."""
     if image.ndim == 3:
         slices = np.linspace(0, image.shape[2], _SAMPLED_SLICES, endpoint=False).astype(int)
         return float(np.percentile([_shell_level(image[..., n], water) for n in slices], 75, method="lower"))
@@ -73,8 +77,10 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     for _ in range(_MOST_ROUNDS):
         image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine")) if metal.any() else first
         shell = _shell_level(image, water)
-        levels = max(METAL_EDGE * water, 1.35 * shell), max(METAL_CORE * water, 1.6 * shell)
-        found = _densest_metal(image, *(levels if threshold is None else (threshold, threshold)))
+        over_edge, over_core = _OVER_SKULL if shell < _DENSEST_SKULL * water else _OVER_WALL
+        levels = max(METAL_EDGE * water, over_edge * shell), max(METAL_CORE * water, over_core * shell)
+        edge, core = levels if threshold is None else (threshold, threshold)
+        found = _densest_metal(image, edge, core, scanner.well_seen | (threshold is not None))
         if not found.any():
             break
         metal |= found

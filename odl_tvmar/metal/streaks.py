@@ -15,7 +15,7 @@ _MOST_PIECES = 4
 """The largest pieces of metal get streaks of their own, since each may be of another density."""
 _REACH = 0.12
 """As a share of the image's width: how far from the metal the fit looks."""
-_SCALES = 1.0, 3.0
+_SCALES = 0.0, 1.0, 3.0
 """In pixels, at which flatness is judged."""
 _FLAT = 0.005
 """In water: differences below this count as squares, and larger ones, such as edges, by their size."""
@@ -44,8 +44,24 @@ def _differences(image: np.ndarray, usable: np.ndarray, samples: np.ndarray) -> 
     """Return the image's steps at each scale and along both axes, without the pixels that are not usable."""
     steps = []
     for scale in _SCALES:
-        steps += [scale * slope.ravel()[samples] for slope in np.gradient(smoothed_within(image, usable, scale))]
+        steps += [
+            max(scale, 1) * slope.ravel()[samples] for slope in np.gradient(smoothed_within(image, usable, scale))
+        ]
     return np.array(steps, dtype=float).reshape(len(_SCALES), 2, -1)
+
+
+def _roughness(differences: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.sum(differences**2, axis=1, keepdims=True) + _FLAT**2)
+
+
+def _flattening(wanted: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return the factors of the terms whose sum, subtracted, leaves the least roughness."""
+    flat_terms, left = terms.reshape(len(terms), -1), wanted
+    for _ in range(_ROUNDS):
+        weighted = flat_terms / np.broadcast_to(_roughness(left), wanted.shape).ravel()
+        factors = np.linalg.lstsq(weighted @ flat_terms.T, weighted @ wanted.ravel(), rcond=1e-9)[0]
+        left = wanted - np.tensordot(factors, terms, 1)
+    return factors
 
 
 def fitted_streaks(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -60,10 +76,8 @@ def fitted_streaks(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usa
         return np.zeros_like(density)
     wanted = _differences(density, usable, samples)
     terms = np.array([_differences(image, usable, samples) for image in images])
-    flat_terms, left = terms.reshape(len(images), -1), wanted
-    for _ in range(_ROUNDS):
-        weights = np.broadcast_to(1 / np.sqrt(np.sum(left**2, axis=1, keepdims=True) + _FLAT**2), wanted.shape)
-        weighted = flat_terms * weights.ravel()
-        factors = np.linalg.lstsq(weighted @ flat_terms.T, weighted @ wanted.ravel(), rcond=1e-9)[0]
-        left = wanted - np.tensordot(factors, terms, 1)
+    # Noise hides streaks from the finest scale, so that scale joins in only if the fit without it does harm there.
+    factors = _flattening(wanted[1:], terms[:, 1:])
+    if _roughness(wanted[:1] - np.tensordot(factors, terms[:, :1], 1)).sum() > _roughness(wanted[:1]).sum():
+        factors = _flattening(wanted, terms)
     return np.tensordot(factors, images, 1).astype(density.dtype)

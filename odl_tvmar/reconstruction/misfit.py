@@ -20,6 +20,7 @@ from .field import needed_margin
 from .noise import estimate_noise
 from .result import Result
 
+DOUBT = "the image may be wrong"
 _OVER_NOISE = 3.0
 _OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
@@ -34,10 +35,11 @@ class Misfit:
     worst_views: float
     noise: float
 
-    @property
-    def is_bad(self) -> bool:
+    def is_bad(self, leniency: float = 1.0) -> bool:
         floor = _OVER_NOISE * self.noise
-        return self.overall > max(_OVERALL, floor) or self.worst_views > max(_IN_A_FEW_VIEWS, floor)
+        return self.overall > max(leniency * _OVERALL, floor) or self.worst_views > max(
+            leniency * _IN_A_FEW_VIEWS, floor
+        )
 
 
 def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray) -> Misfit:
@@ -76,6 +78,9 @@ def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarra
         return "the same bins are off in every view; try `rings`, `subtract_air` or other `flats`"
     if np.sum(squares[sinogram > np.percentile(sinogram, 90)]) > 0.5 * np.sum(squares):
         return "the deepest rays fit worst, as with metal; try metal artifact reduction, or `hardening`"
+    outer = np.concatenate([squares[:, : len(squares.T) // 5], squares[:, -(len(squares.T) // 5) :]], axis=1)
+    if is_extended and outer.mean() > squares.mean():
+        return "parts of the object lie too far beyond the detector to be placed, and leave streaks"
     if rays is not None and rays.beam != "parallel":
         return (
             "check `clockwise`, `flip_detector`, `arc`, `centre` and the source's distances, or else the object moved"
@@ -84,18 +89,27 @@ def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarra
 
 
 def check_fit(
-    result: Result, radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray
+    result: Result,
+    radon: odl.Operator,
+    sinogram: np.ndarray,
+    residual: np.ndarray,
+    judged: np.ndarray,
+    leniency: float = 1.0,
 ) -> None:
     """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain."""
     if sinogram.ndim == 3:
         step = sinogram.shape[2] // _MOST_ROWS + 1
         sinogram, residual, judged = (array[..., step // 2 :: step] for array in (sinogram, residual, judged))
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
-    if not is_finished or judged.sum() < 2 or not (misfit := measure_misfit(sinogram, residual, judged)).is_bad:
+    if (
+        not is_finished
+        or judged.sum() < 2
+        or not (misfit := measure_misfit(sinogram, residual, judged)).is_bad(leniency)
+    ):
         return
     filled, is_extended = fill_gaps(sinogram, ~judged), bool(result.parameters.get("extend"))
     cause = _likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
-    message = f"the image may be wrong, as it misses the data by {size}: {cause}"
+    message = f"{DOUBT}, as it misses the data by {size}: {cause}"
     result.notes.append(message)
     warnings.warn(message, stacklevel=3)

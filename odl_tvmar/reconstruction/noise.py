@@ -1,7 +1,7 @@
 """A scan's noise, measured from the scan itself: its size, its colour, and how it grows with attenuation."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
@@ -25,6 +25,8 @@ _QUIET, _LEAST_TILES = 8, 30
 _WEIGHT_POWER, _THINNEST = -1.2, 0.4
 """Weights flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical one
 gain no more."""
+_STILL = 5e-5
+"""As a share of a typical ray."""
 _LEAST_GROWTH = 0.35
 """From air to a typical ray, the logarithm of the noise must grow by this much for weights to help."""
 
@@ -145,7 +147,16 @@ def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
 
 def noise_weights(sinogram: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
     """Return weights that are lower for noisier rays, or ``None`` if all rays are about as noisy."""
-    return weights_by(fit_noise(sinogram, usable), sinogram)
+    return weights_by(fit_photon_noise(sinogram, usable), sinogram)
+
+
+def fit_photon_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
+    """As `fit_noise`, but without growth if the air is still. Then the edges of a simulation passed for noise."""
+    noise, values = fit_noise(sinogram, usable), sample(sinogram)
+    is_air = scipy.ndimage.maximum_filter1d(values, 5)[:, 1:-1] < 0.05 * noise.typical
+    jumps = np.abs(np.diff(values, 2))[is_air]
+    is_still = len(jumps) >= _LEAST_RAYS and np.percentile(jumps, 75) < _STILL * noise.typical
+    return replace(noise, growth=0.0) if is_still else noise
 
 
 def weights_by(noise: NoiseModel, sinogram: np.ndarray) -> np.ndarray | None:

@@ -18,7 +18,6 @@ from ..preconditioners.symbols import probe, radial
 class Scales:
     """Each scales with the problem's units in the way its name suggests."""
 
-    ndim: int
     size: float
     """The pixels along one side."""
     pixel: float
@@ -83,7 +82,6 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
         noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))
     return Scales(
-        ndim=space.ndim,
         size=space.size ** (1 / space.ndim),
         pixel=math.prod(cell_sides(space)) ** (1 / space.ndim),
         weight=weight,

@@ -26,8 +26,6 @@ _ABSORBED = 1.2
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
 _FAIR_PART = 0.3
 """The middle plane speaks for a volume if its rays are at least this share of a typical row's."""
-_IN_3D = 1.0
-"""With neighbours along three axes, TV needs less weight against the same noise."""
 
 
 def lam_unit(scales: Scales) -> float:
@@ -79,7 +77,6 @@ def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
     content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
-    content *= _IN_3D if scales.ndim == 3 else 1
     return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * lam_unit(scales)
 
 

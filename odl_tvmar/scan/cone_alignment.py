@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 import scipy.stats
 
+from ..operators.redundancy import is_full_turn
 from .centre import find_centre
 from .gaps import fill_gaps
 from .geometry import ScanGeometry
+from .opposite_rays import OppositeRays
 from .rebinning import covered_arc
 from .scan import Scan
 from .symmetry import mirror_centre
@@ -20,7 +22,8 @@ _LIKE = 0.35
 """The mismatch up to which opposite rays count as alike. Away from the source's plane, they differ somewhat."""
 _NOTICEABLE, _AGREEING = 0.3, 1.0
 """In bins: the least offset that is corrected, and how far a band's centre may lie from the line through all."""
-_CLEARLY_BETTER = 0.85
+_CLEARLY_BETTER, _BETTER = 0.85, 0.97
+_LEAST_ROWS = 16
 
 
 def bands_of(scan: Scan) -> dict[float, np.ndarray]:
@@ -70,6 +73,16 @@ def _line_through(centres: dict[float, float], row: float) -> tuple[float, float
     return (centre, slope) if is_agreed else None
 
 
+def _refined(scan: Scan, centre: float, tilt: float, is_centre_fixed: bool) -> tuple[float, float]:
+    """Return the centre and tilt at which opposite rays agree best, if that is better than at these."""
+    rays = OppositeRays(scan, centre, tilt)
+    found = rays.best(centre, tilt, is_centre_fixed)
+    is_noticeable = abs(found[1] - tilt) * len(scan) > _NOTICEABLE
+    return (
+        found if is_noticeable and rays.mismatch(*found) < _BETTER * rays.mismatch(found[0], tilt) else (centre, tilt)
+    )
+
+
 def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collection[str]) -> Scan:
     """Return the scan with its ``"centre"`` and ``"tilt"`` taken from the data, as far as they are ``wanted``."""
     fan, cone, notes = scan.rays, scan.panel, []
@@ -79,11 +92,15 @@ def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collecti
             problem = "the rotation axis cannot be found from this scan; the middle is assumed, so give `centre`"
             warnings.warn(problem, stacklevel=2)
         return scan
-    if "centre" in wanted and abs(line[0] - fan.axis_bin) > _NOTICEABLE:
-        fan = replace(fan, centre=line[0])
-        notes.append(f"rotation centre found at bin {line[0]:.2f}; `centre` overrides this")
-    if "tilt" in wanted and line[1]:
-        cone = replace(cone, tilt=math.atan(line[1] * fan.bin_width / cone.row_height))
+    centre = line[0] if "centre" in wanted else fan.axis_bin
+    tilt = math.atan(line[1] * fan.bin_width / cone.row_height)
+    if "tilt" in wanted and is_full_turn(fan.angles) and len(scan) >= _LEAST_ROWS:
+        centre, tilt = _refined(scan, centre, tilt, "centre" not in wanted)
+    if abs(centre - fan.axis_bin) > _NOTICEABLE:
+        fan = replace(fan, centre=centre)
+        notes.append(f"rotation centre found at bin {centre:.2f}; `centre` overrides this")
+    if "tilt" in wanted and tilt:
+        cone = replace(cone, tilt=tilt)
         notes.append(f"the panel is tilted by {math.degrees(cone.tilt):.2f}°, which is undone; `tilt` overrides this")
     found = scan.changed(scan.data, fan)
     found.cone, found.notes = cone, scan.notes + notes

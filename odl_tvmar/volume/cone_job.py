@@ -15,7 +15,7 @@ from ..options import positive
 from ..reconstruction import Result
 from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.inputs import Rays
-from ..reconstruction.noise import NoiseModel, fit_noise, weights_by
+from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
 from ..scan import Cone, Scan
 from ..scan.gaps import fill_gaps
 from ..scan.stack import Stack
@@ -141,7 +141,7 @@ class ConeJob(Job):
         usable = np.isfinite(sample)
         sample, options = fill_gaps(sample, ~usable), self.recipe.keywords
         if self._kind == "tv" and options.get("weights", None if "lam" in options else "auto") == "auto":
-            self.shared["noise"] = vars(fit_noise(sample, usable))
+            self.shared["noise"] = vars(fit_photon_noise(sample, usable))
         middles = [self.scan.panel.height_of(row, self.scan.rays) for row in rows]
         centres = [self._heights[self._slices(index, 0)].mean() for index in range(self.count)]
         fullest = int(np.argmax(np.interp(centres, middles, np.mean(sample**2, axis=(0, 1)))))

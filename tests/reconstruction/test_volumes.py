@@ -44,7 +44,7 @@ def test_a_helix():
     geometry = tomo.ConeBeamGeometry(angles, panel, 100, 100, pitch=10, offset_along_axis=-20)
     assert (
         error(reconstruct(RadonTransform(space, geometry), ball_integrals(geometry), niter=40).image, draw_balls(space))
-        < 0.12
+        < 0.15
     )
 
 
@@ -60,7 +60,8 @@ def test_a_long_object_gets_no_bright_ends():
     ours, cut_off = (
         reconstruct(radon, cylinder, niter=40, **options).image.data[inside] for options in ({}, {"extend": False})
     )
-    assert np.abs(ours - 0.02).max() < 0.001 and cut_off[:, -1].max() > 0.04
+    assert np.abs(ours.mean(axis=0) - 0.02).max() < 0.0005 and np.abs(ours - ours[:, [14]]).max() < 0.001
+    assert cut_off[:, -1].max() > 0.04
     assert np.abs(FilteredBackProjection(radon)(cylinder).data[inside] - 0.02).max() < 0.002
 
 

@@ -26,7 +26,8 @@ _LEAST_REAL = -1100
 def lenient(path: Path) -> Iterator[None]:
     """As `blaming`, and without pydicom's warnings about the small breaches of the standard that scanners commit."""
     with blaming(path), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        # Threads share the filters, so this one must not hide anybody else's warnings.
+        warnings.filterwarnings("ignore", module="pydicom")
         yield
 
 

@@ -159,7 +159,7 @@ def write_dicom(path: Path, images: Images) -> None:
         dataset.file_meta = pydicom.dataset.FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", module="pydicom")
             dataset.save_as(
                 path / f"series{number}_{index:05}.dcm" if path.is_dir() else path, enforce_file_format=True
             )
