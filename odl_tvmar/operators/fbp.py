@@ -8,12 +8,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 import odl
 import scipy.fft
+from odl.applications import tomo
 
 from ..arrays import Element, Geometry, require_finite, to_numpy, writing
 from ..options import one_of, positive
 from .feldkamp import Feldkamp
-from .geometry import bare_views, check_supported
+from .geometry import bare_views, check_supported, flat_fan_table
 from .kernels.fan import FanProjector
+from .kernels.flat_fan import FlatFanBackProjector
 from .kernels.fourier import FOURIER_FROM, FourierProjector
 from .kernels.pixel import PixelProjector
 from .kernels.threads import get_num_threads
@@ -83,9 +85,16 @@ class FilteredBackProjection(LinearOperator):
     def _set_up_plane(self, geometry: Geometry) -> float:
         """Prepare the weights and the back-projection of a 2-D scan. Return a bin's angle on a curved detector."""
         space, dtype = self.range, self.range.dtype_identifier
+        self._back: Callable[[np.ndarray, np.ndarray], None]
+        if isinstance(geometry, tomo.FanBeamGeometry) and geometry.det_curvature_radius is None:
+            (table, areas), bins = flat_fan_table(space, geometry), geometry.det_partition.size
+            if (flat := FlatFanBackProjector(table, space.shape, dtype)).is_clear:
+                self._extra_bins = math.ceil(np.clip(max(-flat.places.min(), flat.places.max() - bins) + 2, 0, bins))
+                self._weights = (fan_weights(geometry) / areas[:, None]).astype(dtype)
+                self._back = partial(flat.back, -self._extra_bins)
+                return 0.0
         self._extra_bins = _bins_to_corners(bare_views(space, geometry))
         wide = bare_views(space, geometry, extra_bins=self._extra_bins)
-        self._back: Callable[[np.ndarray, np.ndarray], None]
         if isinstance(wide, ParallelViews):
             self._weights = (parallel_weights(geometry) / space.cell_volume).astype(dtype)
             is_large = min(space.shape) >= FOURIER_FROM

@@ -74,6 +74,17 @@ def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.
     return sources, to_centres[:, None] + turned
 
 
+def flat_fan_table(space: Space, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Return the table of `FlatFanBackProjector`, and each view's distance to the detector times a bin's width."""
+    detector = geometry.det_partition
+    sources, rays = fan_rays(geometry, detector.coord_vectors[0][0] + np.array([0, detector.cell_sides[0]]))
+    first, step = rays[:, 0], rays[:, 1] - rays[:, 0]
+    area = first[:, 0] * step[:, 1] - first[:, 1] * step[:, 0]
+    normals = (first[:, ::-1] * (-1, 1) / area[:, None], step[:, ::-1] * (1, -1) / area[:, None])
+    parts = [[np.sum((space.grid.min_pt - sources) * normal, axis=1), normal * space.cell_sides] for normal in normals]
+    return np.column_stack([*parts[0], *parts[1]]), np.abs(area)
+
+
 def resampled(geometry: Geometry, angles: odl.RectPartition, detector: odl.RectPartition) -> Geometry:
     """Return the same scanner with other views or bins."""
     if isinstance(geometry, tomo.Parallel3dAxisGeometry):
