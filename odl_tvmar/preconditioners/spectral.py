@@ -132,7 +132,7 @@ class CosineTransform(Preconditioner):
         self._is_termwise &= isinstance(inner_weights(leaves(normal.domain.element())[0].space), float)
         if self._is_termwise:
             # Lanczos needs room for six images, so it runs before the symbols take theirs.
-            _ = probe(measured[0].operator, measured[0].squared).cosine_excess
+            _ = probe(measured[0].operator, measured[0].squared).cosine_bound
         super().__init__(normal)
 
     def _safety_factor(self, normal: NormalOperator) -> float:
@@ -142,7 +142,7 @@ class CosineTransform(Preconditioner):
         return [np.arange(n) / (2 * n) for n in shape]
 
     def _measure(self, probe: Probe) -> np.ndarray:
-        return probe.cosine_symbol * (probe.cosine_excess if self._is_termwise else 1)
+        return probe.cosine_bound if self._is_termwise else probe.cosine_symbol
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return cosine_filter(values, reciprocal)

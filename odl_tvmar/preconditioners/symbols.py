@@ -17,7 +17,7 @@ from ..operators.middle_plane import middle_plane
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
 
-_PROBES = 2
+_PROBES, _ALIASING = 2, 1.3
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -114,12 +114,20 @@ class Probe:
         return self._ridges[0]
 
     @functools.cached_property
-    def cosine_excess(self) -> float:
-        """The factor by which `cosine_symbol` dominates ``L*L``, on one tensor with a constant weighting."""
+    def cosine_bound(self) -> np.ndarray:
+        """A symbol that dominates ``L*L``, on one tensor with a constant weighting.
+
+        The worst waves are fine ones that alias. Raising the fine end first keeps the bound tight at the coarse end,
+        where no regulariser helps.
+        """
         if self._plane is not None:
-            return probe(self._plane.operator).cosine_excess
-        symbol, normal = self.cosine_symbol, NormalOperator([self._term])
-        return MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)) if symbol.any() else 1.0
+            return self._plane.gain * probe(self._plane.operator).cosine_bound[..., None]
+        if not (symbol := self.cosine_symbol).any():
+            return symbol
+        if hasattr(self._term.operator, "geometry"):
+            symbol = symbol * (1 + _ALIASING * radial([np.arange(n) / n for n in symbol.shape])).astype(symbol.dtype)
+        normal = NormalOperator([self._term])
+        return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)))
 
     @property
     def fill(self) -> np.ndarray:
