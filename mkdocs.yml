@@ -6,6 +6,8 @@ nav:
   - Models and solvers: solvers.md
   - Metal: metal.md
   - File formats: formats.md
+  - Examining a scan: examining.md
+  - Cone beams: cone.md
   - Helical scans: helical.md
   - Command line: command-line.md
   - Volumes: volumes.md

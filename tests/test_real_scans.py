@@ -1,14 +1,16 @@
+from dataclasses import replace
+
 import imageio.v3
 import numpy as np
 import pytest
 import scipy.io
 import scipy.ndimage
 
-from odl_tvmar import FilteredBackProjection, reconstruct, reduce_metal_artifacts
+from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan
 from odl_tvmar.scan import Scan, ScanGeometry
-from tests.helpers import ROOT, SHARED, correlation, needs_shared
+from tests.helpers import ROOT, SHARED, correlation, error, needs_shared
 
 pytestmark = needs_shared
 DATA, GEOMETRIES = SHARED / "data", ROOT / "examples/geometries"
@@ -119,6 +121,30 @@ def test_xcist_titanium_against_the_scan_without_it():
         scipy.ndimage.gaussian_filter((result.image.data - truth) * body, 1)[body].std() for result in (ours, nmar)
     ]
     assert wrong[0] < 0.9 * wrong[1]
+
+
+@pytest.mark.slow
+def test_the_cone_walnut_from_sixty_views():
+    scan = read_scan(DATA / "cone-walnut/walnut_cone.npz", binning=2)
+    radon, data = scan.operator(), scan.projections()
+    few = RadonTransform(radon.domain, scan.cone.to_odl(len(scan), replace(scan.rays, angles=scan.rays.angles[::4])))
+    reference = FilteredBackProjection(radon)(data)
+    errors = (
+        error(reconstruct(few, data[::4]).image, reference),
+        error(FilteredBackProjection(few)(data[::4]), reference),
+    )
+    print("TV {:.3f}, FDK {:.3f}".format(*errors))
+    assert errors[0] <= 0.6 * errors[1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_the_cylinders_two_beads_from_its_raw_pictures():
+    geometry = {"beam": "cone", "source_origin": 308.7, "source_detector": 457.7, "bin_width": 0.37}
+    scan = read_scan(DATA / "cone-cylinder/projections", binning=3, **geometry)
+    assert "horizontally" in " ".join(scan.notes) and "other way" in " ".join(scan.notes)
+    assert 3 * (scan.rays.axis_bin + 0.5) - 175 == pytest.approx(3, abs=2)
+    assert scipy.ndimage.label(reduce_metal_artifacts(scan, niter=8).metal)[1] == 2
 
 
 AAPM = {"geometry_file": GEOMETRIES / "aapm.toml"}

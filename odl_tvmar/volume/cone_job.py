@@ -14,6 +14,7 @@ from ..io.images import Images
 from ..options import positive
 from ..reconstruction import Result
 from ..reconstruction.direct import back_project_filtered
+from ..reconstruction.field import needed_margin
 from ..reconstruction.inputs import Rays
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
 from ..scan import Cone, Scan
@@ -48,9 +49,22 @@ class ConeJob(Job):
         self._heights = scan.heights(self._grid[1])
         self.shape = (len(self._heights), self._grid[0], self._grid[0])
         self._overlap, self._fade = (0, 0) if recipe.is_fbp else (_OVERLAP, _FADE)
+        self._margin = 0 if recipe.is_fbp else self._needed_margin()
         self._cut_to_fit()
         if self.count > 1 and (arrays := sorted(recipe.options.keys() & {"metal", "trace", "start", "tv_weights"})):
             raise ValueError(f"`{arrays[0]}` cannot be shared out between slabs; raise `memory`")
+
+    def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return some rows from all over the panel: their numbers, their values without gaps, and what was usable."""
+        rows = np.unique(np.linspace(0, len(self.scan) - 1, _SAMPLED_ROWS + 2)[1:-1].astype(int))
+        values = np.stack([self.scan[row].data for row in rows], axis=2)
+        return rows, fill_gaps(values, np.isnan(values)), np.isfinite(values)
+
+    def _needed_margin(self) -> int:
+        """All slabs are widened alike."""
+        if (extend := self.recipe.keywords["extend"]) is not True:
+            return int(extend)
+        return needed_margin(self.scan.operator(*self._grid, impl="cpu"), self._sample()[1])
 
     def _cut_to_fit(self) -> None:
         """Take the fewest slabs that fit."""
@@ -78,14 +92,15 @@ class ConeJob(Job):
         heights, half = self._heights[self._slices(index, self._overlap)], self._grid[1] / 2
         return self.scan.between(heights[0] - half, heights[-1] + half)
 
-    def _sizes(self, index: int) -> tuple[float, int]:
+    def _sizes(self, index: int) -> tuple[float, float]:
         """Return how many voxels a slab is solved on, if the object fills it, and how many rays it has."""
         part, rays, slices = self._part(index), self.scan.rays, len(self._slices(index, self._overlap))
         if not self.recipe.is_fbp:
             spread = np.array([-1, 1]) * rays.field_width / 2 / rays.source_origin + 1
             reach = np.outer([part.panel.height_of(row, rays) for row in (0, len(part))], spread)
             slices = max(slices, math.ceil(np.ptp(reach) / self._grid[1]))
-        return slices * self._grid[0] ** 2, len(part) * math.prod(rays.shape)
+        wider = 1 + 2 * self._margin / self._grid[0]
+        return slices * (wider * self._grid[0]) ** 2, wider * len(part) * math.prod(rays.shape)
 
     @property
     def bytes_needed(self) -> float:
@@ -136,10 +151,7 @@ class ConeJob(Job):
         """Take the noise from rows all over the panel, and λ and the scale of water from the fullest slab."""
         if self.count == 1 or self.recipe.is_fbp:
             return []
-        rows = np.unique(np.linspace(0, len(self.scan) - 1, _SAMPLED_ROWS + 2)[1:-1].astype(int))
-        sample = np.stack([self.scan[row].data for row in rows], axis=2)
-        usable = np.isfinite(sample)
-        sample, options = fill_gaps(sample, ~usable), self.recipe.keywords
+        (rows, sample, usable), options = self._sample(), self.recipe.keywords
         if self._kind == "tv" and options.get("weights", None if "lam" in options else "auto") == "auto":
             self.shared["noise"] = vars(fit_photon_noise(sample, usable))
         middles = [self.scan.panel.height_of(row, self.scan.rays) for row in rows]
@@ -152,6 +164,8 @@ class ConeJob(Job):
 
     def _solve(self, index: int, values: np.ndarray, callback: Callback | None, **changes: int) -> Result:
         part, options = self._part(index), {**self.recipe.keywords, **self.shared, **changes}
+        if options.get("extend") is True:
+            options["extend"] = self._margin
         if (noise := options.pop("noise", None)) is not None:
             weights = weights_by(NoiseModel(**noise), fill_gaps(values, np.isnan(values)))
             options["weights"] = 1 if weights is None else weights
