@@ -6,7 +6,7 @@ import numpy as np
 import odl
 
 from ..arrays import inner_weights
-from .kernels.views import DEPTH, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, ConeViews
+from .kernels.views import DEPTH, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z, ConeViews
 from .panels import Layout, in_plane, is_helix, layout_of, panel_views, plane_of
 from .radon import RadonTransform
 
@@ -19,6 +19,10 @@ class MiddlePlane(NamedTuple):
     """The one that is level with the source. It may lie off the panel."""
     gain: float
     """How much stronger ``R*R`` can be in 3-D than in this plane."""
+    slope: float
+    """Of the steepest ray."""
+    height: float
+    """How far the furthest slice lies from the source's plane, in slices."""
 
 
 def planar(radon: odl.Operator) -> odl.Operator:
@@ -56,4 +60,10 @@ def middle_plane(radon: odl.Operator) -> MiddlePlane | None:
     rise = 0.8 * np.max(table[:, ROWS_PER_VOXEL] / depths) + 0.2 * views.extremes()[1][1]
     slope = np.abs((np.array([[0], [views.rows]]) - table[:, SOURCE_ROW]) * table[:, PER_ROW]).max()
     gain = weights[0] / weights[1] * weights[3] / weights[2] * _most_weight(rise) * (1 + slope**2)
-    return MiddlePlane(plane, round(table[:, SOURCE_ROW].mean()), float(gain))
+    return MiddlePlane(
+        plane,
+        round(table[:, SOURCE_ROW].mean()),
+        float(gain),
+        float(slope),
+        float(np.abs(table[:, [SOURCE_Z]] - (0, views.shape[2])).max()),
+    )

@@ -7,14 +7,14 @@ import scipy.linalg
 
 from ..operators.vectors import combine, inner, random_element
 
-_LEAST_STEPS, _MOST_STEPS = 10, 60
+_MOST_STEPS = 60
 _SETTLED = 0.01
 
 MARGIN = 1.1
 """Lanczos approaches the eigenvalue from below. Its estimate times this is taken as an upper bound."""
 
 
-def largest_eigenvalue(operator: odl.Operator, inverse: odl.Operator | None = None) -> float:
+def largest_eigenvalue(operator: odl.Operator, inverse: odl.Operator | None = None, least_steps: int = 10) -> float:
     """Estimate, from below, the largest eigenvalue of ``inverse @ operator``. Both are self-adjoint and ⪰ 0."""
     space = operator.domain
     inverse = odl.IdentityOperator(space) if inverse is None else inverse
@@ -32,7 +32,7 @@ def largest_eigenvalue(operator: odl.Operator, inverse: odl.Operator | None = No
         if not math.isfinite(diagonal[-1]):
             raise FloatingPointError("the operator returned values that are not finite")
         estimates.append(float(scipy.linalg.eigvalsh_tridiagonal(diagonal, couplings)[-1]))
-        if step + 1 >= _LEAST_STEPS and estimates[-1] <= (1 + _SETTLED) * estimates[-3]:
+        if step + 1 >= least_steps and estimates[-1] <= (1 + _SETTLED) * estimates[-3]:
             break
         combine(following, (1.0, following), (-diagonal[-1], current), (-norm if step else 0.0, previous))
         previous, current, following = current, following, previous

@@ -142,7 +142,7 @@ class CosineTransform(Preconditioner):
         return [np.arange(n) / (2 * n) for n in shape]
 
     def _measure(self, probe: Probe) -> np.ndarray:
-        return probe.cosine_bound if self._is_termwise else probe.cosine_symbol
+        return (probe.cosine_bound if self._is_termwise else probe.cosine_symbol) * probe.caustic
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return cosine_filter(values, reciprocal)

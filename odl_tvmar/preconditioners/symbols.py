@@ -17,7 +17,9 @@ from ..operators.middle_plane import middle_plane
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
 
-_PROBES, _ALIASING = 2, 1.3
+_PROBES, _ALIASING, _PEAK = 2, 1.3, 0.9
+_LEAST_STEPS = 6
+"""Of Lanczos. Once the symbol is divided out, the largest eigenvalues lie close together and are found soon."""
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -127,7 +129,7 @@ class Probe:
         if hasattr(self._term.operator, "geometry"):
             symbol = symbol * (1 + _ALIASING * radial([np.arange(n) / n for n in symbol.shape])).astype(symbol.dtype)
         normal = NormalOperator([self._term])
-        return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol)))
+        return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol), _LEAST_STEPS))
 
     @property
     def fill(self) -> np.ndarray:
@@ -163,6 +165,21 @@ class Probe:
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
         fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height), 0, 1)
         return symbol * (height if self._axis is None else height.max(axis=self._axis, keepdims=True)), fill
+
+    @property
+    def caustic(self) -> np.ndarray | float:
+        """How much a cone's ``R*R`` can exceed that of its middle plane, at each DCT-II frequency.
+
+        At a height where rays climb by ``slope``, the waves with ``|ξ_xy| = slope · ξ_z`` are seen by many views at
+        once. The peak is as high as a wave can be narrow while that slope still changes little across it.
+        """
+        if self._plane is None:
+            return 1.0
+        x, y, z = (np.arange(n, dtype=np.float32) / (2 * n) for n in self.shape)
+        sides = cell_sides(self._term.operator.domain)
+        peaks = np.maximum(_PEAK * (z * self._plane.height) ** 0.25, 1)
+        across = np.maximum(radial([x / sides[0], y / sides[1]]), 1e-3 / max(self.shape) / sides[0])
+        return np.maximum(1 - (self._plane.slope * z / sides[2] / across[..., None]) ** 2, peaks**-2) ** -0.5
 
     def _across_axis(self, spectrum: np.ndarray) -> np.ndarray:
         return spectrum if self._axis is None else spectrum.take(0, self._axis)

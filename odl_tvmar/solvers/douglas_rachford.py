@@ -14,6 +14,7 @@ from ..operators.vectors import Terms, combine, combine_many, inner, multiply, s
 from ..options import positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.normal import Term
+from .brake import Brake
 from .loop import Run
 from .problem import Block, PreconditionerChoice, identity_weight, make_preconditioner
 
@@ -143,6 +144,7 @@ class DouglasRachford(Run):
             self.parameters["tau"] = 1 / self._shift
             self._proximal, self._bar = self._f.proximal(1 / self._shift), x.copy()
         self._forces: list[Element] = []
+        self._brake = Brake()
         for part, image in self._parts(x):
             part.start(image)
 
@@ -186,7 +188,7 @@ class DouglasRachford(Run):
             terms.append((self._shift, scratch))
         dual_residual = self._balance(total, *terms)
         self._inverse(total, out=scratch)
-        size = combine(x, (1.0, x), (-1.0, scratch))
+        size = combine(x, (1.0, x), (-self._brake.share(inner(total, scratch)), scratch))
 
         self._project(x)
         distances = [part.update(z, self._relaxation) for part, z in self._parts(x)]

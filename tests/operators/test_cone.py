@@ -104,6 +104,18 @@ def test_fdk_of_exact_integrals(name):
     assert np.mean(image.data[truth == 0.02]) == pytest.approx(0.02, rel=0.02)
 
 
+def test_the_symbol_covers_the_edge_of_the_missing_cone():
+    """A random start does not find these waves: they alternate along z, on the axis, far from the source's plane."""
+    space = odl.uniform_discr([-24, -24, 88], [24, 24, 136], (48,) * 3, dtype="float32")
+    angles, panel = odl.uniform_partition(0, 2 * np.pi, 90), odl.uniform_partition([-48, 176], [48, 272], (48, 48))
+    normal = NormalOperator([(1.0, RadonTransform(space, tomo.ConeBeamGeometry(angles, panel, 700, 700)))])
+    inverse, wave = CosineTransform(normal), space.zero()
+    wave.data[23:25, 23:25] = (-1) ** np.arange(48)
+    for _ in range(15):
+        earlier, wave = wave.norm(), inverse(normal(wave))
+    assert 0.5 < wave.norm() / earlier < 1
+
+
 @pytest.mark.parametrize(("panel", "views"), [((40, 40), 60), ((60, 60), 20), ((30, 20), 60), ((80, 90), 30)])
 def test_the_middle_planes_symbol_dominates_the_whole(panel, views):
     normal = NormalOperator([(1.0, RadonTransform(box((36, 36, 32)), GEOMETRIES_3D["circle"](views, panel)))])

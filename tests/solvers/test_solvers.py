@@ -4,9 +4,10 @@ import odl
 import pytest
 import scipy.linalg
 
-from odl_tvmar import RadonTransform, solvers
+from odl_tvmar import RadonTransform, reconstruct, solvers
 from odl_tvmar.functionals import DataFit, IsotropicTV, NonNegativity
 from odl_tvmar.operators import MatrixTransform
+from odl_tvmar.preconditioners import CosineTransform
 from tests.helpers import error, noise, parallel, square
 
 NAMES = ["chambolle_pock", "pdr", "pdrq", "pdrq1", "pdrq2", "pdrq3", "admm"]
@@ -140,3 +141,13 @@ def test_a_callback_sees_x_and_can_stop_the_run():
 def test_nan_is_an_error():
     with pytest.raises(FloatingPointError, match="iteration 1"):
         solve("pdrq1", 3, x=SPACE.element(np.full(SPACE.shape, np.nan)))
+
+
+def test_a_preconditioner_that_is_too_bold_is_reined_in():
+    radon = RadonTransform(square(32, 16), parallel(40, 48, 24))
+    data = radon(odl.phantom.shepp_logan(radon.domain, modified=True))
+    bold, sound = (
+        reconstruct(radon, data, lam=1, niter=400, tol=0, preconditioner=lambda T, k=k: k * CosineTransform(T))
+        for k in (5.0, 1.0)
+    )
+    assert error(bold.image, sound.image) < 0.01
