@@ -14,8 +14,6 @@ import tifffile
 from ...extras import require
 from ..images import Images
 
-_DESCRIPTION_TAG = 270
-
 
 def _shape(images: Images) -> tuple[int, ...]:
     return tuple(images.stack.shape[1:] if len(images.stack) == 1 else images.stack.shape)
@@ -48,7 +46,7 @@ def write_tiff(path: Path, images: Images) -> None:
         # Most readers take the first description, tifffile also takes ours from the second, and ImageJ takes the last.
         description=imagej,
         metadata=images.attributes(),
-        extratags=[(_DESCRIPTION_TAG, "s", 0, imagej, True)],
+        extratags=[("ImageDescription", "s", 0, imagej, True)],
     )
 
 
