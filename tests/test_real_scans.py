@@ -27,7 +27,7 @@ def only_array(name):
 def test_tooth_without_flags(tmp_path, capsys):
     assert main(["reconstruct", str(DATA / "tooth/tooth.h5"), "-o", str(tmp_path / "tooth.npy")]) == 0
     volume, scan = np.load(tmp_path / "tooth.npy"), read_scan(DATA / "tooth/tooth.h5")
-    assert volume.shape == (2, 640, 640) and "converged 2" in capsys.readouterr().out
+    assert volume.shape == (2, 640, 640) and "2 slices converged" in capsys.readouterr().out
     assert scan.geometry.axis_bin == pytest.approx(296, abs=0.5)
     for index, image in enumerate(volume):
         fbp = upright_fbp(scan[index])

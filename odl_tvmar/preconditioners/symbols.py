@@ -126,8 +126,7 @@ class Probe:
             return self._plane.gain * probe(self._plane.operator).cosine_bound[..., None]
         if not (symbol := self.cosine_symbol).any():
             return symbol
-        if hasattr(self._term.operator, "geometry"):
-            symbol = symbol * (1 + _ALIASING * radial([np.arange(n) / n for n in symbol.shape])).astype(symbol.dtype)
+        symbol = symbol * (1 + _ALIASING * radial([np.arange(n) / n for n in symbol.shape])).astype(symbol.dtype)
         normal = NormalOperator([self._term])
         return symbol * (MARGIN * largest_eigenvalue(normal, _CosineFilter(normal.domain, 1 / symbol), _LEAST_STEPS))
 

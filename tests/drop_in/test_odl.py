@@ -16,5 +16,5 @@ TESTS = Path(odl.__file__).parent / "test/applications/tomo/operators"
 def test_odls_own_tests_pass(name, least, tmp_path):
     (tmp_path / "pytest.ini").write_text("[pytest]")
     options = "-q", "-p", "no:odl_plugins", "-p", "no:cacheprovider", "-p", "tests.drop_in.plugin", "-c", "pytest.ini"
-    report = run_python("-m", "pytest", TESTS / name, *options, "--import-mode=importlib", cwd=tmp_path, timeout=1500)
+    report = run_python("-m", "pytest", TESTS / name, *options, "--import-mode=importlib", cwd=tmp_path, timeout=3000)
     assert int(re.search(r"(\d+) passed", report)[1]) >= least

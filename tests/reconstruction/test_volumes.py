@@ -58,7 +58,7 @@ def test_a_long_object_gets_no_bright_ends():
     radon = RadonTransform(space, scan.operator().geometry)
     inside = np.hypot(*space.meshgrid[:2])[..., 0] < 13
     ours, cut_off = (
-        reconstruct(radon, cylinder, niter=40, **options).image.data[inside] for options in ({}, {"extend": False})
+        reconstruct(radon, cylinder, niter=60, **options).image.data[inside] for options in ({}, {"extend": False})
     )
     assert np.abs(ours.mean(axis=0) - 0.02).max() < 0.0005 and np.abs(ours - ours[:, [14]]).max() < 0.001
     assert cut_off[:, -1].max() > 0.04

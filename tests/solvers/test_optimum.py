@@ -97,7 +97,7 @@ def solve(model, **options):
     if is_bounded_tv and options["solver"] != "pdrq1":
         data_step, gradient_step = reconstruct(RADON, NOISY, niter=0, **options).parameters["steps"]
         options["steps"] = 6 * data_step, gradient_step / 2
-    tol = (3e-4 if model.get("fit") == "exact" else 7e-5) if "bound" in model else 3e-4
+    tol = (3e-4 if model.get("fit") == "exact" else 7e-5) if "bound" in model else 2e-4
     result = reconstruct(RADON, data_of(model), niter=5000, tol=tol, **options)
     assert result.stop_reason == "converged"
     return result
