@@ -1,52 +1,58 @@
 """A data term that allows for errors which no image explains."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from ..arrays import (
-    Element,
-    Space,
-    Values,
-    as_lines,
-    checked_array,
-    from_lines,
-    inner_weights,
-    readable,
-    to_numpy,
-    writing,
-)
+from ..arrays import Element, Space, Values, checked_array, inner_weights, readable, to_numpy, writing
 from ..operators.kernels.compiler import kernel
 from ..operators.kernels.threads import run_over_memory
 from ..options import positive
 from .base import FEASIBLE, ProximableFunctional
 
-
-@kernel
-def _eliminate(weights: Any, links: Any, leak: float) -> Any:
-    """Factor ``weights + leak + Dᵀ links D`` along each row, for `_solve_lines`."""
-    factors, length = np.empty((len(weights), 3, weights.shape[1]), weights.dtype), weights.shape[1]
-    for line in range(len(weights)):
-        held = before = 0.0
-        for n in range(length):
-            stiffness, link = held + weights[line, n] + leak, links[line, n] if n + 1 < length else 0.0
-            share = 1 / (stiffness + link)
-            factors[line, 0, n], factors[line, 1, n] = weights[line, n] * share, before * share
-            factors[line, 2, n], held, before = link * share, stiffness * link * share, link
-    return factors
+_LANES = 16
+"""Lines that are solved side by side, which hides the wait for each division."""
 
 
 @kernel
-def _solve_lines(misfit: Any, factors: Any, out: Any) -> None:
-    """Solve ``(weights + leak + Dᵀ links D) out = weights · misfit`` along each row."""
-    last = np.uint64(misfit.shape[1] - 1)
-    for line in range(len(misfit)):
-        given, target, value = misfit[line], out[line], out.dtype.type(0)
-        own, from_before, from_after = factors[line, 0], factors[line, 1], factors[line, 2]
-        for n in range(len(given)):
-            target[n] = value = own[n] * given[n] + from_before[n] * value
-        for back in range(np.uint64(1), last + np.uint64(1)):
-            target[last - back] = value = target[last - back] + from_after[last - back] * value
+def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: int, out: Any, sums: Any) -> None:
+    """Solve ``(w + leak + Dᵀ reach² D) drift = w · misfit`` along the bins, for flat arrays of ``[view, bin, row]``.
+
+    The weights are damped to ``w / (1 + softness · w)``. The output mixes ``x``, the drift and the force on each ray.
+    """
+    (data, weights, reach), (bins, rows) = term, shape
+    scale, softness, leak, of_x, of_drift, of_force = numbers
+    misfits, damped = np.zeros((bins, _LANES)), np.zeros((bins, _LANES))
+    links, drift = np.zeros((bins + 1, _LANES)), np.zeros((bins + 2, _LANES))
+    passed, held = np.empty((bins, _LANES)), np.empty(_LANES)
+    for first in range(begin, end, _LANES):
+        lines = range(first, min(first + _LANES, end))
+        for line in lines:
+            start, lane = line // rows * bins * rows + line % rows, line - first
+            for n in range(bins):
+                ray = np.uint64(start + n * rows)
+                misfits[n, lane], damped[n, lane] = data[ray] - scale * x[ray], weights[ray]
+                links[n + 1, lane] = reach[ray] * reach[ray]
+        held[:], links[bins] = 0, 0
+        for n in range(bins):
+            for lane in range(len(held)):
+                weight = damped[n, lane] = damped[n, lane] / (1 + softness * damped[n, lane])
+                stiffness, link = held[lane] + weight + leak, links[n + 1, lane]
+                share = 1 / (stiffness + link)
+                drift[n + 1, lane] = (weight * misfits[n, lane] + links[n, lane] * drift[n, lane]) * share
+                passed[n, lane], held[lane] = link * share, stiffness * link * share
+        for n in range(bins - 1, -1, -1):
+            for lane in range(len(held)):
+                drift[n + 1, lane] += passed[n, lane] * drift[n + 2, lane]
+        for line in lines:
+            start, lane, total = line // rows * bins * rows + line % rows, line - first, 0.0
+            for n in range(bins):
+                ray, force = np.uint64(start + n * rows), damped[n, lane] * (drift[n + 1, lane] - misfits[n, lane])
+                total -= force * misfits[n, lane]
+                if out is not None:
+                    out[ray] = of_x * x[ray] + of_drift * drift[n + 1, lane] + of_force * force
+            sums[line] = total
 
 
 class DriftingFit(ProximableFunctional):
@@ -55,6 +61,9 @@ class DriftingFit(ProximableFunctional):
     The drift ``e`` varies smoothly along each view, and takes up any misfit that is wider than about ``reach`` bins.
     It runs straight across rays of weight zero. So what no image explains is bridged over a metal trace, as NMAR
     does, and is not pushed into the trace, where no ray objects.
+
+    The arrays ``data``, ``weights`` and ``reach`` are attributes, and may be changed in place. A solver that is
+    resumed goes on from its state with the changed term.
 
     Parameters
     ----------
@@ -90,76 +99,72 @@ class DriftingFit(ProximableFunctional):
         if space.ndim < 2 or not isinstance(measure, float):
             raise ValueError("a drifting fit needs a space of sinograms with a constant weighting")
         self._measure, self._leak = measure, positive("leak", leak)
-        self.replace(data, weights, reach, bound)
-
-    def replace(self, data: Values, weights: Values, reach: Values, bound: Values | None = None) -> None:
-        """Take other data. A solver that is resumed goes on from its state with the new term."""
-        space = self.domain
-        self._data, self._weights = (
-            checked_array("data", data, space),
-            checked_array("weights", weights, space, scalar=True),
+        self.data = checked_array("data", data, space)
+        self.weights = checked_array("weights", weights, space, scalar=True)
+        self.reach = checked_array("reach", reach, space, scalar=True)
+        if self.weights.min() < 0:
+            raise ValueError(f"`weights` must not be negative, got {self.weights.min():g}")
+        self._scale = float(max(self.data.max(), -self.data.min())) or 1.0
+        lower = (
+            np.zeros(0) if bound is None else checked_array("bound", bound, space, scalar=True, finite=False).ravel()
         )
-        if self._weights.min() < 0:
-            raise ValueError(f"`weights` must not be negative, got {self._weights.min():g}")
-        self._links = as_lines(checked_array("reach", reach, space, scalar=True) ** 2)
-        lower = checked_array("bound", -np.inf if bound is None else bound, space, scalar=True, finite=False).ravel()
-        self._bounded = np.flatnonzero(lower > -np.inf)
-        self._lower = lower[self._bounded]
-        if self._weights.ravel()[self._bounded].any():
+        self.set_bounds(np.flatnonzero(lower > -np.inf), lower[lower > -np.inf])
+
+    def set_bounds(self, rays: np.ndarray, least: np.ndarray) -> None:
+        """Bound these rays alone, given by their indices in the flattened sinogram."""
+        if self.weights.ravel()[rays].any():
             raise ValueError("`bound` applies to rays of weight zero only")
-        self._scale = float(np.abs(self._data).max()) or 1.0
-        self._factors = self._factored(self._weights)
-        self._damped: tuple[float, np.ndarray, np.ndarray] | None = None
+        self._bounded, self._lower = rays, least
 
-    def _factored(self, weights: np.ndarray) -> np.ndarray:
-        return _eliminate(as_lines(weights), self._links, self._leak)
+    def _solve(
+        self, x: np.ndarray, term: tuple[np.ndarray, ...], numbers: tuple[float, ...], out: np.ndarray | None = None
+    ) -> float:
+        """Run `_solve_lines`, and return twice the sum that the drift minimises."""
+        shape, sums = (x.shape[1], math.prod(x.shape[2:])), np.empty(x.size // x.shape[1])
+        flat, target = tuple(array.ravel() for array in term), None if out is None else out.ravel()
+        numbers = tuple(map(float, numbers))
+        run_over_memory(
+            lambda a, b: _solve_lines(x.ravel(), flat, shape, numbers, a, b, target, sums), len(sums), x.size
+        )
+        return float(sums.sum())
 
-    def _best_drift(self, misfit: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        lines = as_lines(misfit)
-        out = np.empty_like(lines)
+    @property
+    def _term(self) -> tuple[np.ndarray, ...]:
+        return self.data, self.weights, self.reach
 
-        def run(begin: int, end: int) -> None:
-            _solve_lines(lines[begin:end], factors[begin:end], out[begin:end])
-
-        run_over_memory(run, len(lines), lines.size)
-        return from_lines(out, misfit)
-
-    def drift(self, x: Element) -> np.ndarray:
+    def drift(self, x: Values) -> np.ndarray:
         """Return the drift that goes with this sinogram."""
-        return self._best_drift((self._data - to_numpy(x)).astype(self._data.dtype, copy=False), self._factors)
+        drift = checked_array("x", x, self.domain)
+        self._solve(drift, self._term, (1, 0, self._leak, 0, 1, 0), drift)
+        return drift
 
     def value_and_violation(self, x: Element) -> tuple[float, float]:
-        misfit = self._data - readable(x)
-        left = misfit - self._best_drift(misfit, self._factors)
-        left *= self._weights
-        left *= misfit
+        value = self._solve(readable(x), self._term, (1, 0, self._leak, 0, 0, 0))
         gap = float(np.max(self._lower - readable(x).ravel()[self._bounded], initial=0))
-        return self._measure / 2 * float(left.sum(dtype=float)), gap / self._scale
+        return self._measure / 2 * value, gap / self._scale
 
     def _conjugate_value(self, y: Element) -> float:
-        slope, is_fitted = to_numpy(y).astype(float), self._weights > 0
+        slope, is_fitted = to_numpy(y).astype(float), self.weights > 0
         on_bounds = slope.ravel()[self._bounded]
         free = np.where(is_fitted, 0, np.abs(slope)).ravel()
         free[self._bounded] = on_bounds
         if free.max() > FEASIBLE * np.abs(slope).max():
             return float("inf")
-        # The drift's part is ½⟨y, (leak + Dᵀ links D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
-        fitted, half = as_lines(slope * is_fitted), self._leak / 2
-        solved = np.empty_like(fitted)
-        _solve_lines(fitted / half, _eliminate(np.full_like(fitted, half), self._links.astype(float), half), solved)
-        rays = slope[is_fitted] * (self._data[is_fitted] + slope[is_fitted] / (2 * self._weights[is_fitted]))
+        # The drift's part is ½⟨y, (leak + Dᵀ reach² D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
+        fitted, half, solved = slope * is_fitted, self._leak / 2, np.zeros(slope.shape)
+        term = fitted / half, np.full(slope.shape, half), self.reach.astype(float)
+        self._solve(solved, term, (0, 0, half, 0, 1, 0), solved)
+        rays = slope[is_fitted] * (self.data[is_fitted] + slope[is_fitted] / (2 * self.weights[is_fitted]))
         return self._measure * float(rays.sum() + np.sum(fitted * solved) / 2 + np.sum(on_bounds * self._lower))
 
     def _proximal(self, sigma: float, x: Element, out: Element, conjugate: bool) -> None:
-        # Both proximals come from y = prox[step · conjugate](step · z), by Moreau's identity.
-        step = sigma if conjugate else 1 / sigma
-        if self._damped is None or self._damped[0] != step:
-            weights = self._weights * step / (self._weights + step)
-            self._damped = step, weights, self._factored(weights)
-        z, weights = readable(x) / step if conjugate else readable(x), self._damped[1]
-        misfit = self._data - z
-        y = np.subtract(self._best_drift(misfit, self._damped[2]), misfit, out=misfit)
-        y *= weights
-        y.ravel()[self._bounded] = step * np.minimum(z.ravel()[self._bounded] - self._lower, 0)
+        # Both proximals come from the force y = prox[step · conjugate](step · z), by Moreau's identity.
+        values = readable(x)
+        at_bounds = values.ravel()[self._bounded]
         with writing(out) as result:
-            result[...] = y if conjugate else z - sigma * y
+            if conjugate:
+                self._solve(values, self._term, (1 / sigma, 1 / sigma, self._leak, 0, 0, 1), result)
+                result.ravel()[self._bounded] = np.minimum(at_bounds - sigma * self._lower, 0)
+            else:
+                self._solve(values, self._term, (1, sigma, self._leak, 1, 0, -sigma), result)
+                result.ravel()[self._bounded] = np.maximum(at_bounds, self._lower)

@@ -1,13 +1,13 @@
 """A scan with its metal located: what every method starts from."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .interpolation import nmar
-from .scanner import Scanner
-from .segmentation import METAL_EDGE, without_glow
+from .scanner import Scanner, box_around
+from .segmentation import GLOW_REACH, METAL_EDGE, without_glow
 
 _SHOWN = 1.1 * METAL_EDGE
 
@@ -21,13 +21,17 @@ class Case:
     """With unusable rays filled in."""
     weights: np.ndarray
     """Zero for unusable rays, and small for those that only continue the detector."""
-    first: np.ndarray
-    """The plain FBP."""
+    first: InitVar[np.ndarray]
+    """The plain FBP. Only the part around the metal is kept."""
     water: float
     metal: np.ndarray
     trace: np.ndarray
     is_detected: bool
     """Whether the metal was found by its density, rather than given."""
+
+    def __post_init__(self, first: np.ndarray) -> None:
+        self._box = box_around(self.metal, GLOW_REACH)
+        self._first = first[self._box].copy()
 
     @cached_property
     def nmar(self) -> np.ndarray:
@@ -37,8 +41,20 @@ class Case:
     def nmar_projection(self) -> np.ndarray:
         return self.scanner.project(self.nmar)
 
+    def free(self, *names: str) -> None:
+        """Let go of arrays that will not be needed again. In 3-D, each is as large as the scan."""
+        for name in names:
+            vars(self).pop(name, None)
+
+    def first_within(self, box: tuple[slice, ...]) -> np.ndarray:
+        """Return the plain FBP in a box that lies close around the metal."""
+        pairs = zip(box, self._box, strict=True)
+        return self._first[tuple(slice(inner.start - outer.start, inner.stop - outer.start) for inner, outer in pairs)]
+
     def with_metal(self, tissue: np.ndarray) -> np.ndarray:
         """Put the metal back, as FBP shows it. Where hardening has hollowed it out, it is still shown as metal."""
-        if not self.is_detected:
-            return np.where(self.metal, self.first, tissue)
-        return np.where(without_glow(self.metal, self.first), np.maximum(self.first, _SHOWN * self.water), tissue)
+        image, metal, shown = tissue.copy(), self.metal[self._box], self._first
+        if self.is_detected:
+            metal, shown = without_glow(metal, shown), np.maximum(shown, _SHOWN * self.water)
+        image[self._box][metal] = shown[metal]
+        return image

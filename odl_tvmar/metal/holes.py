@@ -15,9 +15,11 @@ class Floor:
     """The least plausible value of each pixel, from an image that owes nothing to the rays through metal."""
 
     def __init__(self, safe: np.ndarray, metal: np.ndarray, water: float) -> None:
-        darkest = scipy.ndimage.minimum_filter(safe, 2 * _EDGE_SHIFT + 1)
-        self._floor, self._outside = np.minimum(darkest, water) - _FAT * water, ~dilate(metal, 1)
+        darkest = scipy.ndimage.minimum_filter(safe, 2 * _EDGE_SHIFT + 1) / water
+        # In multiples of water, half precision is within 0.5 HU.
+        self._floor, self._water = (np.minimum(darkest, 1) - _FAT).astype(np.float16), water
+        self._floor[dilate(metal, 1)] = -np.inf
 
     def depth(self, image: np.ndarray) -> np.ndarray:
         """Return how far each pixel outside the metal lies below its floor."""
-        return np.maximum(self._floor - image, 0) * self._outside
+        return np.maximum(self._water * self._floor.astype(image.dtype) - image, 0)

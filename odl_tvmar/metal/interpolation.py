@@ -26,7 +26,11 @@ def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarra
     """
     offset = 0.2 * float(np.percentile(expected, 99)) or 1.0
     expected = np.maximum(expected, 0) + offset
-    return np.where(trace, fill_gaps((sinogram + offset) / expected, trace) * expected - offset, sinogram)
+    filled = fill_gaps((sinogram + offset) / expected, trace)
+    filled *= expected
+    filled -= offset
+    np.copyto(filled, sinogram, where=~trace)
+    return filled
 
 
 def nmar(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:

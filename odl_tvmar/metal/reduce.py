@@ -12,7 +12,7 @@ from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
 from ..reconstruction.inputs import operator_and_data, upright
-from ..reconstruction.misfit import check_fit
+from ..reconstruction.misfit import check_fit, checked_rows
 from ..reconstruction.noise import noise_weights
 from ..reconstruction.reconstruct import NITER, TOL
 from ..scan import Scan
@@ -146,30 +146,32 @@ def reduce_metal_artifacts(
 
     sinogram = checked_array("data", upright(values, radon.range.shape), radon.range)
     unusable_count = 0 if unusable is None else int(unusable.sum())
-    usable = np.ones(sinogram.shape, bool) if unusable is None else ~unusable
-    sinogram = fill_gaps(sinogram, ~usable)
+    # Half precision holds the few values that these weights take.
+    weights = np.ones(sinogram.shape, np.float16)
+    if unusable is not None:
+        sinogram, weights[unusable] = fill_gaps(sinogram, unusable), 0
+    del values, unusable
     if sinogram_threshold is not None:
         trace = sinogram >= positive("sinogram_threshold", sinogram_threshold)
 
     field = Field(radon, sinogram, extend)
     pixels = None if metal is None else field.pixels(checked_mask("metal", metal, radon.domain))
     rays = None if trace is None else field.rays(checked_mask("trace", upright(trace, sinogram.shape), radon.range))
-    margin, weights = (
-        thesis.DILATION if method == "thesis" and not grow else 1,
-        field.weights(usable.astype(sinogram.dtype)),
-    )
-    case = _locate(field, field.sinogram(sinogram), weights, water, pixels, rays, threshold, margin)
+    margin = thesis.DILATION if method == "thesis" and not grow else 1
+    sinogram, weights, checked = field.sinogram(sinogram), field.weights(weights), checked_rows(sinogram)
+    case = _locate(field, sinogram, weights, water, pixels, rays, threshold, margin)
     if bound is not None:
         bound = field.rays(
-            checked_array("bound", upright(bound, sinogram.shape), radon.range, scalar=True, finite=False)
+            checked_array("bound", upright(bound, radon.range.shape), radon.range, scalar=True, finite=False)
         )
+    del sinogram, weights
+    fitted, judged = (checked_rows(field.crop_rays(a)) for a in (case.sinogram, (case.weights > 0) & ~case.trace))
     result = solve(case, method, replace(settings, callback=field.cropping(callback)), bound, grow)
 
     if result.niter and case.trace.any():
         projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
-        residual = field.crop_rays(case.sinogram - projection)
         result.parameters["extend"] = field.margin
-        check_fit(result, radon, sinogram, residual, field.crop_rays((case.weights > 0) & ~case.trace), _LENIENCY)
+        check_fit(result, radon, checked, fitted - checked_rows(field.crop_rays(projection)), judged, _LENIENCY)
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),

@@ -67,29 +67,31 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
     gentle = np.where(metal, 1, density - fitted_streaks(scanner, density, metal, usable))
     sinogram = scanner.project(gentle)
     case = Case(scanner, sinogram, np.ones_like(sinogram), gentle, 1.0, metal, trace, is_detected=False)
-    tissue = Tissue(case, case.nmar, fit_noise(sinogram, ~trace), settings)
+    tissue = Tissue(case, sinogram, case.nmar, fit_noise(sinogram, ~trace), settings)
     first, second = stage_lengths(settings.iterations(NITER), 2)
-    tissue.fit.replace(sinogram, tissue.weights * ~trace, _REACH)
-    run = tissue.advance(first)
+    tissue.fit.reach.fill(_REACH)
+    tissue.advance(first)
 
     # The fitted streaks must not dig holes that the input does not have.
     floor = Floor(tissue.image, metal, 1.0)
     gentle = np.minimum(gentle + floor.depth(gentle), np.maximum(gentle, density))
     gentle = np.where(support, np.maximum(gentle, np.minimum(density, tissue.image)), gentle)
     sinogram = scanner.project(np.where(metal, tissue.image, gentle))
-    difference = _on_trace(sinogram - scanner.project(tissue.image), trace)
+    difference = _on_trace(sinogram - tissue.projection, trace)
     belief = belief_in_trace(difference / scanner.pixel, scanner.project(floor.depth(gentle)) / scanner.pixel, trace)
-    if run.stop_reason != "callback":
+    if not tissue.was_stopped:
         tissue.spare_edges()
-        tissue.fit.replace(sinogram, tissue.weights * np.where(trace, belief, 1), _REACH)
-        run = tissue.advance(second)
+        tissue.fit.data[...] = sinogram
+        tissue.believe(belief[trace])
+        tissue.advance(second)
 
-    solved = tissue.finished(support)
+    result = tissue.finish(settings.iterations(NITER))
+    solved = result.image
     streaks = scanner.invert((1 - belief) * _on_trace(sinogram - scanner.project(solved), trace))
     # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
     energy = smoothed_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2
-    image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
-    kept = (
+    result.image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
+    result.notes.append(
         f"{belief[trace].mean():.0%} of what the rays through metal show was kept from the input; the rest was bridged"
     )
-    return Result(image, run.history, tissue.stop_reason, tissue.parameters(settings.iterations(NITER)), [kept])
+    return result

@@ -50,9 +50,8 @@ class Scanner:
         geometry = in_plane(self.radon.geometry)
         return float(np.abs(np.diff(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0]))).mean())
 
-    @cached_property
     def well_seen(self) -> np.ndarray:
-        """The pixels whose values FBP gets right. A volume's rims lie outside the cone in some views."""
+        """Return the pixels whose values FBP gets right. A volume's rims lie outside the cone in some views."""
         space, geometry = self.radon.domain, self.radon.geometry
         if space.ndim == 2 or not hasattr(geometry, "src_radius"):
             return np.ones((1,) * space.ndim, bool)

@@ -27,10 +27,12 @@ _DEPTHS = 0.1, 12.0
 
 @dataclass(frozen=True)
 class Scatter:
-    """Arrays with an entry for each ray."""
+    """The last two arrays belong to the rays of the trace."""
 
     sinogram: np.ndarray
     """Without the scatter."""
+    beside: float
+    """As ``found``, in the darkest rays beside the metal. It is zero if no scatter was removed."""
     found: np.ndarray
     """The scatter that was removed, over the light that is left."""
     possible: np.ndarray
@@ -39,7 +41,8 @@ class Scatter:
 
 def _profile(depth: np.ndarray) -> np.ndarray:
     """Return the scatter's shape: half of it even, half spread from rays by how much light they lose."""
-    spread = np.maximum(depth, 0) * np.exp(-np.maximum(depth, 0))
+    spread = np.maximum(depth, 0)
+    spread *= np.exp(-spread)
     if depth.ndim == 3:
         spread = spread.mean(axis=2, keepdims=True)
     for _ in range(2):
@@ -73,7 +76,7 @@ def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> f
 def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each ray's light, and the most scatter that the darkest rays allow."""
     light, profile = np.exp(-np.clip(case.sinogram / unit, -10, 60)), _profile(depth / unit)
-    darkest = np.percentile(smoothed(light, (2, 0.7)) / profile, _DARKEST)
+    darkest = np.percentile(smoothed(light, (2, 0.7)) / profile, _DARKEST, overwrite_input=True)
     return light, np.broadcast_to(profile * np.float32(darkest), light.shape)
 
 
@@ -85,9 +88,12 @@ def remove_scatter(case: Case, noise: NoiseModel) -> Scatter:
     """
     depth = normalised_fill(case.sinogram, case.trace, case.nmar_projection)
     unit = 1.0 if _DEPTHS[0] < noise.typical < _DEPTHS[1] else noise.unit
-    light, most = _light_and_limit(case, depth, unit)
-    primary = _primary(light, _most_consistent_share(case, depth / unit, most) * most)
     # Unlike the correction, the doubt must not depend on the data's unit.
-    rough_light, rough_most = _light_and_limit(case, depth, noise.unit)
-    possible = rough_most / rough_light * (light / primary)
-    return Scatter(case.sinogram + unit * np.log(light / primary), light / primary - 1, possible)
+    light, most = (array[case.trace] for array in _light_and_limit(case, depth, noise.unit))
+    possible = most / light
+    light, most = _light_and_limit(case, depth, unit)
+    share = _most_consistent_share(case, depth / unit, most)
+    del depth
+    light /= _primary(light, share * most)
+    beside = float(np.percentile(light[~case.trace], 99)) - 1 if share else 0.0
+    return Scatter(case.sinogram + unit * np.log(light), beside, light[case.trace] - 1, possible * light[case.trace])

@@ -9,6 +9,8 @@ from .scanner import Scanner, Window, box_around, dilate
 
 METAL_CORE, METAL_EDGE = 4.0, 3.0
 """In multiples of water. Metal reaches 3000 HU somewhere, which bone does not, and extends down to 2000 HU."""
+GLOW_REACH = 4
+"""In pixels: how far from the metal `without_glow` looks."""
 
 _MARROW, _DENSEST_SHELL = 1.8, 6.5
 """In multiples of water: the most that fills a hollow implant, and the densest shell."""
@@ -73,14 +75,14 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     away, and the search goes on in the cleaner image.
     """
     metal, remaining = np.zeros(scanner.radon.domain.shape, bool), sinogram
-    first = scanner.invert(sinogram, "cosine")
+    first, well_seen = scanner.invert(sinogram, "cosine"), scanner.well_seen() | (threshold is not None)
     for _ in range(_MOST_ROUNDS):
         image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine")) if metal.any() else first
         shell = _shell_level(image, water)
         over_edge, over_core = _OVER_SKULL if shell < _DENSEST_SKULL * water else _OVER_WALL
         levels = max(METAL_EDGE * water, over_edge * shell), max(METAL_CORE * water, over_core * shell)
         edge, core = levels if threshold is None else (threshold, threshold)
-        found = _densest_metal(image, edge, core, scanner.well_seen | (threshold is not None))
+        found = _densest_metal(image, edge, core, well_seen)
         if not found.any():
             break
         metal |= found
@@ -120,7 +122,7 @@ def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np
 
 def without_glow(metal: np.ndarray, image: np.ndarray) -> np.ndarray:
     """Drop the pixels of the rim that are less than half-way from their surroundings to the metal beside them."""
-    whole, box = np.zeros_like(metal), box_around(metal, 4)
+    whole, box = np.zeros_like(metal), box_around(metal, GLOW_REACH)
     metal, image = metal[box], image[box]
     outside = ~dilate(metal, 1)
     total, count = (scipy.ndimage.uniform_filter(a, 7) for a in (image * outside, np.float32(outside)))

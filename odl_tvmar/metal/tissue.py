@@ -3,14 +3,15 @@
 import numpy as np
 
 from ..arrays import to_numpy
-from ..functionals import DataFit, DriftingFit, IsotropicTV
-from ..operators.kernels.filters import smoothed, smoothed_within
+from ..functionals import DriftingFit, IsotropicTV
+from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
+from ..reconstruction import Result
 from ..reconstruction.noise import NoiseModel
-from ..reconstruction.scales import measure
+from ..reconstruction.scales import coverage_of, gains_of, noise_gain
 from ..scan.gaps import fill_gaps
 from ..solvers import Run, pdrq1
 from .case import Case
-from .scanner import dilate
+from .scanner import box_around, dilate
 from .settings import Settings
 
 _PULL, _LEAST_NOISE = 1.6, 0.01
@@ -32,60 +33,97 @@ _DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Within the metal's support, tissue and metal can trade mass. Keep the tissue as high as its surroundings."""
-    return np.where(support, np.maximum(tissue, smoothed_within(tissue, ~support, 1.5)), tissue)
+    box = box_around(support, 6)
+    tissue, within = tissue.copy(), support[box]
+    tissue[box][within] = np.maximum(tissue[box], smoothed_within(tissue[box], ~within, 1.5))[within]
+    return tissue
+
+
+def _steepness(image: np.ndarray) -> np.ndarray:
+    """Return the length of the gradient, by central differences."""
+    squares = np.zeros_like(image)
+    for axis in np.flatnonzero(np.greater(image.shape, 1)):
+        for band in bands(image, other := int(axis == 0)):
+            part = (slice(None),) * other + (band,)
+            squares[part] += np.gradient(image[part], axis=int(axis)) ** 2
+    return np.sqrt(squares, out=squares)
+
+
+def _ray_weights(case: Case, noise: NoiseModel) -> np.ndarray:
+    """Return the weights of rays that are fully believed."""
+    weights = fill_gaps(case.sinogram, case.trace)
+    for views in bands(weights):
+        depth = np.maximum(weights[views], _THINNEST * noise.typical)
+        weights[views] = case.weights[views] * noise.relative(depth) ** _WEIGHT_POWER
+    return weights
 
 
 class Tissue:
-    """Minimises a `DriftingFit` plus TV. ``weights`` are those of rays that are fully believed."""
+    """Minimises a `DriftingFit` to ``sinogram`` plus TV. At first, the rays through metal are left out."""
 
-    def __init__(self, case: Case, start: np.ndarray, noise: NoiseModel, settings: Settings) -> None:
+    def __init__(
+        self, case: Case, sinogram: np.ndarray, start: np.ndarray, noise: NoiseModel, settings: Settings
+    ) -> None:
         self._case, self._settings, self._noise = case, settings, noise.level
         radon, pixel, water = case.scanner.radon, case.scanner.pixel, case.water
-        depth = np.maximum(fill_gaps(case.sinogram, case.trace), _THINNEST * noise.typical)
-        self.weights = case.weights * noise.relative(depth) ** _WEIGHT_POWER
-        plain = DataFit(radon.range, case.sinogram, weights=self.weights, trace=case.trace)
-        if not plain.fitted.any():
+        self.fit = DriftingFit(case.scanner.rays, sinogram, _ray_weights(case, noise), reach=1)
+        self._believed = self.fit.weights[case.trace]
+        self.believe(0)
+        if not self.fit.weights.any():
             raise ValueError("every ray passes through the metal, so none is left to reconstruct from")
-        scales = measure([radon], [plain])
-        lam_of_water = water * pixel * scales.gain
-        pull = _PULL * max(noise.level * scales.noise_gains[0] / water, _LEAST_NOISE)
+        [gain] = gains_of([radon])
+        lam_of_water = water * pixel * gain
+        pull = _PULL * max(noise.level * noise_gain(radon) / water, _LEAST_NOISE)
         pull = max((pull if isinstance(settings.lam, str) else settings.lam / lam_of_water) * settings.strength, 1e-6)
         self._lam = pull * lam_of_water
-        data_step = _DATA_STEP * min(pull, 0.16) ** 0.5 * scales.coverage**2
-        self._steps = data_step, _GRADIENT_STEP * pull * scales.gain * pixel**2
-        self.fit = DriftingFit(case.scanner.rays, case.sinogram, self.weights * ~case.trace, reach=1)
-        self._penalty = IsotropicTV(radon.domain, self._lam, weights=1, huber=_HUBER * water / pixel)
+        data_step = _DATA_STEP * min(pull, 0.16) ** 0.5 * coverage_of([radon]) ** 2
+        self._steps = data_step, _GRADIENT_STEP * pull * gain * pixel**2
+        self._penalty = IsotropicTV(radon.domain, self._lam, huber=_HUBER * water / pixel)
         self._x = radon.domain.element(start.astype(case.sinogram.dtype))
-        self._at_metal = smoothed(dilate(case.metal, _RIM).astype(np.float32), _RIM / 2)
-        self.run: Run | None = None
+        self._run: Run | None = None
 
     @property
     def image(self) -> np.ndarray:
         return to_numpy(self._x)
 
+    @property
+    def projection(self) -> np.ndarray:
+        """The image's projection, which must not be changed."""
+        return self._case.scanner.project(self.image) if self._run is None else to_numpy(self._run.image(0))
+
+    def believe(self, belief: np.ndarray | float) -> None:
+        """Give the rays of the trace these shares of their full weights."""
+        self.fit.weights[self._case.trace] = self._believed * belief
+
     def spare_edges(self) -> None:
         """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
-        smooth = smoothed(self.image, 0.7) / self._case.water
-        slopes = (np.gradient(smooth, axis=axis) for axis in range(smooth.ndim) if smooth.shape[axis] > 1)
-        weights = 1 / (1 + np.sqrt(sum(slope**2 for slope in slopes)) / _EDGE)
-        self._penalty.reweight(np.maximum(weights, _AT_METAL * self._at_metal))
+        self._penalty.reweight(None)
+        weights = _steepness(smoothed(self.image, 0.7))
+        weights /= _EDGE * self._case.water
+        weights += 1
+        np.reciprocal(weights, out=weights)
+        box = box_around(self._case.metal, 3 * _RIM)
+        at_metal = smooth_in_place(dilate(self._case.metal[box], _RIM) * np.float32(_AT_METAL), _RIM / 2)
+        np.maximum(weights[box], at_metal, out=weights[box])
+        del at_metal
+        self._penalty.reweight(weights)
 
-    def advance(self, niter: int) -> Run:
+    def advance(self, niter: int) -> None:
         terms, operators = [self.fit, self._penalty], [self._case.scanner.radon, self._penalty.operator]
         tol, callback = self._settings.tol, self._settings.callback
-        self.run = pdrq1(
-            self._x, None, terms, operators, niter, sigma=self._steps, tol=tol, callback=callback, resume=self.run
+        self._run = pdrq1(
+            self._x, None, terms, operators, niter, sigma=self._steps, tol=tol, callback=callback, resume=self._run
         )
-        return self.run
 
     @property
-    def stop_reason(self) -> str:
-        return "callback" if self.run is not None and self.run.stop_reason == "callback" else "completed"
+    def was_stopped(self) -> bool:
+        return self._run is not None and self._run.stop_reason == "callback"
 
-    def parameters(self, niter: int) -> dict[str, object]:
-        chosen = {"solver": "pdrq1", "lam": self._lam, "noise": self._noise, "steps": self._steps}
-        return {**chosen, "niter": niter, "tol": self._settings.tol}
-
-    def finished(self, support: np.ndarray) -> np.ndarray:
-        """Return the image at FBP's resolution."""
-        return smoothed(_without_dark_rim(self.image, support), _BLUR)
+    def finish(self, niter: int) -> Result:
+        """Free the solver, and return the image at FBP's resolution, as a bare array."""
+        assert self._run is not None
+        history, stop_reason = self._run.history, "callback" if self.was_stopped else "completed"
+        self._run = None
+        parameters = {"solver": "pdrq1", "lam": self._lam, "noise": self._noise, "steps": self._steps}
+        image = smooth_in_place(_without_dark_rim(self.image, dilate(self._case.metal, 1)), _BLUR)
+        return Result(image, history, stop_reason, {**parameters, "niter": niter, "tol": self._settings.tol})

@@ -1,13 +1,16 @@
 """How far each ray can be believed, measured from what the image and the metal leave unexplained."""
 
+import math
+
 import numpy as np
 import scipy.ndimage
 
-from ..operators.kernels.filters import smoothed, smoothed_within
+from ..operators.kernels.filters import bands, smooth_in_place
 from ..reconstruction.noise import NoiseModel
 from ..scan.gaps import fill_gaps
 from .case import Case
 from .scatter import Scatter
+from .trace import Trace
 
 _SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)
 """In views and bins: the misfit's slope is taken over the first, and its square is averaged over the second."""
@@ -40,14 +43,27 @@ def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndar
 
     The drift is taken as a random walk along the view. Its steps follow from the slope of the smoothed misfit.
     """
-    smooth = smoothed(fill_gaps(misfit, ~usable), _SLOPE_WIDTH)
-    squares = scipy.ndimage.uniform_filter(np.gradient(smooth, axis=1) ** 2, (*_SLOPE_PATCH, 1)[: misfit.ndim])
-    steps = np.maximum(_COHERENT_VIEWS * 2 * np.sqrt(np.pi) * _SLOPE_WIDTH * squares, 1e-30) ** 0.5
-    return np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
+    squares = smooth_in_place(fill_gaps(misfit, ~usable), _SLOPE_WIDTH)
+    for views in bands(squares):
+        squares[views] = np.gradient(squares[views], axis=1) ** 2
+    scipy.ndimage.uniform_filter(squares, (*_SLOPE_PATCH, 1)[: misfit.ndim], output=squares)
+    for views in bands(squares):
+        steps = np.maximum(_COHERENT_VIEWS * 2 * math.sqrt(math.pi) * _SLOPE_WIDTH * squares[views], 1e-30) ** 0.5
+        squares[views] = np.clip(noise / steps, _LEAST_REACH, _MOST_REACH)
+    return squares
+
+
+def _steepness(views: np.ndarray) -> np.ndarray:
+    slopes = sum(np.gradient(views, axis=axis) ** 2 for axis in range(1, views.ndim) if views.shape[axis] > 1)
+    return scipy.ndimage.maximum_filter(np.sqrt(slopes), (1, 3, 3)[: views.ndim])
+
+
+def _highest_nearby(views: np.ndarray) -> np.ndarray:
+    return scipy.ndimage.maximum_filter(views, 2 * _EDGE_BINS + 1, axes=range(1, views.ndim))
 
 
 class TraceTrust:
-    """Judges the rays through metal.
+    """Judges the rays through metal. All arrays belong to the `Trace`.
 
     Attributes
     ----------
@@ -58,33 +74,31 @@ class TraceTrust:
     """
 
     def __init__(self, case: Case, noise: NoiseModel, scatter: Scatter) -> None:
-        self._trace, self._unit, self._scatter = case.trace, noise.unit, scatter.possible
-        self._expected = case.nmar_projection
-        cap = min(noise.value_at(_STARVED), float(case.sinogram.max()))
-        starved = case.trace & (case.sinogram >= cap)
-        self.starved = starved & (starved.sum() > 1)
+        self._trace, self._unit, self._scatter = Trace(case.trace), noise.unit, scatter.possible
+        measured, cap = case.sinogram[case.trace], min(noise.value_at(_STARVED), float(case.sinogram.max()))
+        self.starved = (measured >= cap) & (np.count_nonzero(measured >= cap) > 1)
+        self._expected = case.nmar_projection[case.trace][self.starved]
         self._bound = _BOUND * min(cap, noise.value_at(_SURE_PHOTONS))
-        per_photon = noise.per_photon(case.sinogram) * (1 + scatter.found) ** 2
-        self.by_light = case.weights * ~self.starved / (1 + _FEW_PHOTONS * per_photon)
-        # A narrow trace hides little. Fitting it gains little, and a misfit would become a star.
-        width = max(round(_WIDE * max(case.metal.shape[:2]) * case.scanner.pixel / case.scanner.ray_spacing), 1)
-        self._tolerated = _TOLERATED * scipy.ndimage.uniform_filter1d(np.float32(case.trace), width, axis=1)
+        per_photon = noise.per_photon(measured) * (1 + scatter.found) ** 2
+        self.by_light = case.weights[case.trace] * ~self.starved / (1 + _FEW_PHOTONS * per_photon)
+        self._width = max(round(_WIDE * max(case.metal.shape[:2]) * case.scanner.pixel / case.scanner.ray_spacing), 1)
 
-    def bounds(self, metal_part: np.ndarray) -> np.ndarray:
-        """Return the least that the tissue's projection can be, where the metal's part is credible."""
-        bounds = self._bound - scipy.ndimage.maximum_filter(
-            metal_part, 2 * _EDGE_BINS + 1, axes=range(1, metal_part.ndim)
-        )
-        return np.where(self.starved & (bounds < self._expected), bounds, -np.inf)
+    def bounds(self, metal_part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the starved rays whose metal part is credible, by flat index, and the least that tissue adds to it."""
+        least = self._bound - self._trace.within_views(_highest_nearby, metal_part)[self.starved]
+        is_credible = least < self._expected
+        return np.flatnonzero(self._trace.mask)[self.starved][is_credible], least[is_credible]
 
     def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
         """Return each ray's weight from 0 to 1, given the metal's part in it and what is left unexplained."""
         trace, misfit = self._trace, misfit / self._unit
-        noisy = smoothed_within(misfit**2, trace, (4, 0.7))
-        systematic = smoothed_within(smoothed_within(misfit, trace, (6, 1.5)) ** 2, trace, (20, 3))
+        variance = trace.smoothed(misfit**2, (4, 0.7)) + (_SCATTER * self._scatter) ** 2
+        variance += _SYSTEMATIC * trace.smoothed(trace.smoothed(misfit, (6, 1.5)) ** 2, (20, 3))
         # A ray on a steep edge is partly in the metal, and no curve describes it.
-        slopes = sum(np.gradient(metal_part, axis=axis) ** 2 for axis in range(1, trace.ndim) if trace.shape[axis] > 1)
-        steepness = scipy.ndimage.maximum_filter(np.sqrt(slopes) / self._unit, (1, 3, 3)[: trace.ndim])
-        variance = noisy + _SYSTEMATIC * systematic + (_EDGE * steepness) ** 2 + (_SCATTER * self._scatter) ** 2
-        share = self._tolerated**2 / (self._tolerated**2 + variance + 1e-12)
-        return self.by_light * np.maximum(share - _HOPELESS, 0)
+        variance += (_EDGE / self._unit * trace.within_views(_steepness, metal_part)) ** 2
+        # A narrow trace hides little. Fitting it gains little, and a misfit would become a star.
+        breadth = trace.within_views(
+            lambda views: scipy.ndimage.uniform_filter1d(views, self._width, axis=1), np.ones_like(misfit)
+        )
+        tolerated = (_TOLERATED * breadth) ** 2
+        return self.by_light * np.maximum(tolerated / (tolerated + variance + 1e-12) - _HOPELESS, 0)

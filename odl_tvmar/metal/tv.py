@@ -11,15 +11,16 @@
 import numpy as np
 
 from ..reconstruction import Result
-from ..reconstruction.noise import fit_noise
+from ..reconstruction.noise import NoiseModel, fit_noise
 from ..scan.gaps import fill_gaps
 from .case import Case
 from .hardening import MetalModel
 from .holes import Floor
 from .scanner import dilate
-from .scatter import Scatter, remove_scatter
+from .scatter import remove_scatter
 from .settings import Settings
 from .tissue import Tissue
+from .trace import Trace
 from .trust import TraceTrust, drift_reach
 
 STAGES, NITER = 4, 40
@@ -35,60 +36,67 @@ def stage_lengths(niter: int, stages: int) -> list[int]:
     return [niter * (stage + 1) // stages - niter * stage // stages for stage in range(stages)]
 
 
-def _notes(case: Case, scatter: Scatter, reach: np.ndarray, belief: np.ndarray) -> list[str]:
-    notes = []
-    if scatter.found.any():
-        found = np.percentile(scatter.found[~case.trace], 99)
-        notes.append(
-            f"scatter was removed: {found / (1 + found):.0%} of the light in the darkest rays beside the metal"
-        )
-    if (doubted := np.mean(reach[case.trace] < _DOUBTED_REACH)) > _MANY:
+def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, TraceTrust, list[str]]:
+    """Remove the scatter, and set out from NMAR."""
+    scatter, start, notes = remove_scatter(case, noise), case.nmar, []
+    trust = TraceTrust(case, noise, scatter)
+    case.free("nmar", "nmar_projection")
+    if scatter.beside:
+        start = start + case.scanner.invert(fill_gaps(scatter.sinogram - case.sinogram, case.trace))
+        share = scatter.beside / (1 + scatter.beside)
+        notes.append(f"scatter was removed: {share:.0%} of the light in the darkest rays beside the metal")
+    return Tissue(case, scatter.sinogram, start, noise, settings), trust, notes
+
+
+def _measure_reach(tissue: Tissue, noise: NoiseModel) -> None:
+    """Set the drift's reach from the misfit of the rays that have a weight."""
+    fit = tissue.fit
+    misfit = np.subtract(fit.data, tissue.projection, out=fit.reach)
+    fit.reach[...] = drift_reach(misfit, fit.weights > 0, max(noise.level, _LEAST_NOISE * noise.typical))
+
+
+def _fit_trace(case: Case, tissue: Tissue, model: MetalModel, trust: TraceTrust, measured: np.ndarray) -> float:
+    """Have the tissue fit what the metal leaves of the ``measured`` trace. Return the share of it that is used."""
+    behind = tissue.projection[case.trace]
+    excess = measured - behind - tissue.fit.drift(tissue.projection)[case.trace]
+    metal_part = model.explain(
+        excess, behind, case.first_within(model.box) - tissue.image[model.box], trust.by_light**2
+    )
+    excess -= metal_part
+    belief = trust.weights(excess, metal_part)
+    tissue.fit.data[case.trace] = measured - metal_part
+    tissue.believe(belief)
+    tissue.fit.set_bounds(*trust.bounds(metal_part))
+    return float(np.mean(belief > _BELIEVED))
+
+
+def reduce_by_tv(case: Case, settings: Settings) -> Result:
+    noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
+    tissue, trust, notes = _start(case, noise, settings)
+    case.free("sinogram", "weights")
+    model = MetalModel(case.scanner, dilate(case.metal, 1), Trace(case.trace), noise.unit) if case.metal.any() else None
+    niter, measured, used = settings.iterations(NITER), tissue.fit.data[case.trace], 0.0
+    first, *later = stage_lengths(niter, STAGES)
+
+    _measure_reach(tissue, noise)
+    tissue.advance(first)
+    floor = Floor(tissue.image, case.metal, case.water)
+    for length in later:
+        if tissue.was_stopped:
+            break
+        tissue.believe(0)
+        _measure_reach(tissue, noise)
+        tissue.spare_edges()
+        if model is not None:
+            used = _fit_trace(case, tissue, model, trust, measured)
+        tissue.advance(length)
+
+    if (doubted := np.mean(tissue.fit.reach[case.trace] < _DOUBTED_REACH)) > _MANY:
         notes.append(
             f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
             "there the image stays close to NMAR's"
         )
-    used = np.mean(belief[case.trace] > _BELIEVED)
-    notes.append(f"{used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR")
-    return notes
-
-
-def reduce_by_tv(case: Case, settings: Settings) -> Result:
-    scanner, trace, support = case.scanner, case.trace, dilate(case.metal, 1)
-    usable = ~trace & (case.weights > 0)
-    noise = fit_noise(case.sinogram, ~trace & (case.weights == 1))
-    scatter = remove_scatter(case, noise)
-    sinogram, start = scatter.sinogram, case.nmar
-    if scatter.found.any():
-        start = start + scanner.invert(fill_gaps(sinogram - case.sinogram, trace))
-    tissue, trust = Tissue(case, start, noise, settings), TraceTrust(case, noise, scatter)
-    model = MetalModel(scanner, support, trace, noise.unit) if support.any() else None
-
-    niter, belief, metal_part, bound = (
-        settings.iterations(NITER),
-        np.zeros_like(sinogram),
-        np.zeros_like(sinogram),
-        None,
-    )
-    floor = Floor(start, case.metal, case.water)
-    for stage, length in enumerate(stage_lengths(niter, STAGES)):
-        projection = scanner.project(tissue.image)
-        reach = drift_reach(sinogram - projection, usable, max(noise.level, _LEAST_NOISE * noise.typical))
-        if stage > 0:
-            tissue.spare_edges()
-        if stage > 0 and model is not None:
-            tissue.fit.replace(sinogram, tissue.weights * ~trace, reach)
-            excess = sinogram - projection - tissue.fit.drift(projection)
-            metal_part = model.explain(excess, projection, case.first - tissue.image, trust.by_light**2)
-            belief, bound = trust.weights(excess - metal_part, metal_part), trust.bounds(metal_part)
-        tissue.fit.replace(sinogram - metal_part, tissue.weights * np.where(trace, belief, 1), reach, bound)
-        run = tissue.advance(length)
-        if stage == 0:
-            floor = Floor(tissue.image, case.metal, case.water)
-        if run.stop_reason == "callback":
-            break
-
-    image = tissue.finished(support)
-    image = case.with_metal(image + floor.depth(image))
-    return Result(
-        image, run.history, tissue.stop_reason, tissue.parameters(niter), _notes(case, scatter, reach, belief)
-    )
+    result = tissue.finish(niter)
+    result.image = case.with_metal(result.image + floor.depth(result.image))
+    result.notes += [*notes, f"{used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR"]
+    return result

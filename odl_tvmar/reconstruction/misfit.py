@@ -88,6 +88,14 @@ def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarra
     return "check `arc`, `angles`, `centre` and `beam`, or else the object moved"
 
 
+def checked_rows(rays: np.ndarray) -> np.ndarray:
+    """Return the part of a sinogram that `check_fit` needs."""
+    if rays.ndim == 2:
+        return rays
+    step = -(-rays.shape[2] // _MOST_ROWS)
+    return np.ascontiguousarray(rays[..., step // 2 :: step])
+
+
 def check_fit(
     result: Result,
     radon: odl.Operator,
@@ -97,9 +105,7 @@ def check_fit(
     leniency: float = 1.0,
 ) -> None:
     """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain."""
-    if sinogram.ndim == 3:
-        step = sinogram.shape[2] // _MOST_ROWS + 1
-        sinogram, residual, judged = (array[..., step // 2 :: step] for array in (sinogram, residual, judged))
+    sinogram, residual, judged = (checked_rows(array) for array in (sinogram, residual, judged))
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if (
         not is_finished

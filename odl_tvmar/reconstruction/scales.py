@@ -54,20 +54,31 @@ def _typical_weight(fit: DataFit, weights: np.ndarray) -> float:
     return math.exp(dot(logs, shares) / float(shares.sum(dtype=float)))
 
 
-def _coverage(fill: np.ndarray) -> float:
+def coverage_of(operators: Sequence[odl.Operator]) -> float:
     """Average the share of frequencies seen twice: evenly over octaves, and as the edges of an object weigh them."""
+    fill = np.minimum(np.sum([probe(operator).fill for operator in operators], axis=0), 1)
     squares = radial([np.arange(n) for n in fill.shape]) ** 2 + 16
     product = np.average(fill, weights=1 / squares) * np.average(fill, weights=squares**-1.5)
     # Complete scans measure 0.88, because even they see a square image unevenly.
     return float(np.clip(product / 0.88, 0.05, 1))
 
 
-def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scales:
-    """Measure one scan, or several scans of the same object."""
-    space = operators[0].domain
+def noise_gain(operator: odl.Operator) -> float:
+    """Return the error that unit noise would leave in one pixel if all the other pixels were known."""
+    measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(operator.domain))
+    return math.sqrt(measures / probe(operator).gain)
+
+
+def gains_of(operators: Sequence[odl.Operator]) -> list[float]:
     gains = [probe(operator).gain for operator in operators]
     if not sum(gains) > 0:
         raise ValueError("no ray passes through the image; check the geometry and its units")
+    return gains
+
+
+def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scales:
+    """Measure one scan, or several scans of the same object."""
+    space, gains = operators[0].domain, gains_of(operators)
     weights = [fit.plain_weights for fit in fits]
     typical = [_typical_weight(fit, w) for fit, w in zip(fits, weights, strict=True)]
     weight = float(np.average(typical, weights=gains)) or 1.0
@@ -79,8 +90,7 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         known = fit.fitted | fit.bounded
         data_square += dot(target * known, target)
         ones_square += dot(*[to_numpy(operator(space.one())) * known] * 2)
-        measures = np.mean(inner_weights(operator.range)) / np.mean(inner_weights(space))
-        noise_gains.append(math.sqrt(measures * gain * own_weight / weight) / sum(gains))
+        noise_gains.append(noise_gain(operator) * math.sqrt(own_weight / weight) * gain / sum(gains) if gain else 0.0)
     return Scales(
         size=space.size ** (1 / space.ndim),
         pixel=math.prod(cell_sides(space)) ** (1 / space.ndim),
@@ -90,5 +100,5 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         contrast=math.sqrt(data_square / ones_square) if data_square > 0 and ones_square > 0 else 1.0,
         noise_gains=noise_gains,
         rays_per_pixel=sum(operator.range.size for operator in operators) / space.size,
-        coverage=_coverage(np.minimum(np.sum([probe(operator).fill for operator in operators], axis=0), 1)),
+        coverage=coverage_of(operators),
     )

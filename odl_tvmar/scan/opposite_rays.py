@@ -46,11 +46,12 @@ class OppositeRays:
         (r, up), (b, along) = (
             np.divmod(np.clip(p, 0, n - 1.001), 1) for p, n in zip((rows, bins), block.shape, strict=False)
         )
-        corners = ((i, j) for i in (0, 1) for j in (0, 1))
-        return sum(
+        parts = [
             np.abs((1 - i - up) * (1 - j - along))[:, None] * block[r.astype(int) + i, b.astype(int) + j]
-            for i, j in corners
-        )
+            for i in (0, 1)
+            for j in (0, 1)
+        ]
+        return np.sum(parts, axis=0)
 
     def mismatch(self, centre: float, tilt: float) -> float:
         total = 0.0

@@ -73,6 +73,10 @@ class Run:
         self._space, self._last_x = x.space, None
         self._project(x)
 
+    def image(self, block: int) -> Element:
+        """Return a block's ``L x`` as the solver holds it, which must not be changed."""
+        return self._images[block]
+
     def _project(self, x: Element) -> None:
         for block, image in zip(self._blocks, self._images, strict=True):
             if image is not None:

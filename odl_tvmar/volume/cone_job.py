@@ -28,7 +28,7 @@ _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
 _FADE = _OVERLAP // 2
 _FREE_SHARE = 0.7
-_COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (18, 34)}
+_COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (12, 14)}
 """How many arrays of the volume's and of the projections' size each method holds at its peak."""
 _PAIRS = {"fbp": 1.5, "tv": 45, "mar": 130}
 """A usual run's time, in that of projecting and back-projecting once."""

@@ -8,9 +8,11 @@ from odl.core.space.entry_points import tensor_space_impl_names
 from odl_tvmar import RadonTransform
 from tests.drop_in.cannot_pass import reason_for
 
-tomo.RayTransform = RadonTransform
-# The tests ask for these before they try a back-end's name, and ours serves all of them.
-tomo.ASTRA_AVAILABLE = tomo.ASTRA_CUDA_AVAILABLE = tomo.SKIMAGE_AVAILABLE = True
+
+def pytest_configure():
+    tomo.RayTransform = RadonTransform
+    # The tests ask for these before they try a back-end's name, and ours serves all of them.
+    tomo.ASTRA_AVAILABLE = tomo.ASTRA_CUDA_AVAILABLE = tomo.SKIMAGE_AVAILABLE = True
 
 
 @pytest.fixture(params=list(tensor_space_impl_names()))

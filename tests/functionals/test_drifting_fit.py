@@ -32,6 +32,15 @@ def test_value_and_proximal_against_cvxpy(sigma):
     assert TERM(found) == pytest.approx(SPACE.cell_volume * value.value, rel=1e-4)
 
 
+def test_each_row_of_a_panel_drifts_on_its_own():
+    def stacked(array):
+        return np.stack([array[::-1], array, 2 * array], axis=2)
+
+    term = DriftingFit(odl.rn((*SPACE.shape, 3)), stacked(DATA), stacked(WEIGHTS), stacked(REACH), leak=0.05)
+    drift = term.drift(stacked(POINT.data))
+    assert error(drift[..., 1], TERM.drift(POINT)) < 1e-12 and error(drift[::-1, :, 0], drift[..., 1]) < 1e-12
+
+
 def test_conjugate_by_moreau_and_fenchel():
     z, y = TERM.proximal(0.5)(POINT), POINT / 0.5
     TERM.convex_conj.proximal(2.0)(y, out=y)

@@ -15,6 +15,7 @@ from odl_tvmar.metal.holes import Floor
 from odl_tvmar.metal.scanner import Scanner, dilate
 from odl_tvmar.metal.scatter import remove_scatter
 from odl_tvmar.metal.streaks import fitted_streaks
+from odl_tvmar.metal.trace import Trace
 from odl_tvmar.metal.trust import TraceTrust, drift_reach
 from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
@@ -60,20 +61,31 @@ def test_the_metal_model_explains_a_hardened_shadow(clean):
     scanner, support = clean.scanner, dilate(clean.metal, 1)
     path, tissue = scanner.project(0.2 * clean.metal), clean.nmar_projection
     shadow = 4 * np.log1p(path / 4)
-    found = MetalModel(scanner, support, clean.trace, 1.0).explain(
-        shadow, tissue, scanner.invert(shadow), np.ones_like(path)
-    )
-    assert error(found, shadow) < 0.01
+    model, trace = MetalModel(scanner, support, Trace(clean.trace), 1.0), clean.trace
+    found = model.explain(shadow[trace], tissue[trace], scanner.invert(shadow)[model.box], np.ones_like(path[trace]))
+    assert error(found, shadow[trace]) < 0.01
+
+
+def test_a_trace_works_on_its_rays_as_on_a_whole_sinogram():
+    random = np.random.default_rng(0)
+    mask = (random.random((19, 12, 7)) > 0.6) & (np.arange(19) != 4)[:, None, None]
+    trace, values = Trace(mask), random.random(mask.shape, np.float32) * mask
+    total, count = (scipy.ndimage.gaussian_filter(np.float32(a), (2, 1, 1), radius=(7, 4, 4)) for a in (values, mask))
+    assert error(trace.smoothed(values[mask], (2, 1)), (total / count)[mask]) < 1e-5
+    assert error(trace.within_views(lambda views: views.cumsum(axis=1), values[mask]), values.cumsum(1)[mask]) < 1e-6
+    sums = np.broadcast_to(values.sum(axis=(1, 2), keepdims=True), mask.shape)
+    assert error(trace.by_ray(trace.sum_by_view(values[mask])), sums[mask]) < 1e-6
 
 
 def test_starved_rays_are_only_bounded_and_misfits_cost_trust(clean):
     noise = fit_noise(clean.sinogram, ~clean.trace)
-    trust, nothing = TraceTrust(clean, noise, remove_scatter(clean, noise)), np.zeros_like(clean.sinogram)
+    trust, nothing = TraceTrust(clean, noise, remove_scatter(clean, noise)), np.zeros(clean.trace.sum())
     explained, unexplained = trust.weights(nothing, nothing), trust.weights(nothing + 0.5, nothing)
     assert trust.starved.any() and not explained[trust.starved].any()
-    assert explained[clean.trace].max() > 0.9 and not unexplained[clean.trace].any()
-    bounds = trust.bounds(np.maximum(clean.sinogram - clean.nmar_projection, 0) * clean.trace)
-    assert np.isfinite(bounds[trust.starved]).mean() > 0.9 and np.isinf(bounds[~trust.starved]).all()
+    assert explained.max() > 0.9 and not unexplained.any()
+    bounded = trust.bounds(np.maximum(clean.sinogram - clean.nmar_projection, 0)[clean.trace])[0]
+    starved = np.flatnonzero(clean.trace)[trust.starved]
+    assert np.isin(starved, bounded).mean() > 0.9 and np.isin(bounded, starved).all()
 
 
 def test_the_floor_fills_a_new_hole_but_not_fat_or_known_gas():

@@ -57,12 +57,21 @@ def test_a_long_object_gets_no_bright_ends():
     space = odl.uniform_discr([-20, -20, -12], [20, 20, 12], (48, 48, 28), "float32")
     radon = RadonTransform(space, scan.operator().geometry)
     inside = np.hypot(*space.meshgrid[:2])[..., 0] < 13
-    ours, cut_off = (
-        reconstruct(radon, cylinder, niter=60, **options).image.data[inside] for options in ({}, {"extend": False})
-    )
+    ours = reconstruct(radon, cylinder, niter=150, tol=0).image.data[inside]
+    cut_off = reconstruct(radon, cylinder, niter=40, extend=False).image.data[inside]
     assert np.abs(ours.mean(axis=0) - 0.02).max() < 0.0005 and np.abs(ours - ours[:, [14]]).max() < 0.001
     assert cut_off[:, -1].max() > 0.04
     assert np.abs(FilteredBackProjection(radon)(cylinder).data[inside] - 0.02).max() < 0.002
+
+
+def peak_in_copies(method, radon, data):
+    """Return the peak memory, the data included, over that of the volume and the projections."""
+    tracemalloc.start()
+    result = method(radon, data, niter=8)
+    peak = tracemalloc.get_traced_memory()[1] + data.nbytes
+    tracemalloc.stop()
+    assert result.trace is None or result.trace.mean() > 0.01
+    return peak / 4 / (radon.domain.size + data.size)
 
 
 @pytest.mark.parametrize("views", [24, 128])
@@ -70,11 +79,15 @@ def test_peak_memory(views):
     scan = ball_scan(views, 96, [(0.02, (0, 0, 0), 14), *((0.02, (0, 0, z), 6) for z in (-20, 20))], noise=0.01)
     reconstruct(ball_scan(12, 96, BALLS), niter=2)
     radon, data = scan.operator(), scan.projections()
-    tracemalloc.start()
-    reconstruct(radon, data, niter=8)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 12 * 4 * (radon.domain.size + data.size)
+    assert peak_in_copies(reconstruct, radon, data) < 12
+
+
+@pytest.mark.parametrize("views", [40, 240])
+def test_peak_memory_with_metal(views):
+    balls = [(0.02, (0, 0, 0), 17), *((0.5, (x, 2, x), 2.5) for x in (-8, 8))]
+    reduce_metal_artifacts(ball_scan(40, 24, balls), niter=4)
+    scan = ball_scan(views, 72, balls, noise=0.01)
+    assert peak_in_copies(reduce_metal_artifacts, scan.operator(), scan.projections()) < 12
 
 
 def test_metal_in_a_flawed_cone_scan():

@@ -11,6 +11,7 @@ from .threads import run_over_memory
 
 _TRUNCATE = 3.5
 """In standard deviations."""
+_BANDS = 8
 
 
 @inlined
@@ -58,15 +59,42 @@ def _along_axis(values: np.ndarray, axis: int, width: float) -> np.ndarray:
     return out
 
 
+def bands(array: np.ndarray, axis: int = 0) -> list[slice]:
+    """Cut a 3-D array along an axis, so that work on one part at a time needs little room. Others stay whole."""
+    length = array.shape[axis]
+    count = min(_BANDS, length) if array.ndim == 3 else 1
+    return [slice(length * n // count, length * (n + 1) // count) for n in range(count)]
+
+
+def _axes_and_widths(values: np.ndarray, widths: float | Sequence[float]) -> list[tuple[int, float]]:
+    given = np.atleast_1d(widths)
+    pairs = [(axis, float(given[min(axis, len(given) - 1)])) for axis in range(values.ndim)]
+    return [(axis, width) for axis, width in pairs if width > 0]
+
+
+def smooth_in_place(values: np.ndarray, widths: float | Sequence[float]) -> np.ndarray:
+    """As `smoothed`, but this overwrites ``values`` and returns them."""
+    for axis, width in _axes_and_widths(values, widths):
+        other = int(axis == 0 and values.ndim > 1)
+        for band in bands(values, other):
+            part = values[(slice(None),) * other + (band,)]
+            part[...] = _along_axis(np.ascontiguousarray(part), axis, width)
+    return values
+
+
 def smoothed(array: np.ndarray, widths: float | Sequence[float]) -> np.ndarray:
     """Smooth with these standard deviations along the axes. The last one given serves all further axes."""
-    values, given = np.require(array, np.result_type(array, np.float32), ["C", "W"]), np.atleast_1d(widths)
-    for axis in range(values.ndim):
-        if (width := float(given[min(axis, len(given) - 1)])) > 0:
-            values = _along_axis(values, axis, width)
+    if array.ndim == 3:
+        return smooth_in_place(np.array(array, np.result_type(array, np.float32), order="C"), widths)
+    values = np.require(array, np.result_type(array, np.float32), ["C", "W"])
+    for axis, width in _axes_and_widths(values, widths):
+        values = _along_axis(values, axis, width)
     return values
 
 
 def smoothed_within(values: np.ndarray, mask: np.ndarray, widths: float | Sequence[float]) -> np.ndarray:
     """Average over the neighbours in the mask alone. Far from it, the result is zero."""
-    return smoothed(values * mask, widths) / (smoothed(mask, widths) + np.float32(1e-6))
+    total, count = smoothed(values * mask, widths), smoothed(mask, widths)
+    count += 1e-6
+    total /= count
+    return total
