@@ -6,6 +6,7 @@
    believed unless its difference jumps from view to view or is larger than anatomy could make it, or dark streaks
    lie along it.
 4. The tissue is reconstructed again with those beliefs. What is not believed is taken out of the image.
+5. If all this has hardly made the image flatter, there were few streaks to find, and it stays nearer to the input.
 """
 
 import numpy as np
@@ -19,7 +20,7 @@ from .case import Case
 from .holes import Floor
 from .scanner import Scanner, dilate
 from .settings import Settings
-from .streaks import fitted_streaks
+from .streaks import fitted_streaks, gain_in_flatness
 from .tissue import Tissue
 from .tv import stage_lengths
 
@@ -37,6 +38,8 @@ _ANATOMY = 0.6
 """In water: about the most that bone or air, averaged across the trace, differs from the tissue around it."""
 _FAINT_STREAKS = 0.014
 """In water. Where less than this is taken out, the image keeps its own texture."""
+_CONVINCING = 0.2
+"""A correction is applied in full if it removes this share of the roughness near the metal."""
 
 
 def _run_lengths(trace: np.ndarray) -> np.ndarray:
@@ -90,8 +93,12 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
     streaks = scanner.invert((1 - belief) * _on_trace(sinogram - scanner.project(solved), trace))
     # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
     energy = smoothed_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2
-    result.image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
+    image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
+    share = float(np.clip(gain_in_flatness(density, image, metal, usable) / _CONVINCING, 0, 1))
+    result.image = np.where(usable, density + share * (image - density), image)
     result.notes.append(
         f"{belief[trace].mean():.0%} of what the rays through metal show was kept from the input; the rest was bridged"
     )
+    if share < 1:
+        result.notes.append(f"the streaks are hard to tell from anatomy, so only {share:.0%} of the change was made")
     return result

@@ -64,12 +64,24 @@ def _flattening(wanted: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return factors
 
 
-def fitted_streaks(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Return the streaks in an image in multiples of water. Only its ``usable`` pixels are looked at."""
+def _judged(metal: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the usable pixels off the metal's rim, and a sample of those near the metal."""
     distance = scipy.ndimage.distance_transform_edt(~metal)
     usable = usable & (distance > 1.5)
     samples = np.flatnonzero(scipy.ndimage.binary_erosion(usable) & (distance < _REACH * max(metal.shape)))
-    samples = samples[:: len(samples) // _MOST_SAMPLES + 1]
+    return usable, samples[:: len(samples) // _MOST_SAMPLES + 1]
+
+
+def gain_in_flatness(before: np.ndarray, after: np.ndarray, metal: np.ndarray, usable: np.ndarray) -> float:
+    """Return the share of the roughness near the metal that is gone. The finest scale, mostly noise, does not count."""
+    usable, samples = _judged(metal, usable)
+    old, new = ((_roughness(_differences(x, usable, samples)[1:]) - _FLAT).sum(axis=(1, 2)) for x in (before, after))
+    return float(np.mean(1 - new / old)) if old.all() else 1.0
+
+
+def fitted_streaks(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Return the streaks in an image in multiples of water. Only its ``usable`` pixels are looked at."""
+    usable, samples = _judged(metal, usable)
     tissue = scanner.project(np.where(metal, 1, np.clip(density, 0, 3)))
     images = np.array([scanner.invert(errors, "shepp-logan") for errors in _ray_errors(_paths(scanner, metal), tissue)])
     if len(samples) < 20 * len(images):

@@ -25,6 +25,8 @@ _OVER_NOISE = 3.0
 _OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
 _LEAST_ITERATIONS, _MOST_ROWS = 25, 16
+_CALMING = 1.5
+"""In views and bins. Smoothing so much keeps noise from hiding what all views share."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,8 @@ def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarra
         return f"the rotation axis seems to be at bin {centre:.1f}, not {rays.axis_bin:.1f}; check `centre`"
     if not is_extended and needed_margin(radon, sinogram):
         return "the object reaches beyond the image or the detector; use `extend`"
-    squares = np.square(residual, dtype=float)
-    if np.sum(np.square(residual.mean(axis=0, dtype=float))) > 0.5 * np.sum(squares.mean(axis=0)):
+    squares, calm = np.square(residual, dtype=float), scipy.ndimage.gaussian_filter(residual.astype(float), _CALMING)
+    if np.sum(calm.mean(axis=0) ** 2) > 0.5 * np.sum(np.mean(calm**2, axis=0)):
         return "the same bins are off in every view; try `rings`, `subtract_air` or other `flats`"
     if np.sum(squares[sinogram > np.percentile(sinogram, 90)]) > 0.5 * np.sum(squares):
         return "the deepest rays fit worst, as with metal; try metal artifact reduction, or `hardening`"

@@ -12,7 +12,7 @@ TESTS = Path(odl.__file__).parent / "test/applications/tomo/operators"
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least"), [("ray_trafo_test.py", 120), ("fbp_test.py", 20)])
+@pytest.mark.parametrize(("name", "least"), [("ray_trafo_test.py", 170), ("fbp_test.py", 40)])
 def test_odls_own_tests_pass(name, least, tmp_path):
     (tmp_path / "pytest.ini").write_text("[pytest]")
     options = "-q", "-p", "no:odl_plugins", "-p", "no:cacheprovider", "-p", "tests.drop_in.plugin", "-c", "pytest.ini"

@@ -152,6 +152,14 @@ def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
     assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
 
 
+def test_an_image_without_streaks_stays_nearly_as_it_is():
+    x, y = np.mgrid[:160, :160]
+    before = np.where(np.hypot(x - 108, y - 84) < 14, -900, BODY) + np.random.default_rng(0).normal(0, 10, BODY.shape)
+    before[np.hypot(x - 118, y - 74) < 6] = 3071
+    result, near = reduce_image_artifacts(before, PIXEL), np.hypot(x - 118, y - 74) < 16
+    assert (result.image.data - before)[near].std() < 25 and "hard to tell" in str(result)
+
+
 @needs_shared
 def test_the_bone_around_screws_is_kept():
     detail, wrong = re.search(r"(\d+)% .* ([\d.]+) of", run_python(SHARED / "image-cases/score.py")).groups()
