@@ -8,7 +8,7 @@ import numpy as np
 import odl
 from numpy.typing import ArrayLike
 
-# ODL ships no type information, so these names only say what is meant.
+# ODL has next to no annotations, so these names only say what is meant.
 Element: TypeAlias = Any
 """An element of an ODL space."""
 Space: TypeAlias = Any

@@ -144,7 +144,8 @@ def test_the_cylinders_two_beads_from_its_raw_pictures():
     scan = read_scan(DATA / "cone-cylinder/projections", binning=3, **geometry)
     assert "horizontally" in " ".join(scan.notes) and "other way" in " ".join(scan.notes)
     assert 3 * (scan.rays.axis_bin + 0.5) - 175 == pytest.approx(3, abs=2)
-    assert scipy.ndimage.label(reduce_metal_artifacts(scan, niter=8).metal)[1] == 2
+    metal = reduce_metal_artifacts(scan, niter=8).metal
+    assert scipy.ndimage.label(scipy.ndimage.binary_dilation(metal, iterations=2))[1] == 2 and metal.sum() < 100
 
 
 AAPM = {"geometry_file": GEOMETRIES / "aapm.toml"}

@@ -11,14 +11,13 @@ from tests.helpers import ROOT
 
 SCRIPT = """
 import numpy as np
-import odl
 import odl_tvmar
 from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduce_metal_artifacts, solvers
 from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.volume import reconstruct_volume
 
 scan = odl_tvmar.io.read_scan("a.h5", beam="cone", centre="auto", angles=[0, 90])
-radon = RadonTransform(vol_space=odl.rn(3), geometry=scan.rays.to_odl(), impl=None, interpolation="fourier")
+radon = RadonTransform(vol_space=scan.operator().domain, geometry=scan.rays.to_odl(), impl=None, interpolation="fourier")
 count: int = reconstruct(radon, np.ones(3), lam=1, solver="admm", weights=[1, 2], extend=8).niter
 reduce_metal_artifacts(scan, method="nmar", metal=np.ones(3, bool))
 reconstruct_volume(scan, "a.tif", method="fbp", filter="hann")
@@ -26,8 +25,8 @@ reconstruct_volume(scan, "a.tif", method="fbp", filter="hann")
 odl_tvmar.io.read_scan("a.h5", beam="fan")  # wrong
 odl_tvmar.io.read_scan("a.h5", center=3)  # wrong
 odl_tvmar.reconstrct(scan)  # wrong
-RadonTransform(odl.rn(3), scan.rays.to_odl(), interpolation="linear")  # wrong
-RadonTransform(odl.rn(3), scan.rays.to_odl(), impl="gpu")  # wrong
+RadonTransform(scan.operator().domain, scan.rays.to_odl(), interpolation="linear")  # wrong
+RadonTransform(scan.operator().domain, scan.rays.to_odl(), impl="gpu")  # wrong
 FilteredBackProjection(radon, "ramp")  # wrong
 reconstruct(scan, solver="pdhg")  # wrong
 reconstruct(scan, lam="automatic")  # wrong
