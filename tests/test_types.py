@@ -17,7 +17,7 @@ from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.volume import reconstruct_volume
 
 scan = odl_tvmar.io.read_scan("a.h5", beam="cone", centre="auto", angles=[0, 90])
-radon = RadonTransform(vol_space=scan.operator().domain, geometry=scan.rays.to_odl(), impl=None, interpolation="fourier")
+radon = RadonTransform(vol_space=scan.operator().domain, geometry=scan.rays.to_odl(), impl=None, use_cache=True)
 count: int = reconstruct(radon, np.ones(3), lam=1, solver="admm", weights=[1, 2], extend=8).niter
 reduce_metal_artifacts(scan, method="nmar", metal=np.ones(3, bool))
 reconstruct_volume(scan, "a.tif", method="fbp", filter="hann")

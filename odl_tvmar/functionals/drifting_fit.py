@@ -7,12 +7,10 @@ import numpy as np
 
 from ..arrays import Element, Space, Values, checked_array, inner_weights, readable, to_numpy, writing
 from ..operators.kernels.compiler import kernel
+from ..operators.kernels.simd import filled, lane_count, load, multiply_add, store
 from ..operators.kernels.threads import run_over_memory
 from ..options import positive
 from .base import FEASIBLE, ProximableFunctional
-
-_LANES = 16
-"""Lines that are solved side by side, which hides the wait for each division."""
 
 
 @kernel
@@ -20,38 +18,41 @@ def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: i
     """Solve ``(w + leak + Dᵀ reach² D) drift = w · misfit`` along the bins, for flat arrays of ``[view, bin, row]``.
 
     The weights are damped to ``w / (1 + softness · w)``. The output mixes ``x``, the drift and the force on each ray.
+    Each lane of a vector solves one line.
     """
-    (data, weights, reach), (bins, rows) = term, shape
+    (data, weights, reach), (bins, rows, lanes) = term, shape
     scale, softness, leak, of_x, of_drift, of_force = numbers
-    misfits, damped = np.zeros((bins, _LANES)), np.zeros((bins, _LANES))
-    links, drift = np.zeros((bins + 1, _LANES)), np.zeros((bins + 2, _LANES))
-    passed, held = np.empty((bins, _LANES)), np.empty(_LANES)
-    for first in range(begin, end, _LANES):
-        lines = range(first, min(first + _LANES, end))
+    misfits, damped, links, drift, passed = np.zeros((5, bins + 1, lanes), x.dtype)
+    for first in range(begin, end, lanes):
+        lines = range(first, min(first + lanes, end))
         for line in lines:
             start, lane = line // rows * bins * rows + line % rows, line - first
             for n in range(bins):
                 ray = np.uint64(start + n * rows)
                 misfits[n, lane], damped[n, lane] = data[ray] - scale * x[ray], weights[ray]
                 links[n + 1, lane] = reach[ray] * reach[ray]
-        held[:], links[bins] = 0, 0
+        links[bins] = 0
+        held = solved = before = filled(x, 0)
         for n in range(bins):
-            for lane in range(len(held)):
-                weight = damped[n, lane] = damped[n, lane] / (1 + softness * damped[n, lane])
-                stiffness, link = held[lane] + weight + leak, links[n + 1, lane]
-                share = 1 / (stiffness + link)
-                drift[n + 1, lane] = (weight * misfits[n, lane] + links[n, lane] * drift[n, lane]) * share
-                passed[n, lane], held[lane] = link * share, stiffness * link * share
-        for n in range(bins - 1, -1, -1):
-            for lane in range(len(held)):
-                drift[n + 1, lane] += passed[n, lane] * drift[n + 2, lane]
+            weight, link = load(damped, n * lanes), load(links, (n + 1) * lanes)
+            weight = weight / (weight * softness + 1)
+            stiffness = held + weight + leak
+            share = 1 / (stiffness + link)
+            solved = (weight * load(misfits, n * lanes) + before * solved) * share
+            store(damped, n * lanes, weight)
+            store(drift, n * lanes, solved)
+            store(passed, n * lanes, link * share)
+            held, before = stiffness * link * share, link
+        for n in range(bins - 2, -1, -1):
+            solved = multiply_add(load(passed, n * lanes), solved, load(drift, n * lanes))
+            store(drift, n * lanes, solved)
         for line in lines:
             start, lane, total = line // rows * bins * rows + line % rows, line - first, 0.0
             for n in range(bins):
-                ray, force = np.uint64(start + n * rows), damped[n, lane] * (drift[n + 1, lane] - misfits[n, lane])
+                ray, force = np.uint64(start + n * rows), damped[n, lane] * (drift[n, lane] - misfits[n, lane])
                 total -= force * misfits[n, lane]
                 if out is not None:
-                    out[ray] = of_x * x[ray] + of_drift * drift[n + 1, lane] + of_force * force
+                    out[ray] = of_x * x[ray] + of_drift * drift[n, lane] + of_force * force
             sums[line] = total
 
 
@@ -120,9 +121,9 @@ class DriftingFit(ProximableFunctional):
         self, x: np.ndarray, term: tuple[np.ndarray, ...], numbers: tuple[float, ...], out: np.ndarray | None = None
     ) -> float:
         """Run `_solve_lines`, and return twice the sum that the drift minimises."""
-        shape, sums = (x.shape[1], math.prod(x.shape[2:])), np.empty(x.size // x.shape[1])
+        shape, sums = (x.shape[1], math.prod(x.shape[2:]), lane_count(x.dtype)), np.empty(x.size // x.shape[1])
         flat, target = tuple(array.ravel() for array in term), None if out is None else out.ravel()
-        numbers = tuple(map(float, numbers))
+        numbers = tuple(map(x.dtype.type, numbers))
         run_over_memory(
             lambda a, b: _solve_lines(x.ravel(), flat, shape, numbers, a, b, target, sums), len(sums), x.size
         )

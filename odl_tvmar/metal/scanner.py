@@ -43,6 +43,7 @@ class Scanner:
             math.prod(radon.domain.cell_sides[:2].tolist()) ** 0.5,
         )
         self.rays = self.radon.range
+        self._boxes: dict[tuple[int, ...], RadonTransform] = {}
 
     @cached_property
     def ray_spacing(self) -> float:
@@ -69,6 +70,15 @@ class Scanner:
 
     def invert(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
         return to_numpy(self._inverse.with_filter(filter)(sinogram))
+
+    def within(self, box: tuple[slice, ...]) -> RadonTransform:
+        """Return the projector for a box of pixels. The last few are kept, since a fan's is slow to set up."""
+        space, (low, high) = self.radon.domain, np.array([(side.start, side.stop) for side in box]).T
+        if (key := (*low, *high)) not in self._boxes:
+            corners = (space.min_pt + index * space.cell_sides for index in (low, high))
+            radon = RadonTransform(odl.uniform_discr(*corners, high - low, space.dtype), self.radon.geometry)
+            self._boxes = dict(list(self._boxes.items())[-1:]) | {key: radon}
+        return self._boxes[key]
 
     def trace_of(self, mask: np.ndarray) -> np.ndarray:
         """Return the rays that pass through the marked pixels, by forward projection."""
@@ -116,11 +126,8 @@ class Window:
     """A scanner's projector for the box around some pixels, which costs as much less as the box is smaller."""
 
     def __init__(self, scanner: Scanner, mask: np.ndarray) -> None:
-        space, indices = scanner.radon.domain, np.argwhere(mask)
-        low, high = indices.min(axis=0), indices.max(axis=0) + 1
-        self.box = tuple(slice(*ends) for ends in zip(low, high, strict=True))
-        corners = (space.min_pt + index * space.cell_sides for index in (low, high))
-        self._radon = RadonTransform(odl.uniform_discr(*corners, high - low, space.dtype), scanner.radon.geometry)
+        self.box = box_around(mask, 0)
+        self._radon = scanner.within(self.box)
 
     def project(self, image: np.ndarray) -> np.ndarray:
         return self._radon(image).data

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
@@ -16,7 +16,16 @@ from ..preconditioners.normal import Term
 from ..preconditioners.spectral import PRECONDITIONERS
 
 PreconditionerName: TypeAlias = Literal["dct", "inverse_norm", "impulse_response", "circulant", "richardson"]
-PreconditionerChoice: TypeAlias = PreconditionerName | odl.Operator | Callable[[NormalOperator], odl.Operator]
+
+
+class AnyOperator(Protocol):
+    """Stands for `odl.Operator`, which type checkers cannot see, so that they still check the names beside it."""
+
+    @property
+    def is_linear(self) -> bool: ...
+
+
+PreconditionerChoice: TypeAlias = PreconditionerName | AnyOperator | Callable[[NormalOperator], odl.Operator]
 Functionals: TypeAlias = Functional | Sequence[Functional]
 Operators: TypeAlias = odl.Operator | Sequence[odl.Operator]
 Steps: TypeAlias = float | Sequence[float] | None
