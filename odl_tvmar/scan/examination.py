@@ -53,7 +53,7 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
     if found.frames:
         notes.append(f"{found.frames} frames without the beam or the object were left out")
     if found.zingers:
-        notes.append(f"{found.zingers} zingers were left out")
+        notes.append(f"{found.zingers} zingers were replaced from their neighbours")
     if found.drift:
         notes.append(f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out")
     where = "in the middle slice, " if len(part) > 1 else ""

@@ -12,6 +12,9 @@ from .gaps import fill_gaps
 _LEAST = 16
 """Views and bins. Fewer do not show what is usual."""
 _NEIGHBOURS = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if view or bin_])
+_SAMPLED_VIEWS, _DEPTH_CLASSES = 100, 8
+_MEDIAN_BEND = 0.6745 * np.sqrt(6)
+"""The median size of a second difference of unit noise."""
 _LEAST_DRIFT = 0.003
 """As a share of the deepest rays."""
 
@@ -25,7 +28,16 @@ class Mended(NamedTuple):
 
 
 def _noise(values: np.ndarray) -> float:
-    return float(np.median(np.abs(np.diff(values, 2, axis=1)))) / (0.6745 * np.sqrt(6))
+    return float(np.median(np.abs(np.diff(values, 2, axis=1)))) / _MEDIAN_BEND
+
+
+def _noise_at(levels: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
+    """Return the noise of the rays that are as deep as ``levels``. Behind metal it is many times the usual."""
+    sample = sinogram[:: len(sinogram) // _SAMPLED_VIEWS + 1]
+    depths, bends = scipy.ndimage.uniform_filter1d(sample, 3)[:, 1:-1], np.abs(np.diff(sample, 2))
+    classes = np.digitize(depths, np.histogram_bin_edges(depths, _DEPTH_CLASSES)[1:-1])
+    middles, noises = (scipy.ndimage.median(x, classes, np.unique(classes)) for x in (depths, bends))
+    return np.interp(levels, middles, noises) / _MEDIAN_BEND
 
 
 def bad_frames(sinogram: np.ndarray, depth: float) -> np.ndarray:
@@ -47,6 +59,8 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> np.ndarray:
     values, air = sinogram[views, bins], min(float(np.percentile(sinogram[:, ::7], 2)), 0)
     is_impossible = (values < air - least) & (values < around[:, 2] - least)
     is_lone = around[:, 0] - values > least + 1.5 * (around[:, -1] - around[:, 0])
+    if is_lone.any():
+        is_lone &= around[:, 0] - values > 4 * _noise_at(around[:, 0], sinogram)
     found = np.zeros(sinogram.shape, bool)
     found[views, bins] = is_lone | is_impossible
     return found
@@ -92,12 +106,12 @@ def _flicker(sinogram: np.ndarray, depth: float) -> np.ndarray:
 
 
 def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False) -> Mended:
-    """Mark bad ``"frames"`` and ``"zingers"`` as unusable, and subtract the beam's ``"drift"``."""
+    """Mark bad ``"frames"`` as unusable, bridge ``"zingers"``, and subtract the beam's ``"drift"``."""
     gaps = np.isnan(sinogram)
     if min(sinogram.shape) < _LEAST or gaps.all() or not repairs:
         return Mended(sinogram)
     filled = fill_gaps(sinogram, gaps)
-    sample = filled[:: len(filled) // 100 + 1]
+    sample = filled[:: len(filled) // _SAMPLED_VIEWS + 1]
     depth, noise = float(np.median(np.percentile(sample, 95, axis=1))), _noise(sample)
     if depth < 5 * noise or depth <= 0:
         return Mended(sinogram)
@@ -107,11 +121,10 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
         filled = fill_gaps(sinogram, gaps)
     spots = zingers(filled, depth, noise) & ~gaps if "zingers" in repairs else np.zeros_like(gaps)
     if spots.any():
-        gaps = gaps | spots
-        filled = fill_gaps(sinogram, gaps)
+        filled = fill_gaps(sinogram, gaps | spots)
     drift = np.zeros(len(sinogram))
     if "drift" in repairs:
         in_air = _drift_in_air(filled, depth, noise, has_flats)
         drift = _flicker(filled, depth) if in_air is None else in_air
-    mended = np.where(gaps, np.nan, sinogram - drift.astype(sinogram.dtype)[:, None])
+    mended = np.where(gaps, np.nan, filled - drift.astype(sinogram.dtype)[:, None])
     return Mended(mended, int(frames.sum()), int(spots.sum()), float(np.ptp(drift)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 from odl_tvmar import FilteredBackProjection, reconstruct
 from odl_tvmar.cli import main
@@ -27,7 +28,15 @@ def saved(array):
     return "scan.npy"
 
 
+def starved():
+    """Behind the metal, the detector reads only its own noise."""
+    random, clean = np.random.default_rng(0), integrals([*discs(), Ellipse(1.0, (5, 0), (12, 12))])
+    raw = random.poisson(1e6 * np.exp(-clean)) + random.normal(0, 3, clean.shape)
+    return np.log(1e6 / np.maximum(raw, 0.5)).astype("float32")
+
+
 SOUND = {
+    "starved": starved,
     "noisy": lambda: noisy(integrals()),
     "exact": integrals,
     "sparse": lambda: noisy(integrals(degrees=np.arange(20) * 9)),
@@ -62,13 +71,21 @@ def test_bad_frames_are_left_out_and_counted(views, level):
     assert not read_scan("scan.h5", mend="zingers").unusable.all(axis=1).any()
 
 
-def test_zingers_are_left_out_and_counted():
+def test_zingers_are_replaced_and_counted():
     raw, hit = counts(integrals()), np.random.default_rng(1).random((120, 96)) < 0.002
     hit[50, 40:42] = True
     raw[hit] = 65535
     scan = read_scan(write_exchange(raw))
-    np.testing.assert_array_equal(scan.unusable, hit)
-    assert f"{hit.sum()} zingers" in " ".join(scan.notes) and not read_scan("scan.h5", mend="none").unusable.any()
+    np.testing.assert_array_equal(scan.data != read_scan("scan.h5", mend="none").data, hit)
+    assert abs(scan.data - integrals())[hit].max() < 0.1
+    assert f"{hit.sum()} zingers" in " ".join(scan.notes)
+
+
+def test_a_zinger_is_found_among_starved_rays():
+    data = starved()
+    place = 70, np.argmax(scipy.ndimage.uniform_filter1d(data[70], 7))
+    data[place] = 0.5
+    assert np.argwhere(read_scan(saved(data), transpose=False).data != data).tolist() == [list(place)]
 
 
 @pytest.mark.parametrize(
