@@ -165,4 +165,6 @@ GOOD = {
 @pytest.mark.parametrize("name", GOOD)
 def test_no_good_scan_draws_a_warning(name):
     scan = read_scan(DATA / name, **GOOD[name])
-    assert "wrong" not in str(reconstruct(scan, extend=True, niter=100)) and "left out;" not in " ".join(scan.notes)
+    assert "wrong" not in str(reconstruct(scan, extend=True, niter=100)) and "turns this off" not in " ".join(
+        scan.notes
+    )

@@ -43,7 +43,7 @@ def main() -> None:
         ratios.append(
             [*errors(case, ours) / errors(case, nmar), *errors(case, ours) / errors(case, images["denoised NMAR"])]
         )
-        print(f"{implants[0].metal:9}{' '.join(flaws):37}", f"{case.error(ours):.1f} HU;", end=" ")
+        print(f"{implants[0].metal:9}{' '.join(flaws):37}", end=" ")
         print("of NMAR {:.2f}, near {:.2f}; of denoised NMAR {:.2f}, near {:.2f}".format(*ratios[-1]), flush=True)
         x, y = np.clip(np.argwhere(case.metal > 0.5)[:, :2].mean(axis=0).astype(int), SHOWN, SIZE - SHOWN)
         for (across, along), (label, image) in zip(axes.T, images.items(), strict=True):

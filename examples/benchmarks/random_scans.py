@@ -48,5 +48,8 @@ def random_scans(source: Path | None, first: int, count: int) -> Iterator[tuple[
 def regions(case: Simulation) -> tuple[np.ndarray, np.ndarray]:
     """Return the body without the metal and two pixels around it, and its part within 20 mm of the metal."""
     distance = scipy.ndimage.distance_transform_edt(case.metal == 0)
-    body = scipy.ndimage.binary_fill_holes(case.reference > 0.5 * case.water, axes=(0, 1)) & (distance > 2)
+    solid = scipy.ndimage.binary_fill_holes(case.reference > 0.5 * case.water, axes=(0, 1))
+    # Only the largest piece: where the table runs off the detector, the reference has a bright rim that is no anatomy.
+    pieces = scipy.ndimage.label(solid)[0]
+    body = (pieces == np.argmax(np.bincount(pieces[solid]))) & (distance > 2)
     return body, body & (distance * case.scan.grid()[1] < 20)

@@ -7,6 +7,7 @@ import pytest
 import scipy.ndimage
 
 from odl_tvmar import FilteredBackProjection, reduce_metal_artifacts
+from odl_tvmar.io import read_scan
 from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.metal.case import Case
 from odl_tvmar.metal.clipped import find_metal
@@ -173,3 +174,19 @@ def test_the_score_of_the_flawed_cases():
         float(re.search(r"body mean ([\d.]+)", run_python(SHARED / "metal-cases/imperfect.py", timeout=1500))[1])
         <= 0.70
     )
+
+
+@needs_shared
+@pytest.mark.slow
+def test_the_clipped_cases_beat_the_first_release_and_their_input():
+    first_release, errors = 68.8, []
+    for path in sorted(SHARED.glob("metal-cases/*.npz")):
+        case, scan = np.load(path), read_scan(path)
+        pixel, water = float(case["pixel_size"]), case["water"]
+        fbp = FilteredBackProjection(scan.operator(512, pixel))(scan.data).data
+        before, truth = np.clip(1000 * (fbp / water - 1), -1024, 3071), 1000 * (case["reference"] / water - 1)
+        after = reduce_image_artifacts(before, pixel).image.data
+        near = case["region"] & (pixel * scipy.ndimage.distance_transform_edt(case["metal"] == 0) < 20)
+        assert np.linalg.norm((after - truth)[near]) < np.linalg.norm((before - truth)[near])
+        errors.append(np.sqrt(np.mean((after - truth)[case["region"]] ** 2)))
+    assert len(errors) == 6 and np.mean(errors) <= first_release
