@@ -8,6 +8,7 @@ import scipy.ndimage
 from ..arrays import Values, to_numpy
 from ..reconstruction import Result, reconstruct
 from .case import Case
+from .interpolation import linear_interpolation
 
 DILATION = 5
 """In pixels, around the metal of the first reconstruction."""
@@ -20,7 +21,11 @@ def reduce_by_bounds(case: Case, bound: Values | None, **options: Any) -> Result
     """Solve the constrained problem, with ``C = 0.8 f`` unless a bound is given."""
     bound = _SHARE * case.sinogram if bound is None else bound
     trace = case.trace & (case.weights > 0)
-    return reconstruct(case.scanner.radon, case.sinogram, weights=case.weights, trace=trace, bound=bound, **options)
+    # The objective hardly changes with what the trace hides, so the start shows for thousands of iterations.
+    start = case.with_metal(linear_interpolation(case.scanner, case.sinogram, trace)) if case.metal.any() else None
+    return reconstruct(
+        case.scanner.radon, case.sinogram, weights=case.weights, trace=trace, bound=bound, start=start, **options
+    )
 
 
 def reduce_by_growing(case: Case, **options: Any) -> Result:

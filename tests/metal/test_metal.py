@@ -103,6 +103,12 @@ def test_the_thesis_method_dilates_and_meets_its_bound(case, radon):
     assert np.min((radon(result.image).data - 0.8 * case.scan.data)[result.trace]) > -0.05 * case.scan.data.max()
 
 
+def test_the_thesis_method_does_not_keep_the_streaks_of_its_start():
+    hips = simulate_scan(pelvis(128), 3.0, [Implant("steel", 92, 4, 12), Implant("cocr", -92, 4, 12)], views=180)
+    fbp = FilteredBackProjection(hips.scan.operator())(hips.scan.data)
+    assert hips.error(reduce_metal_artifacts(hips.scan, method="thesis").image) < hips.error(fbp) / 4
+
+
 def test_a_body_wider_than_the_detector_gets_no_bright_rim(case):
     cut = Scan(case.scan.data[:, 53:-53], ScanGeometry(case.scan.geometry.angles, 124, 2.4), size=124, pixel_size=2.4)
     rim, reference = (slice(0, 4), slice(52, 72)), case.reference[18:-18, 18:-18]
