@@ -113,12 +113,15 @@ class Coarse:
         blocks = sinogram[: views * view_step, : bins * bin_step].reshape(views, view_step, bins, bin_step)
         return blocks.mean(axis=(1, 3), dtype=np.float32)
 
-    def inconsistent(self, sinogram: np.ndarray) -> np.ndarray:
-        """Return the smooth part of a coarse sinogram that is the projection of no image."""
+    def inconsistent(self, sinogram: np.ndarray, measured: np.ndarray | float = 1.0, rounds: int = 2) -> np.ndarray:
+        """Return the smooth part of a coarse sinogram that is the projection of no image.
+
+        The second round takes out what the first one's blur left of the image. Rays that are not ``measured`` follow
+        the image from then on, so each further round leaves less of their errors.
+        """
         left = smoothed(sinogram, 1.0)
-        # The second round takes out what the first one's blur left of the image.
-        for _ in range(2):
-            left = left - self._scanner.project(self._scanner.invert(left))
+        for _ in range(rounds):
+            left = (left - self._scanner.project(self._scanner.invert(left))) * measured
         return smoothed(left, 1.0)
 
 

@@ -1,7 +1,8 @@
 """Scatter: light that reaches a bin without following its ray. It makes dark rays too bright."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import scipy.ndimage
@@ -18,9 +19,9 @@ _DARKEST = 0.01
 """The percentile of the rays whose light limits the scatter."""
 _LEAST_PRIMARY = 0.1
 """The share of a ray's light that is never taken for scatter."""
-_LEAST_GAIN = 0.08
+_LEAST_GAIN = 0.04
 """A correction must make the views agree better by this share."""
-_STEPS, _STRIDE = 10, 2
+_STEPS, _STRIDE, _THOROUGH_ROUNDS = 10, 2, 16
 _DEPTHS = 0.1, 12.0
 """Typical rays outside this range are no natural logarithms, and their unit is guessed."""
 
@@ -54,23 +55,33 @@ def _primary(light: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     return np.maximum(light - scatter, _LEAST_PRIMARY * light)
 
 
+def _downhill(misfit: Callable[[int], float], step: int, stride: int, last: int) -> int:
+    """Walk from ``step``, between zero and ``last``, for as long as the misfit falls."""
+    while 0 <= step + stride <= last and misfit(step + stride) < misfit(step):
+        step += stride
+    return min(range(max(step - 1, 0), min(step + 1, last) + 1), key=misfit)
+
+
 def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> float:
     """Return the share of the ``most`` scatter without which the views agree best with some image."""
     coarse = Coarse(case.scanner)
     light, most = np.exp(-coarse.rays(depth)), coarse.rays(most)
-    is_judged = (coarse.rays(case.trace | (case.weights < 1)) < 0.1) & (light < np.exp(-0.2 * np.percentile(depth, 90)))
+    guessed = coarse.rays(case.trace | (case.weights < 1))
+    is_judged = (guessed < 0.1) & (light < np.exp(-0.2 * np.percentile(depth, 90)))
     if not is_judged.any():
         return 0.0
 
-    @cache
-    def misfit(step: int) -> float:
-        return float(np.mean(np.abs(coarse.inconsistent(-np.log(_primary(light, step / _STEPS * most)))[is_judged])))
+    def misfit(step: int, measured: np.ndarray | float = 1.0, rounds: int = 2) -> float:
+        corrected = -np.log(_primary(light, step / _STEPS * most))
+        return float(np.mean(np.abs(coarse.inconsistent(corrected, measured, rounds))[is_judged]))
 
-    best = 0
-    while best + _STRIDE <= _STEPS and misfit(best + _STRIDE) < misfit(best):
-        best += _STRIDE
-    best = min(range(max(best - 1, 0), min(best + _STRIDE, _STEPS + 1)), key=misfit)
-    return best / _STEPS if misfit(best) < (1 - _LEAST_GAIN) * misfit(0) else 0.0
+    quick = cache(misfit)
+    best = _downhill(quick, 0, _STRIDE, _STEPS)
+    if quick(best) >= (1 - _LEAST_GAIN) * quick(0):
+        return 0.0
+    # Poor guesses across the trace or beyond the detector can pass for scatter. Keep what the measured rays confirm.
+    thorough = cache(partial(misfit, measured=1 - guessed, rounds=_THOROUGH_ROUNDS))
+    return _downhill(thorough, best, -_STRIDE, best) / _STEPS
 
 
 def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Each stage of the default methods on its own, and the whole on scans with the flaws of real ones."""
 
 import re
+import runpy
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.flaws import FLAWS
-from tests.helpers import SHARED, error, needs_shared, run_python
+from tests.helpers import ROOT, SHARED, error, needs_shared, run_python
 
 BODY, PIXEL = pelvis(160), 2.4
 STEMS = [Implant("steel", -92, 4, 13, 8, 30, "stem"), Implant("titanium", 92, 4, 15)]
@@ -49,6 +50,18 @@ def test_scatter_is_found_where_there_is_some(clean):
     before, after = (scipy.ndimage.gaussian_filter((x - clean.sinogram) * beside, 2) for x in (flawed.sinogram, found))
     assert np.linalg.norm(after) < 0.4 * np.linalg.norm(before)
     assert abs(remove_scatter(clean, fit_noise(clean.sinogram, beside)).sinogram - clean.sinogram)[beside].max() < 0.02
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [511, 546])
+def test_a_table_that_runs_off_the_detector_does_not_pass_for_scatter(seed):
+    scans = runpy.run_path(str(ROOT / "examples/benchmarks/random_scans.py"))
+    name, case = scans["random_scan"](scans["read_slices"](SHARED / "data/chest/chest.npz"), seed, shrink=2)
+    result = reduce_metal_artifacts(case.scan, niter=4)
+    removed = re.search(r"scatter was removed: (\d+)%", str(result))
+    assert "scatter" not in name and result.parameters["extend"] > 0
+    assert removed is None or int(removed[1]) < 10
 
 
 def test_the_drift_takes_more_where_the_views_disagree():
