@@ -21,6 +21,8 @@ _LEAST_PRIMARY = 0.1
 """The share of a ray's light that is never taken for scatter."""
 _LEAST_GAIN = 0.04
 """A correction must make the views agree better by this share."""
+_LEAST_OBJECTION = 0.005
+"""A misfit that changes by less than this share in a stride says nothing either way."""
 _STEPS, _STRIDE, _THOROUGH_ROUNDS = 10, 2, 16
 _DEPTHS = 0.1, 12.0
 """Typical rays outside this range are no natural logarithms, and their unit is guessed."""
@@ -55,9 +57,9 @@ def _primary(light: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     return np.maximum(light - scatter, _LEAST_PRIMARY * light)
 
 
-def _downhill(misfit: Callable[[int], float], step: int, stride: int, last: int) -> int:
-    """Walk from ``step``, between zero and ``last``, for as long as the misfit falls."""
-    while 0 <= step + stride <= last and misfit(step + stride) < misfit(step):
+def _downhill(misfit: Callable[[int], float], step: int, stride: int, last: int, fall: float = 0.0) -> int:
+    """Walk from ``step``, between zero and ``last``, for as long as the misfit falls by more than this share."""
+    while 0 <= step + stride <= last and misfit(step + stride) < (1 - fall) * misfit(step):
         step += stride
     return min(range(max(step - 1, 0), min(step + 1, last) + 1), key=misfit)
 
@@ -79,9 +81,9 @@ def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> f
     best = _downhill(quick, 0, _STRIDE, _STEPS)
     if quick(best) >= (1 - _LEAST_GAIN) * quick(0):
         return 0.0
-    # Poor guesses across the trace or beyond the detector can pass for scatter. Keep what the measured rays confirm.
+    # Poor guesses across the trace or beyond the detector can pass for scatter. Drop what the measured rays refute.
     thorough = cache(partial(misfit, measured=1 - guessed, rounds=_THOROUGH_ROUNDS))
-    return _downhill(thorough, best, -_STRIDE, best) / _STEPS
+    return _downhill(thorough, best, -_STRIDE, best, _LEAST_OBJECTION) / _STEPS
 
 
 def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
