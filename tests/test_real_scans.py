@@ -24,6 +24,7 @@ def only_array(name):
     return next(value for key, value in scipy.io.loadmat(DATA / "htc2022" / name).items() if not key.startswith("_"))
 
 
+@pytest.mark.slow
 def test_tooth_without_flags(tmp_path, capsys):
     assert main(["reconstruct", str(DATA / "tooth/tooth.h5"), "-o", str(tmp_path / "tooth.npy")]) == 0
     volume, scan = np.load(tmp_path / "tooth.npy"), read_scan(DATA / "tooth/tooth.h5")
@@ -69,6 +70,7 @@ def test_aapm_test_scan():
     )
 
 
+@pytest.mark.slow
 def test_aapm_training_scan_loses_its_streaks():
     scan = read_scan(next(DATA.glob("aapm/training*")), GEOMETRIES / "aapm.toml", bin_step=2, view_step=2)
     result, fbp = reduce_metal_artifacts(scan.operator(256, 400 / 256), scan), upright_fbp(scan, 256, 400 / 256)
@@ -108,6 +110,7 @@ def test_the_wire_from_its_own_flat_dark_and_angles():
     assert 250 < ours.metal.sum() < 350 and shading[0] < min(shading[1], 0.05)
 
 
+@pytest.mark.slow
 def test_xcist_titanium_against_the_scan_without_it():
     scan, plain = (
         read_scan(DATA / f"xcist/{name}.raw", GEOMETRIES / "aapm.toml", bin_step=2, view_step=2)

@@ -189,6 +189,7 @@ def test_every_reading_option_has_a_flag():
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+@pytest.mark.slow
 def test_help_and_messages_print_in_any_encoding(encoding, folder):
     for arguments in ["--help"], ["reconstruct", "--help"], ["mar", "--help"]:
         assert "Usage" in run_python("-m", "odl_tvmar", *arguments, PYTHONIOENCODING=encoding)

@@ -31,6 +31,7 @@ def test_frames_and_geometry_are_read_back(tmp_path, system, channels):
 
 
 @pytest.mark.parametrize(("rebin", "feed"), [("simple", 19.15), ("assr", -19.15)])
+@pytest.mark.slow
 def test_from_the_container_to_a_slice_with_metal(tmp_path, rebin, feed):
     rod, path = (0.4, (10, -30, 0), (9, 9, 500)), tmp_path / "scan.ptr"
     path.write_bytes(ptr_file(Helix(flying=True, frames=240, feed=feed), [*BODY, rod], cap=8.5))

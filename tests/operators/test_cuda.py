@@ -1,6 +1,6 @@
 """The CUDA kernels against the CPU's.
 
-With a GPU these tests run on it. Without one, the first test runs the others in numba's simulator.
+With a GPU these tests run on it. Without one, the first test (a slow one) runs the others in numba's simulator.
 """
 
 import contextlib
@@ -36,6 +36,7 @@ def grid(dtype):
 
 
 @without_device
+@pytest.mark.slow
 def test_in_the_simulator():
     report = run_python(
         "-m", "pytest", __file__, "-q", "-k", "on_device", "-p", "no:cacheprovider", NUMBA_ENABLE_CUDASIM="1"

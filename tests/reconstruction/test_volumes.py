@@ -75,6 +75,7 @@ def peak_in_copies(method, radon, data):
 
 
 @pytest.mark.parametrize("views", [24, 128])
+@pytest.mark.slow
 def test_peak_memory(views):
     scan = ball_scan(views, 96, [(0.02, (0, 0, 0), 14), *((0.02, (0, 0, z), 6) for z in (-20, 20))], noise=0.01)
     reconstruct(ball_scan(12, 96, BALLS), niter=2)
@@ -83,6 +84,7 @@ def test_peak_memory(views):
 
 
 @pytest.mark.parametrize("views", [40, 240])
+@pytest.mark.slow
 def test_peak_memory_with_metal(views):
     balls = [(0.02, (0, 0, 0), 17), *((0.5, (x, 2, x), 2.5) for x in (-8, 8))]
     reduce_metal_artifacts(ball_scan(40, 24, balls), niter=4)
@@ -90,6 +92,7 @@ def test_peak_memory_with_metal(views):
     assert peak_in_copies(reduce_metal_artifacts, scan.operator(), scan.projections()) < 12
 
 
+@pytest.mark.slow
 def test_metal_in_a_flawed_cone_scan():
     implants = [Implant("steel", 90, 10, 22, 6, 30, "screw", slope=10), Implant("titanium", -90, 0, 9, half_depth=200)]
     volume = np.repeat(pelvis(96)[..., None], 10, axis=2)

@@ -142,6 +142,7 @@ def long_command(scan_file, output):
 
 
 @pytest.mark.parametrize(("how", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+@pytest.mark.slow
 def test_the_same_command_resumes_after_a_signal(tmp_path, scan_file, how, code, capsys):
     command = long_command(scan_file, tmp_path / "a.npy")
     with start("odl_tvmar", *command) as process:
@@ -170,6 +171,7 @@ def test_an_unreadable_slice_is_reported_and_the_rest_finish(tmp_path, scan_file
     assert main(command) == 0 and f"resumed after {COUNT - 1}" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_cluster_agrees_with_this_machine_though_a_worker_is_killed(tmp_path, scan_file):
     import distributed
 
