@@ -1,6 +1,7 @@
 """Metal artifact reduction from a reconstructed image, for those who have no raw data."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import TypedDict, Unpack, cast
 
@@ -11,6 +12,7 @@ from ..arrays import Space, Values, checked_mask, require_finite, to_numpy
 from ..operators import RadonTransform
 from ..options import one_of, positive
 from ..reconstruction import Result
+from ..reconstruction.misfit import DOUBT
 from ..scan import ScanGeometry
 from ..solvers.loop import Callback
 from . import clipped, thesis
@@ -24,6 +26,8 @@ _PADDING = -1500.0
 """In HU. Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
 _HIDDEN_NOISE = 2
 """The first reconstruction has smoothed the noise, which hides half of it from the estimate."""
+_SWAMPED = 0.1
+"""Where the streaks that are clipped white have this share of the metal's area, the two cannot be told apart."""
 
 
 class ImageOptions(TypedDict, total=False):
@@ -117,4 +121,11 @@ def reduce_image_artifacts(
             f"{int(saturated.sum())} pixels above {clipped.METAL:g} HU lay in streaks that swing from black to white, "
             f"and were replaced; a `threshold` of {clipped.METAL:g} keeps them"
         )
+    if saturated.sum() > _SWAMPED * metal.sum():
+        message = (
+            f"{DOUBT} near the metal, where clipped streaks hide the anatomy: expect a blur, and pieces of streaks "
+            "that look like metal; start from the sinogram if you have it"
+        )
+        result.notes.append(message)
+        warnings.warn(message, stacklevel=2)
     return result

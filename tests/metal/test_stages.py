@@ -166,6 +166,17 @@ def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
     assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
 
 
+@pytest.mark.parametrize(("metal", "is_swamped"), [("gold", True), ("titanium", False)])
+def test_clipped_streaks_that_hide_the_anatomy_get_a_warning(metal, is_swamped, recwarn):
+    case = simulate_scan(
+        pelvis(256), 0.75, [Implant(metal, x, y, 3) for x, y in [(-12, 0), (12, 3), (0, 15)]], views=360
+    )
+    fbp = FilteredBackProjection(case.scan.operator())(case.scan.data).data
+    result = reduce_image_artifacts(np.clip(1000 * (fbp / case.water - 1), -1024, 3071), 0.75, niter=2)
+    assert any("may be wrong" in str(warning.message) for warning in recwarn) == is_swamped
+    assert ("may be wrong" in str(result)) == is_swamped
+
+
 def test_an_image_without_streaks_stays_nearly_as_it_is():
     x, y = np.mgrid[:160, :160]
     before = np.where(np.hypot(x - 108, y - 84) < 14, -900, BODY) + np.random.default_rng(0).normal(0, 10, BODY.shape)
