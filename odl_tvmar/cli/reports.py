@@ -47,7 +47,12 @@ def say_report(report: VolumeReport, piece: str, verbose: bool) -> None:
         say(Result(None, parameters=report.parameters))
     reasons = ", ".join(f"{counted(count, piece)} {reason}" for reason, count in report.stop_reasons.items())
     say(f"{_method(report.parameters)}: {reasons.replace('direct', 'done').replace('iteration', 'at the iteration')}")
-    notes = [f"{piece} {index}: {'; '.join(texts)}" for index, texts in report.notes.items() if texts]
+    # Only the first notes are shown, and a remote worker's warnings do not reach this terminal.
+    doubted = [index for index, texts in report.notes.items() if any(text.startswith(DOUBT) for text in texts)]
+    if doubted:
+        say(f"tvmar: warning: {DOUBT} in {counted(len(doubted), piece)}, whose notes come first", to_stderr=True)
+    order = [*doubted, *(index for index in report.notes if index not in doubted)]
+    notes = [f"{piece} {index}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
     shown = notes if verbose else notes[:_SHOWN_NOTES]
     for note in shown:
         say(as_flags(note))
