@@ -152,9 +152,10 @@ def test_the_cylinders_two_beads_from_its_raw_pictures():
 
 
 AAPM = {"geometry_file": GEOMETRIES / "aapm.toml"}
+DRIFTING = "walnut/walnut_sinogram.png"
 GOOD = {
     "tooth/tooth.h5": {"slices": "1"},
-    "walnut/walnut_sinogram.png": {"geometry_file": GEOMETRIES / "walnut.toml"},
+    DRIFTING: {"geometry_file": GEOMETRIES / "walnut.toml"},
     "wire": {"slices": "100"},
     "nexus/k11_diad/k11-18014.nxs": {"slices": "10"},
     **{f"htc2022/{name}.mat": {} for name in ("htc2022_ta_full", "htc2022_ta_sparse_example", "ta_subsample73")},
@@ -168,6 +169,13 @@ GOOD = {
 @pytest.mark.parametrize("name", GOOD)
 def test_no_good_scan_draws_a_warning(name):
     scan = read_scan(DATA / name, **GOOD[name])
-    assert "wrong" not in str(reconstruct(scan, extend=True, niter=100)) and "turns this off" not in " ".join(
-        scan.notes
-    )
+    assert "wrong" not in str(reconstruct(scan, extend=True, niter=100))
+    repairs = [note for note in scan.notes if "turns this off" in note]
+    assert ["unsteady beam" in note for note in repairs] == ([True] if name == DRIFTING else [])
+
+
+def test_the_walnuts_beam_drifts_and_is_evened_out():
+    raw, mended = (read_scan(DATA / DRIFTING, mend=how, **GOOD[DRIFTING]).data for how in ("none", "all"))
+    assert np.corrcoef(raw[:, :8].mean(axis=1), raw[:, -8:].mean(axis=1))[0, 1] > 0.95
+    air = np.r_[16:22, -22:-16]  # Nearer the middle than the bins from which the drift is read.
+    assert mended[:, air].mean(axis=1).std() < 0.25 * raw[:, air].mean(axis=1).std()
