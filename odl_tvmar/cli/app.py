@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from .. import __version__
-from .console import allow_any_encoding, as_flags, say
+from .console import allow_any_encoding, complain
 from .flags import FILTERING, IMAGE, ITERATING, METAL, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
@@ -182,32 +182,27 @@ def compare(
     run_compare(output, size, views, bins, beam, like, repeats)
 
 
-def _complain(kind: str, message: object) -> None:
-    """Print one line, with the library's `option_names` spelt as flags and control characters made harmless."""
-    say(f"tvmar: {kind}: {as_flags(' '.join(str(message).split()))}", to_stderr=True)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``tvmar``. Return 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
     allow_any_encoding()
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
             code = app(arguments, prog_name="tvmar", standalone_mode=False)
         if code == 130:
             raise KeyboardInterrupt
         return code or 0
     except (KeyboardInterrupt, typer.Abort):
-        _complain("interrupted", "no output was damaged; the same command resumes a volume")
+        complain("interrupted", "no output was damaged; the same command resumes a volume")
         return 130
     except Exception as error:
         if os.environ.get("ODL_TVMAR_TRACEBACK"):
             raise
         if hasattr(error, "format_message"):
-            _complain("error", f"{error.format_message()} (see --help)")
+            complain("error", f"{error.format_message()} (see --help)")
             return 2
-        _complain("error", "out of memory" if isinstance(error, MemoryError) else str(error) or type(error).__name__)
+        complain("error", "out of memory" if isinstance(error, MemoryError) else str(error) or type(error).__name__)
         return 1
     finally:
         sys.stdout.flush()

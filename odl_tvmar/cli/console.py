@@ -47,6 +47,11 @@ def as_flags(message: str) -> str:
     return re.sub(r"`([a-z_]+)`", lambda match: "--" + match[1].replace("_", "-"), message)
 
 
+def complain(kind: str, message: object) -> None:
+    """Print one line, with the library's `option_names` spelt as flags and control characters made harmless."""
+    say(f"tvmar: {kind}: {as_flags(' '.join(str(message).split()))}", to_stderr=True)
+
+
 class Bar:
     """A progress bar with the time left."""
 

@@ -7,7 +7,7 @@ from ..reconstruction import Result
 from ..reconstruction.misfit import DOUBT
 from ..volume import VolumeReport
 from ..volume.cone_job import ConeJob
-from .console import as_flags, counted, say
+from .console import as_flags, complain, counted, say
 
 _SHOWN_NOTES, _SHOWN_FAILURES = 3, 20
 _METHODS = {"tv": "TV", "tgv": "TGV", "thesis": "the thesis's method", "nmar": "NMAR", "li": "linear interpolation"}
@@ -50,7 +50,7 @@ def say_report(report: VolumeReport, piece: str, verbose: bool) -> None:
     # Only the first notes are shown, and a remote worker's warnings do not reach this terminal.
     doubted = [index for index, texts in report.notes.items() if any(text.startswith(DOUBT) for text in texts)]
     if doubted:
-        say(f"tvmar: warning: {DOUBT} in {counted(len(doubted), piece)}, whose notes come first", to_stderr=True)
+        complain("warning", f"{DOUBT} in {counted(len(doubted), piece)}, whose notes come first")
     order = [*doubted, *(index for index in report.notes if index not in doubted)]
     notes = [f"{piece} {index}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
     shown = notes if verbose else notes[:_SHOWN_NOTES]

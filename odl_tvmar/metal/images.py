@@ -1,7 +1,6 @@
 """Metal artifact reduction from a reconstructed image, for those who have no raw data."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import TypedDict, Unpack, cast
 
@@ -12,7 +11,7 @@ from ..arrays import Space, Values, checked_mask, require_finite, to_numpy
 from ..operators import RadonTransform
 from ..options import one_of, positive
 from ..reconstruction import Result
-from ..reconstruction.misfit import DOUBT
+from ..reconstruction.misfit import cast_doubt
 from ..scan import ScanGeometry
 from ..solvers.loop import Callback
 from . import clipped, thesis
@@ -122,10 +121,9 @@ def reduce_image_artifacts(
             f"and were replaced; a `threshold` of {clipped.METAL:g} keeps them"
         )
     if saturated.sum() > _SWAMPED * metal.sum():
-        message = (
-            f"{DOUBT} near the metal, where clipped streaks hide the anatomy: expect a blur, and pieces of streaks "
+        reason = (
+            " near the metal, where clipped streaks hide the anatomy: expect a blur, and pieces of streaks "
             "that look like metal; start from the sinogram if you have it"
         )
-        result.notes.append(message)
-        warnings.warn(message, stacklevel=2)
+        cast_doubt(result, reason, stacklevel=2)
     return result

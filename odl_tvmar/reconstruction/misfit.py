@@ -118,6 +118,10 @@ def check_fit(
     filled, is_extended = fill_gaps(sinogram, ~judged), bool(result.parameters.get("extend"))
     cause = _likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
-    message = f"{DOUBT}, as it misses the data by {size}: {cause}"
-    result.notes.append(message)
-    warnings.warn(message, stacklevel=3)
+    cast_doubt(result, f", as it misses the data by {size}: {cause}", stacklevel=3)
+
+
+def cast_doubt(result: Result, reason: str, stacklevel: int) -> None:
+    """Warn, and keep the warning in the notes. It is `DOUBT`, by which reports know it, continued by ``reason``."""
+    result.notes.append(DOUBT + reason)
+    warnings.warn(DOUBT + reason, stacklevel=stacklevel + 1)

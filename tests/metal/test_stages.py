@@ -33,6 +33,10 @@ def simulated(implants=STEMS, **options):
     return simulate_scan(BODY, PIXEL, implants, **{"views": 240, **options})
 
 
+def clipped_fbp(radon, data, water):
+    return np.clip(1000 * (FilteredBackProjection(radon)(data).data / water - 1), -1024, 3071)
+
+
 def located(simulation):
     scanner, metal, data = Scanner(simulation.scan.operator()), simulation.metal > 0.1, simulation.scan.data
     trace = scanner.trace_of(dilate(metal, 1))
@@ -156,9 +160,7 @@ def test_uneven_angles():
 @pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
 def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
     case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
-    before = np.clip(
-        1000 * (FilteredBackProjection(case.scan.operator())(case.scan.data).data / case.water - 1), -1024, 3071
-    )
+    before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
     result, reference = reduce_image_artifacts(before, PIXEL), 1000 * (case.reference / case.water - 1)
     near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
     assert np.linalg.norm((result.image.data - reference)[near]) <= np.linalg.norm((before - reference)[near])
@@ -171,8 +173,7 @@ def test_clipped_streaks_that_hide_the_anatomy_get_a_warning(metal, is_swamped, 
     case = simulate_scan(
         pelvis(256), 0.75, [Implant(metal, x, y, 3) for x, y in [(-12, 0), (12, 3), (0, 15)]], views=360
     )
-    fbp = FilteredBackProjection(case.scan.operator())(case.scan.data).data
-    result = reduce_image_artifacts(np.clip(1000 * (fbp / case.water - 1), -1024, 3071), 0.75, niter=2)
+    result = reduce_image_artifacts(clipped_fbp(case.scan.operator(), case.scan.data, case.water), 0.75, niter=2)
     assert any("may be wrong" in str(warning.message) for warning in recwarn) == is_swamped
     assert ("may be wrong" in str(result)) == is_swamped
 
@@ -207,8 +208,8 @@ def test_the_clipped_cases_beat_the_first_release_and_their_input():
     for path in sorted(SHARED.glob("metal-cases/*.npz")):
         case, scan = np.load(path), read_scan(path)
         pixel, water = float(case["pixel_size"]), case["water"]
-        fbp = FilteredBackProjection(scan.operator(512, pixel))(scan.data).data
-        before, truth = np.clip(1000 * (fbp / water - 1), -1024, 3071), 1000 * (case["reference"] / water - 1)
+        before = clipped_fbp(scan.operator(512, pixel), scan.data, water)
+        truth = 1000 * (case["reference"] / water - 1)
         after = reduce_image_artifacts(before, pixel).image.data
         near = case["region"] & (pixel * scipy.ndimage.distance_transform_edt(case["metal"] == 0) < 20)
         assert np.linalg.norm((after - truth)[near]) < np.linalg.norm((before - truth)[near])
