@@ -91,13 +91,13 @@ def reduce_image_artifacts(
     half = sides * original.shape / 2
     space = odl.uniform_discr(-half, half, original.shape, dtype="float32")
     given = options.pop("metal", None)
-    settings, saturated = Settings(**cast(dict, options)), np.zeros(original.shape, bool)
+    settings, (found, saturated) = Settings(**cast(dict, options)), clipped.find_metal(original)
     if given is not None:
         metal = checked_mask("metal", given, space)
     elif threshold is not None:
         metal = original >= threshold
     else:
-        metal, saturated = clipped.find_metal(original)
+        metal = found
     if not np.any(metal):
         notes = [f"{NO_METAL}, so the image is unchanged"]
         return Result(
@@ -115,12 +115,12 @@ def reduce_image_artifacts(
     result.image = space.element(np.where(metal | padding, original, cleaned).astype(np.float32))
     result.metal, result.parameters = metal, {"method": method, **result.parameters}
     result.notes.insert(0, f"{int(metal.sum())} pixels of metal")
-    if saturated.any():
+    if replaced := int(np.sum(saturated & ~metal)):
         result.notes.append(
-            f"{int(saturated.sum())} pixels above {clipped.METAL:g} HU lay in streaks that swing from black to white, "
+            f"{replaced} pixels above {clipped.METAL:g} HU lay in streaks that swing from black to white, "
             f"and were replaced; a `threshold` of {clipped.METAL:g} keeps them"
         )
-    if saturated.sum() > _SWAMPED * metal.sum():
+    if saturated.sum() > _SWAMPED * found.sum():
         reason = (
             " near the metal, where clipped streaks hide the anatomy: expect a blur, and pieces of streaks "
             "that look like metal; start from the sinogram if you have it"

@@ -169,11 +169,15 @@ def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
 
 
 @pytest.mark.parametrize(("metal", "is_swamped"), [("gold", True), ("titanium", False)])
-def test_clipped_streaks_that_hide_the_anatomy_get_a_warning(metal, is_swamped, recwarn):
+@pytest.mark.parametrize("choice", ["automatic", "threshold", "mask"])
+def test_clipped_streaks_that_hide_the_anatomy_get_a_warning(metal, is_swamped, choice, recwarn):
     case = simulate_scan(
         pelvis(256), 0.75, [Implant(metal, x, y, 3) for x, y in [(-12, 0), (12, 3), (0, 15)]], views=360
     )
-    result = reduce_image_artifacts(clipped_fbp(case.scan.operator(), case.scan.data, case.water), 0.75, niter=2)
+    options = {"automatic": {}, "threshold": {"threshold": 2800}, "mask": {"metal": case.metal > 0.5}}[choice]
+    before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
+    result = reduce_image_artifacts(before, 0.75, niter=2, **options)
+    assert ("were replaced" in str(result)) == (is_swamped and choice != "threshold")
     assert any("may be wrong" in str(warning.message) for warning in recwarn) == is_swamped
     assert ("may be wrong" in str(result)) == is_swamped
 
