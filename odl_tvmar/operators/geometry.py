@@ -129,10 +129,11 @@ def _check_fan(views: FanViews) -> None:
     size = np.array(views.shape)
     if (np.abs(views.sources - (size - 1) / 2) <= size / 2 + 1).all(axis=1).any():
         raise ValueError("the source passes through the image; check `src_radius` and the units of the image's extent")
-    before, after = views.edges[:, :-1], views.edges[:, 1:]
-    turns = np.arctan2(before[..., 0] * after[..., 1] - before[..., 1] * after[..., 0], np.sum(before * after, axis=2))
-    one_way = (turns > 0).all(axis=1) | (turns < 0).all(axis=1)
-    if not one_way.all() or np.abs(turns).max() > np.pi / 4 or np.abs(turns.sum(axis=1)).max() >= np.pi:
+    edges = views.edges[..., 0] + 1j * views.edges[..., 1]
+    # As complex numbers, whose angles are the turns from each edge to the next, and from the first edge.
+    turns, swept = edges[:, 1:] * edges[:, :-1].conj(), edges[:, 1:] * edges[:, :1].conj()
+    way = np.sign(turns[:, :1].imag)
+    if not np.all((way * turns.imag > 0) & (np.abs(turns.imag) <= turns.real) & (way * swept.imag > 0)):
         raise ValueError(
             "the rays must sweep less than 180° in one direction, at most 45° to a bin; "
             "the partition of a curved detector is in radians"

@@ -1,5 +1,7 @@
 """Each tuned kernel against the matrix built from its definition."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import odl
 import pytest
@@ -8,6 +10,8 @@ from hypothesis import strategies as st
 from odl.applications import tomo
 
 from odl_tvmar import RadonTransform
+from odl_tvmar.operators.geometry import flat_fan_table
+from odl_tvmar.operators.kernels.flat_fan import FlatFanBackProjector
 from tests.helpers import fan, noise, parallel, plain_matrix, square, values
 
 
@@ -42,6 +46,34 @@ def test_kernel_matches_definition(name, interpolation, dtype):
 @pytest.mark.parametrize("geometry", [parallel(37, 200), fan(11, 200)], ids=["parallel", "fan"])
 def test_image_of_several_blocks(geometry):
     assert_matches_definition(odl.uniform_discr([-1, -1], [1, 1], (141, 131), dtype="float32"), geometry, "joseph")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("bins", "source"), [(30, 9), (110, 4), (170, 4), (500, 4)])
+def test_the_flat_fans_back_projection_matches_definition(bins, source, dtype):
+    space = odl.uniform_discr([-1, -0.8], [1, 0.8], (75, 61), dtype=dtype)
+    detector = odl.uniform_partition(-2.2, 1.4, bins)
+    table = flat_fan_table(space, tomo.FanBeamGeometry(odl.uniform_partition(0, 6, 53), detector, source, 3))[0]
+    sinogram, actual = np.random.default_rng(0).normal(size=(53, bins)).astype(dtype), np.empty(space.shape, dtype)
+    projector = FlatFanBackProjector(table, space.shape, dtype)
+    assert projector.is_clear
+    projector.back(0, sinogram, actual)
+    pixels, expected = np.stack([np.ones(space.shape), *np.indices(space.shape)], axis=-1), 0
+    for view, line in zip(sinogram, table, strict=True):
+        depth = pixels @ line[3:]
+        expected += np.interp(pixels @ line[:3] / depth, np.arange(-1, bins + 1), np.pad(view, 1)) / depth**2
+    np.testing.assert_allclose(actual, expected, 0, (3e-5 if dtype == "float32" else 1e-10) * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("half_angle", "bins", "is_taken"),
+    [(1.55, 40, True), (1.59, 40, False), (3.3, 40, False), (1.1, 3, True), (1.2, 3, False)],
+)
+def test_a_fan_must_stay_under_half_a_turn_and_its_bins_under_an_eighth(half_angle, bins, is_taken):
+    detector = odl.uniform_partition(-half_angle, half_angle, bins)
+    geometry = tomo.FanBeamGeometry(odl.uniform_partition(0, 6, 5), detector, 3, 2, 5)
+    with nullcontext() if is_taken else pytest.raises(ValueError, match="less than 180°"):
+        RadonTransform(square(8), geometry)
 
 
 @settings(max_examples=120, deadline=None, derandomize=True, database=None)

@@ -8,48 +8,71 @@ from typing import Any
 
 import numpy as np
 
-from .compiler import kernel
-from .simd import filled, fraction, lane_count, lane_numbers, load, lookup, multiply_add, store, whole, windows_for
+from .compiler import inlined, kernel
+from .simd import filled, fraction, lane_numbers, load, lookup, multiply_add, registers, store, whole, windows_for
 from .threads import run_in_parts
-from .tiles import VIEWS_PER_PASS, aligned_zeros, round_up
+from .tiles import VIEWS_PER_PASS, aligned_zeros, round_up, tile_shape
 
 _NEAREST = 0.15
+_SLACK = 0.01
+"""In bins. It keeps a place inside its window, whatever float32 rounds off."""
+_TOP, _TOP_DOWN, _TOP_ACROSS, _DEPTH, _DEPTH_DOWN, _DEPTH_ACROSS, _START, _SPAN = range(
+    0, 8 * VIEWS_PER_PASS, VIEWS_PER_PASS
+)
+"""Where the parts of a pass's table begin: the factors of ``(1, i, j)`` in ``u · depth``, and in ``depth``. A tile's
+plan counts them from its own first pixel and first bin, and adds that bin and how far its places reach from there."""
+
+
+def _plan_tile(table: Any, i: int, j: int, down: float, across: float, plan: Any) -> None:
+    """Plan all views at once, so that their divisions share vectors. The tile's middle is ``down`` and ``across``."""
+    for v in range(VIEWS_PER_PASS):
+        ni, nj, di, dj = table[_TOP_DOWN + v], table[_TOP_ACROSS + v], table[_DEPTH_DOWN + v], table[_DEPTH_ACROSS + v]
+        n, d = table[_TOP + v] + ni * i + nj * j, table[_DEPTH + v] + di * i + dj * j
+        depth = d + di * down + dj * across
+        middle, nearest = (n + ni * down + nj * across) / depth, depth - abs(di) * down - abs(dj) * across
+        reach = (abs(ni - middle * di) * down + abs(nj - middle * dj) * across) / nearest + _SLACK
+        start = np.floor(middle - reach)
+        plan[_TOP + v], plan[_TOP_DOWN + v], plan[_TOP_ACROSS + v] = n - start * d, ni - start * di, nj - start * dj
+        plan[_DEPTH + v], plan[_DEPTH_DOWN + v], plan[_DEPTH_ACROSS + v] = d, di, dj
+        plan[_START + v], plan[_SPAN + v] = start, middle + reach - start
+
+
+_tile_plan = kernel(_plan_tile, allocates=False)
+
+
+@inlined
+def _add_view(views: Any, v: int, plan: Any, rows: int, windows: int, tile: Any) -> None:
+    start, ramp = v * views.shape[1] + int(plan[_START + v]), lane_numbers(views)
+    tops = multiply_add(ramp, plan[_TOP_ACROSS + v], plan[_TOP + v])
+    depths = multiply_add(ramp, plan[_DEPTH_ACROSS + v], plan[_DEPTH + v])
+    top_step, depth_step = filled(views, plan[_TOP_DOWN + v]), filled(views, plan[_DEPTH_DOWN + v])
+    for row in range(rows):
+        near = 1 / depths
+        place = tops * near
+        below, above = lookup(views, start, whole(place), windows), lookup(views, start + 1, whole(place), windows)
+        tile[row] = multiply_add(multiply_add(above - below, fraction(place), below), near * near, tile[row])
+        tops, depths = tops + top_step, depths + depth_step
 
 
 @cache
-def _back_kernel(lanes: int, windows: int) -> Any:
-    def back_project(views: Any, table: Any, last: int, begin: int, end: int, out: Any) -> None:
-        rows, ramp = lanes // 2, lane_numbers(out)
+def _back_kernel(rows: int, lanes: int, windows: int) -> Any:
+    def back_project(views: Any, table: Any, last: int, begin: int, end: int, plan: Any, out: Any) -> None:
+        tile, pitch = registers(out, rows), out.shape[1]
         for i in range(begin * rows, end * rows, rows):
-            for j in range(0, out.shape[1] - lanes + 1, lanes):
-                for v in range(len(table)):
-                    n0, ni, nj, d0, di, dj = (
-                        table[v, 0],
-                        table[v, 1],
-                        table[v, 2],
-                        table[v, 3],
-                        table[v, 4],
-                        table[v, 5],
-                    )
-                    n, d = n0 + ni * i + nj * j, d0 + di * i + dj * j
-                    # The least place is at a corner of the tile.
-                    low = min(n / d, (n + ni * rows) / (d + di * rows), (n + nj * lanes) / (d + dj * lanes))
-                    low = min(low, (n + ni * rows + nj * lanes) / (d + di * rows + dj * lanes)) - 0.01
-                    if not 0 <= low < last:
+            for j in range(0, pitch - lanes + 1, lanes):
+                _tile_plan(table, i, j, (rows - 1) / 2, (lanes - 1) / 2, plan)
+                for row in range(rows):
+                    tile[row] = load(out, (i + row) * pitch + j)
+                for v in range(len(views)):
+                    if not 0 <= plan[_START + v] < last:
                         continue
-                    start = int(low)
-                    places, depths = ramp * (nj - start * dj) + (n - start * d), ramp * dj + d
-                    per_row, deeper, start = filled(out, ni - start * di), filled(out, di), start + v * views.shape[1]
-                    for row in range(i, i + rows):
-                        near = 1 / depths
-                        place, at = places * near, row * out.shape[1] + j
-                        below, above = (
-                            lookup(views, start, whole(place), windows),
-                            lookup(views, start, whole(place) + 1, windows),
-                        )
-                        value = multiply_add(above - below, fraction(place), below)
-                        store(out, at, multiply_add(value, near * near, load(out, at)))
-                        places, depths = places + per_row, depths + deeper
+                    # Only tiles near the source need a wide window.
+                    if windows == 2 or plan[_SPAN + v] < 2 * lanes:
+                        _add_view(views, v, plan, rows, 2, tile)
+                    else:
+                        _add_view(views, v, plan, rows, windows, tile)
+                for row in range(rows):
+                    store(out, (i + row) * pitch + j, tile[row])
 
     return kernel(back_project, allocates=False)
 
@@ -58,8 +81,8 @@ class FlatFanBackProjector:
     """A line of ``table`` has the factors of ``(1, i, j)`` in one view's ``u · depth``, and then in its ``depth``."""
 
     def __init__(self, table: np.ndarray, shape: tuple[int, ...], dtype: Any) -> None:
-        self._table, self._lanes, self._dtype = table, lane_count(dtype), dtype
-        self._shape = round_up(shape[0], self._lanes // 2), aligned_zeros(1, shape[1], dtype).shape[1]
+        self._table, self._dtype, (self._rows, self._lanes) = table, dtype, tile_shape(dtype)
+        self._shape = round_up(shape[0], self._rows), aligned_zeros(1, shape[1], dtype).shape[1]
         corners = np.array([(1, i, j) for i in (0, self._shape[0]) for j in (0, self._shape[1])]).T
         depths = table[:, 3:] @ corners
         self.is_clear = bool(depths.min() > _NEAREST * depths.max())
@@ -68,20 +91,22 @@ class FlatFanBackProjector:
         ends = self.places.min(axis=1, keepdims=True), self.places.max(axis=1, keepdims=True)
         steps = np.max([np.abs(table[:, 1:3] - end * table[:, 4:]) for end in ends], axis=0)
         steps /= np.maximum(depths.min(axis=1, keepdims=True), 1e-9)
-        self._span = float((steps @ (self._lanes / 2, self._lanes)).max()) + 3
+        self._span = float((steps @ (self._rows, self._lanes)).max()) + 3
 
     def back(self, first_bin: int, sinogram: np.ndarray, out: np.ndarray) -> None:
         """``sinogram`` starts at ``first_bin``, and is zero beyond its ends."""
         margin = int(self._span) + 1
         views = np.pad(sinogram, ((0, 0), (margin, 2 * margin + 4 * self._lanes)))
-        table, image = self._table.copy(), aligned_zeros(*self._shape, self._dtype)
+        table = np.pad(self._table, ((0, -len(views) % VIEWS_PER_PASS), (0, 0)), mode="edge")
+        image = aligned_zeros(*self._shape, self._dtype)
         table[:, :3] += (margin - first_bin) * table[:, 3:]
-        back_project = _back_kernel(self._lanes, windows_for(self._span, self._dtype))
+        back_project = _back_kernel(self._rows, self._lanes, windows_for(self._span, self._dtype))
 
         def add_strips(begin: int, end: int) -> None:
+            plan, last = np.empty(_SPAN + VIEWS_PER_PASS, self._dtype), margin + sinogram.shape[1]
             for first in range(0, len(views), VIEWS_PER_PASS):
                 chosen = slice(first, first + VIEWS_PER_PASS)
-                back_project(views[chosen], table[chosen], margin + sinogram.shape[1], begin, end, image)
+                back_project(views[chosen], table[chosen].T.ravel(), last, begin, end, plan, image)
 
-        run_in_parts(add_strips, 2 * self._shape[0] // self._lanes, out.size * len(views))
+        run_in_parts(add_strips, self._shape[0] // self._rows, out.size * len(views))
         out[...] = image[: len(out), : out.shape[1]]
