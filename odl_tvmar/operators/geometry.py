@@ -70,8 +70,9 @@ def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.
         unbounded = tomo.CircularDetector(detector.partition, detector.axis, detector.radius, check_bounds=False)
     sources = np.reshape(geometry.src_position(angles), (-1, 2))
     to_centres = np.reshape(geometry.det_refpoint(angles), (-1, 2)) - sources
-    turned = unbounded.surface(positions) @ np.swapaxes(geometry.rotation_matrix(angles), 1, 2)
-    return sources, to_centres[:, None] + turned
+    # One product turns and moves all rays, which is far quicker than adding along an axis of two.
+    moves = np.hstack([np.swapaxes(geometry.rotation_matrix(angles), 1, 2), to_centres[:, None]])
+    return sources, np.column_stack([unbounded.surface(positions), np.ones(len(positions))]) @ moves
 
 
 def flat_fan_table(space: Space, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +121,8 @@ def bare_views(space: Space, geometry: Geometry, oversample: int = 1, extra_bins
     centres = np.concatenate([centres[0] - beyond[::-1], centres, centres[-1] + beyond])
     sources, directions = fan_rays(geometry, centres[1:-1])
     edges = fan_rays(geometry, (centres[1:] + centres[:-1]) / 2)[1]
-    views = FanViews(shape, sides, (sources - first_pixel) / sides, directions / sides, edges / sides)
+    to_pixels = np.diag(1 / sides)
+    views = FanViews(shape, sides, (sources - first_pixel) / sides, directions @ to_pixels, edges @ to_pixels)
     _check_fan(views)
     return views
 
@@ -129,7 +131,7 @@ def _check_fan(views: FanViews) -> None:
     size = np.array(views.shape)
     if (np.abs(views.sources - (size - 1) / 2) <= size / 2 + 1).all(axis=1).any():
         raise ValueError("the source passes through the image; check `src_radius` and the units of the image's extent")
-    edges = views.edges[..., 0] + 1j * views.edges[..., 1]
+    edges = views.edges.view(complex)[..., 0]
     # As complex numbers, whose angles are the turns from each edge to the next, and from the first edge.
     turns, swept = edges[:, 1:] * edges[:, :-1].conj(), edges[:, 1:] * edges[:, :1].conj()
     way = np.sign(turns[:, :1].imag)
