@@ -11,7 +11,7 @@ import psutil
 
 from ..arrays import to_numpy
 from ..io.images import Images
-from ..options import positive
+from ..options import one_of, positive
 from ..reconstruction import Result
 from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.field import needed_margin
@@ -30,8 +30,9 @@ _FADE = _OVERLAP // 2
 _FREE_SHARE = 0.7
 _COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (12, 14)}
 """How many arrays of the volume's and of the projections' size each method holds at its peak."""
-_PAIRS = {"fbp": 1.5, "tv": 45, "mar": 130}
-"""A usual run's time, in that of projecting and back-projecting once."""
+_PAIRS = {"fbp": 1.5, "tv": 45}
+_METAL_PAIRS = {"li": 4, "nmar": 5, "tv": 85, "thesis": 180}
+"""A usual run's time by its method, in that of projecting and back-projecting once."""
 _TIMED_SIDE, _TIMED_VIEWS, _SAMPLED_ROWS = 96, 32, 16
 
 
@@ -119,7 +120,9 @@ class ConeJob(Job):
             radon.adjoint(radon(radon.domain.one()))
             seconds.append(time.perf_counter() - start)
         work = sum(self._sizes(index)[0] for index in range(self.count)) * len(self.scan.rays.angles)
-        return _PAIRS[self._kind] * min(seconds) * work / (radon.domain.size * len(rays.angles))
+        by_method = _METAL_PAIRS if self.recipe.mar else _PAIRS
+        pairs = by_method[one_of("method", self.recipe.options.get("method", "tv"), by_method)]
+        return pairs * min(seconds) * work / (radon.domain.size * len(rays.angles))
 
     def piece_shape(self, index: int) -> tuple[int, ...]:
         return len(self._slices(index, self._fade)), *self.shape[1:]

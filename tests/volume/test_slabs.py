@@ -1,5 +1,8 @@
 """A cone beam that does not fit into memory."""
 
+import itertools
+from types import SimpleNamespace
+
 import distributed
 import numpy as np
 import pytest
@@ -59,3 +62,12 @@ def test_the_command_says_its_needs_first(tmp_path, capsys):
     printed = capsys.readouterr()
     assert "slabs: up to" in printed.out and "GB of memory, and" in printed.out and "--binning" in printed.err
     assert (tmp_path / "a-before-after.png").exists()
+
+
+def test_the_expected_time_follows_the_method(monkeypatch):
+    monkeypatch.setattr("odl_tvmar.volume.cone_job.time", SimpleNamespace(perf_counter=itertools.count().__next__))
+    li, nmar, tv, thesis = (
+        ConeJob(SCAN, Recipe(mar=True, options={"method": name})).expected_seconds()
+        for name in ("li", "nmar", "tv", "thesis")
+    )
+    assert li <= nmar < tv / 10 and tv < thesis
