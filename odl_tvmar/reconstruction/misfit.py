@@ -1,4 +1,4 @@
-"""The check after solving: does the image explain the data, and if not, why not?"""
+"""The check after solving: does the image explain the data?"""
 
 import warnings
 from dataclasses import dataclass
@@ -7,16 +7,8 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from ..operators.middle_plane import planar
-from ..operators.panels import Layout, is_helix, layout_of
-from ..operators.redundancy import is_full_turn
-from ..scan import Scan, ScanGeometry
-from ..scan.alignment import confirmed_centre
-from ..scan.counts import looks_like_counts
 from ..scan.gaps import fill_gaps
-from ..scan.mending import mend
-from ..scan.symmetry import find_turn
-from .field import needed_margin
+from .causes import likely_cause
 from .noise import estimate_noise
 from .result import Result
 
@@ -25,8 +17,6 @@ _OVER_NOISE = 3.0
 _OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
 _LEAST_ITERATIONS, _MOST_ROWS = 25, 16
-_CALMING = 1.5
-"""In views and bins. Smoothing so much keeps noise from hiding what all views share."""
 
 
 @dataclass(frozen=True)
@@ -56,40 +46,6 @@ def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarra
     return Misfit(float(np.sqrt(by_view.mean())), float(np.sqrt(np.percentile(by_view, 99))), float(noise))
 
 
-def _likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
-    if sinogram.ndim == 3:
-        if layout_of(radon.geometry) != Layout() or is_helix(radon.geometry):
-            return "check the geometry, or else the object moved"
-        middle = sinogram.shape[2] // 2
-        radon, sinogram, residual = planar(radon), sinogram[..., middle], residual[..., middle]
-    rays, found = ScanGeometry.from_odl(radon.geometry), mend(sinogram, ("frames", "zingers", "drift"))
-    if looks_like_counts(sinogram):
-        return "the values look like raw counts; give `flats`, or set `values`"
-    if found.frames or found.zingers or found.drift:
-        return "it has bad frames, zingers or an unsteady beam, which `mend` removes"
-    if rays is not None and rays.beam == "parallel":
-        turn, is_full = find_turn(sinogram), is_full_turn(rays.angles)
-        if (turn.is_full, turn.is_half) == (not is_full, is_full):
-            return f"the views look like {'half a' if is_full else 'a full'} turn; check `arc` or `angles`"
-    if rays is not None and (centre := confirmed_centre(Scan(sinogram, rays))) is not None:
-        return f"the rotation axis seems to be at bin {centre:.1f}, not {rays.axis_bin:.1f}; check `centre`"
-    if not is_extended and needed_margin(radon, sinogram):
-        return "the object reaches beyond the image or the detector; use `extend`"
-    squares, calm = np.square(residual, dtype=float), scipy.ndimage.gaussian_filter(residual.astype(float), _CALMING)
-    if np.sum(calm.mean(axis=0) ** 2) > 0.5 * np.sum(np.mean(calm**2, axis=0)):
-        return "the same bins are off in every view; try `rings`, `subtract_air` or other `flats`"
-    if np.sum(squares[sinogram > np.percentile(sinogram, 90)]) > 0.5 * np.sum(squares):
-        return "the deepest rays fit worst, as with metal; try metal artifact reduction, or `hardening`"
-    outer = np.concatenate([squares[:, : len(squares.T) // 5], squares[:, -(len(squares.T) // 5) :]], axis=1)
-    if is_extended and outer.mean() > squares.mean():
-        return "parts of the object lie too far beyond the detector to be placed, and leave streaks"
-    if rays is not None and rays.beam != "parallel":
-        return (
-            "check `clockwise`, `flip_detector`, `arc`, `centre` and the source's distances, or else the object moved"
-        )
-    return "check `arc`, `angles`, `centre` and `beam`, or else the object moved"
-
-
 def checked_rows(rays: np.ndarray) -> np.ndarray:
     """Return the part of a sinogram that `check_fit` needs."""
     if rays.ndim == 2:
@@ -116,7 +72,7 @@ def check_fit(
     ):
         return
     filled, is_extended = fill_gaps(sinogram, ~judged), bool(result.parameters.get("extend"))
-    cause = _likely_cause(radon, filled, residual * judged, is_extended)
+    cause = likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
     cast_doubt(result, f", as it misses the data by {size}: {cause}", stacklevel=3)
 

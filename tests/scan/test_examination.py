@@ -9,8 +9,9 @@ from odl_tvmar.cli import main
 from odl_tvmar.io import FileError, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry, correct_hardening, examine
 from odl_tvmar.scan.counts import looks_like_counts
+from odl_tvmar.scan.mending import mend
 from odl_tvmar.scan.scan import square_grid
-from odl_tvmar.simulation import pelvis, place_hardware, simulate_scan
+from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.ellipses import Ellipse, draw_ellipses
 from tests.discs import BEAM, HALF_TURN, TURN, counts, discs, image_of, integrals, noisy, write_exchange, wrongness
 
@@ -203,6 +204,23 @@ def test_a_misfit_is_reported_with_its_cause(data, flags, cause, capsys):
     image_of(f"reconstruct {saved(noisy(data))} {flags} --niter 60")
     said = capsys.readouterr().err
     assert "warning: the image may be wrong" in said and cause in said
+
+
+@pytest.mark.parametrize("axes", [slice(None), slice(1, None)], ids=["rays", "bins"])
+def test_lone_dark_rays_are_named_and_the_advice_works(axes, capsys):
+    data = noisy(integrals())
+    is_off = np.random.default_rng(0).random(data.shape[axes]) < 0.03
+    image_of(f"reconstruct {saved(data + 2 * data.max() * is_off)} --centre 47.5 --niter 60")
+    assert "single rays or bins" in capsys.readouterr().err
+    image_of(f"reconstruct {saved(np.where(is_off, np.nan, data))} --centre 47.5 --niter 60")
+    assert "may be wrong" not in capsys.readouterr().err
+
+
+def test_a_few_zingers_are_not_blamed_for_the_misfit_of_metal():
+    scan = simulate_scan(pelvis(192), 2.0, [Implant("gold", x, 4, 16) for x in (-92, 92)], views=240, photons=1e6).scan
+    assert mend(scan.data, ["zingers"]).zingers
+    with pytest.warns(UserWarning, match="as with metal"):
+        reconstruct(scan, niter=40)
 
 
 def test_a_good_fit_is_not_reported(capsys):

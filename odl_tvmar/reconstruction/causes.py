@@ -1,0 +1,71 @@
+"""Guessing why an image does not explain its data."""
+
+import numpy as np
+import odl
+import scipy.ndimage
+
+from ..operators.middle_plane import planar
+from ..operators.panels import Layout, is_helix, layout_of
+from ..operators.redundancy import is_full_turn
+from ..scan import Scan, ScanGeometry
+from ..scan.alignment import confirmed_centre
+from ..scan.counts import looks_like_counts
+from ..scan.mending import mend
+from ..scan.symmetry import find_turn
+from .field import needed_margin
+
+_CALMING = 1.5
+"""In views and bins. Smoothing so much keeps noise from hiding what all views share."""
+_MENDED = 0.2
+"""A repair explains a misfit only if it changes the data by this share of it, in squares."""
+_LONE = 0.5
+"""As a share of the data's spread: how far a lone ray is from its neighbours."""
+
+
+def _is_mendable(sinogram: np.ndarray, squares: np.ndarray) -> bool:
+    found = mend(sinogram, ("frames", "zingers", "drift"))
+    return bool(found.frames or np.nansum(np.square(found.sinogram - sinogram)) > _MENDED * squares.sum())
+
+
+def _are_lone_rays_off(sinogram: np.ndarray, squares: np.ndarray) -> bool:
+    """Say whether rays unlike their neighbours can make up the misfit. The noise behind metal does not count."""
+    usual = scipy.ndimage.median_filter(sinogram, (1, 5))
+    is_lone = (np.abs(sinogram - usual) > _LONE * usual.std()) & (usual < np.percentile(usual, 90))
+    return bool(np.square(sinogram - usual)[is_lone].sum() > 0.5 * squares.sum())
+
+
+def likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
+    """Return the first explanation that fits, with what to do about it."""
+    if sinogram.ndim == 3:
+        if layout_of(radon.geometry) != Layout() or is_helix(radon.geometry):
+            return "check the geometry, or else the object moved"
+        middle = sinogram.shape[2] // 2
+        radon, sinogram, residual = planar(radon), sinogram[..., middle], residual[..., middle]
+    rays, squares = ScanGeometry.from_odl(radon.geometry), np.square(residual, dtype=float)
+    if looks_like_counts(sinogram):
+        return "the values look like raw counts; give `flats`, or set `values`"
+    if _is_mendable(sinogram, squares):
+        return "it has bad frames, zingers or an unsteady beam, which `mend` removes"
+    if _are_lone_rays_off(sinogram, squares):
+        return "single rays or bins lie far from their neighbours; make them NaN in the scan, or try `rings`"
+    if rays is not None and rays.beam == "parallel":
+        turn, is_full = find_turn(sinogram), is_full_turn(rays.angles)
+        if (turn.is_full, turn.is_half) == (not is_full, is_full):
+            return f"the views look like {'half a' if is_full else 'a full'} turn; check `arc` or `angles`"
+    if rays is not None and (centre := confirmed_centre(Scan(sinogram, rays))) is not None:
+        return f"the rotation axis seems to be at bin {centre:.1f}, not {rays.axis_bin:.1f}; check `centre`"
+    if not is_extended and needed_margin(radon, sinogram):
+        return "the object reaches beyond the image or the detector; use `extend`"
+    calm = scipy.ndimage.gaussian_filter(residual.astype(float), _CALMING)
+    if np.sum(calm.mean(axis=0) ** 2) > 0.5 * np.sum(np.mean(calm**2, axis=0)):
+        return "the same bins are off in every view; try `rings`, `subtract_air` or other `flats`"
+    if np.sum(squares[sinogram > np.percentile(sinogram, 90)]) > 0.5 * np.sum(squares):
+        return "the deepest rays fit worst, as with metal; try metal artifact reduction, or `hardening`"
+    outer = np.concatenate([squares[:, : len(squares.T) // 5], squares[:, -(len(squares.T) // 5) :]], axis=1)
+    if is_extended and outer.mean() > squares.mean():
+        return "parts of the object lie too far beyond the detector to be placed, and leave streaks"
+    if rays is not None and rays.beam != "parallel":
+        return (
+            "check `clockwise`, `flip_detector`, `arc`, `centre` and the source's distances, or else the object moved"
+        )
+    return "check `arc`, `angles`, `centre` and `beam`, or else the object moved"
