@@ -18,12 +18,14 @@ from .reports import method_name
 from .requests import Request
 
 _HU_WINDOW = -400.0, 600.0
+_AIR, _SOFT_TISSUE = -850.0, 200.0
+"""In HU: the most that air reads, and how far soft tissue lies from water."""
 
 
 def _is_like_a_body(hounsfield: np.ndarray) -> bool:
-    """Say whether most of what is not air lies within the usual window."""
-    matter = hounsfield[hounsfield > -850]
-    return not matter.size or bool(np.mean((matter > _HU_WINDOW[0]) & (matter < _HU_WINDOW[1])) > 0.4)
+    """Say whether much of what is not air is soft tissue, so that the usual window suits it."""
+    matter = hounsfield[hounsfield > _AIR]
+    return not matter.size or bool(np.mean(np.abs(matter) < _SOFT_TISSUE) > 0.4)
 
 
 def _point_of_interest(shape: tuple[int, ...], metal: Stack | None) -> tuple[int, int, int]:
