@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from . import scan as scan
     from . import simulation as simulation
     from . import solvers as solvers
+    from . import training as training
     from . import volume as volume
     from .metal import reduce_metal_artifacts
     from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
@@ -42,6 +43,7 @@ _PACKAGES = (
     "metal",
     "io",
     "volume",
+    "training",
 )
 
 

@@ -12,7 +12,7 @@ import typer
 
 from .. import __version__
 from .console import allow_any_encoding, complain
-from .flags import FILTERING, IMAGE, ITERATING, METAL, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
+from .flags import FILTERING, IMAGE, ITERATING, MAR_PANELS, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -20,11 +20,20 @@ Input = Annotated[
     Path, typer.Argument(metavar="INPUT", help="A scan: a file, or a folder of pictures.", readable=False)
 ]
 Output = Annotated[
-    Path,
+    str,
     typer.Option(
         "--output",
         "-o",
-        help="The image: .npy, .tif, .png, .h5, .zarr, .ome.zarr, .nii, .nii.gz or .dcm; none for a DICOM folder.",
+        metavar="PATH",
+        help="A folder for DICOM; or .dcm, .nii, .nii.gz, .nrrd, .mha, .npy, .tif, .png, .h5, .zarr or .ome.zarr.",
+    ),
+]
+ImagesOrScan = Annotated[
+    Path,
+    typer.Argument(
+        metavar="INPUT",
+        help="DICOM (a folder, file, zip archive or DICOMDIR), a NIfTI, NRRD or MetaImage volume, or a scan.",
+        readable=False,
     ),
 ]
 ScanOutput = Annotated[Path, typer.Option("--output", "-o", help="The scan, as .h5.")]
@@ -58,19 +67,17 @@ def demo(
 def reconstruct(source: Input, output: Output, **flags: Any) -> None:
     """Reconstruct a scan with TV. λ, the steps and when to stop follow from the data."""
     from .reconstructing import run
-    from .requests import Request
 
-    run(Request.from_flags(source, output, flags))
+    run(source, output, flags)
 
 
 @app.command(cls=GroupedHelp)
-@with_flags({"Image": IMAGE, "Metal": METAL | ITERATING, "Running": RUNNING, **READING})
-def mar(source: Input, output: Output, **flags: Any) -> None:
-    """Reduce metal artifacts in a scan, in DICOM or in NIfTI. A folder may hold several series."""
+@with_flags(MAR_PANELS)
+def mar(source: ImagesOrScan, output: Output, **flags: Any) -> None:
+    """Reduce metal artifacts in images or in a scan. Images need no flags."""
     from .reconstructing import run
-    from .requests import Request
 
-    run(Request.from_flags(source, output, flags, mar=True))
+    run(source, output, flags, mar=True)
 
 
 @app.command(cls=GroupedHelp)
@@ -180,6 +187,30 @@ def compare(
     from .comparing import run_compare
 
     run_compare(output, size, views, bins, beam, like, repeats)
+
+
+@app.command()
+def train(
+    slices: Annotated[
+        Path,
+        typer.Argument(
+            metavar="SLICES", help="CT without metal: a subfolder of DICOM or an .npz file for each person."
+        ),
+    ],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the weights and the checkpoint.")],
+    leave_out: Annotated[list[str] | None, typer.Option(help="A person to keep for testing; may be repeated.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Of the simulation and the first weights.")] = 0,
+    rounds: Annotated[int | None, typer.Option(min=1, help="Default: as many as the shipped weights had.")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="In each round. Default: 400.")] = None,
+    cases: Annotated[int | None, typer.Option(min=1, help="Simulated for each round. Default: 144.")] = None,
+    minutes: Annotated[float | None, typer.Option(help="Stop after the first round that ends later.")] = None,
+    threads: Annotated[int, typer.Option(min=1, help="For the steps. The simulation takes one more core.")] = 1,
+) -> None:
+    """Train the model for images on your own slices. The same command resumes."""
+    from .training import run_train
+
+    amounts = {name: value for name, value in {"rounds": rounds, "steps": steps, "cases": cases}.items() if value}
+    run_train(slices, output, leave_out=leave_out or (), seed=seed, minutes=minutes, threads=threads, **amounts)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,20 +1,23 @@
 """The figure that sets a run's result beside its input, or beside filtered back-projection."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..io import FileError
 from ..io.readers.dicom import PADDING
 from ..scan import ScanGeometry
 from ..scan.stack import Stack
 from ..volume.cone_job import ConeJob
+from ..volume.image_jobs import ImageJob
 from ..volume.jobs import Job
 from ..volume.scan_job import ScanJob
 from .console import say
 from .figures import Row, save_rows
-from .reports import method_name
+from .reports import method_name, piece_label
 from .requests import Request
 
 _HU_WINDOW = -400.0, 600.0
@@ -45,44 +48,83 @@ def _cuts(stack: Stack, point: tuple[int, int, int]) -> list[np.ndarray]:
     return [stack[z], *(np.column_stack(own) for own in zip(*lines, strict=True))]
 
 
+class _View(NamedTuple):
+    name: str
+    before: np.ndarray
+    after: np.ndarray
+    metal: np.ndarray | None
+    aspect: float = 1.0
+    """A pixel's height over its width."""
+
+
+def _views_of_a_cone(job: ConeJob, stack: Stack, metal: Stack | None, is_fbp: bool) -> list[_View]:
+    z, x, y = point = _point_of_interest(stack.shape, metal)
+    names = [f"x-y, slice {z}", f"x-z, at y = {y}", f"y-z, at x = {x}"]
+    afters = _cuts(stack, point)
+    befores = afters if is_fbp else _cuts(job.assemble(job.before), point)
+    metals = [None] * 3 if metal is None else [cut > 0.5 for cut in _cuts(metal, point)]
+    return [_View(*parts) for parts in zip(names, befores, afters, metals, strict=True)]
+
+
+def _coronal_view(job: ImageJob, index: int, stack: Stack, metal: Stack) -> _View:
+    """Return the cut through a slice's series that meets most of that slice's metal, with the head up."""
+    part = job.part_of(index)
+    mask = metal[index]
+    y = int(np.argmax(mask.sum(axis=0))) if mask.any() else mask.shape[1] // 2
+    affine = job.affine_of(part)
+    indices = part.indices if affine[2, 2] > 0 else part.indices[::-1]
+
+    def cut(read: Callable[[int], np.ndarray]) -> np.ndarray:
+        lines = np.full((len(mask), len(indices)), np.nan, np.float32)
+        for column, other in enumerate(indices):
+            with suppress(FileError):
+                if (image := read(other)).shape == mask.shape:
+                    lines[:, column] = image[:, y]
+        return lines
+
+    width, _, height = np.linalg.norm(affine[:3, :3], axis=0)
+    return _View("coronal", cut(job.before), cut(stack.read), cut(metal.read) > 0.5, float(height / width))
+
+
 def draw_result(
     path: Path, job: Job, request: Request, parameters: Mapping[str, Any], index: int, stack: Stack, metal: Stack | None
 ) -> None:
-    """Draw slice ``index``, or three cuts through a cone beam's volume."""
-    title, is_fbp = request.source.name, parameters.get("method") == "fbp"
+    """Draw slice ``index``, with a coronal cut for a series of images, or three cuts through a cone beam's volume."""
+    title = request.source.name
+    is_fbp = parameters.get("method") == "fbp"
     if isinstance(job, ConeJob):
-        z, x, y = point = _point_of_interest(stack.shape, metal)
-        names, afters = [f"x-y, slice {z}", f"x-z, at y = {y}", f"y-z, at x = {x}"], _cuts(stack, point)
-        befores = afters if is_fbp else _cuts(job.assemble(job.before), point)
-        metals: list[np.ndarray | None] = [None] * 3 if metal is None else [cut > 0.5 for cut in _cuts(metal, point)]
+        views = _views_of_a_cone(job, stack, metal, is_fbp)
     else:
-        names, afters, metals = [""], [stack[index]], [None if metal is None else metal[index]]
-        befores, title = (
-            afters if is_fbp else [job.before(index)],
-            title if job.count == 1 else f"{title}, slice {index}",
-        )
+        before = stack[index] if is_fbp else job.before(index)
+        views = [_View("", before, stack[index], None if metal is None else metal[index])]
+        if job.count > 1:
+            title = f"{title}, {piece_label(job, index)}"
+    if isinstance(job, ImageJob):
+        width, height = job.pixel_size_of(index)
+        views[0] = views[0]._replace(aspect=height / width)
+        if metal is not None and len(job.part_of(index).indices) > 1:
+            views.append(_coronal_view(job, index, stack, metal))
 
     unit, first, window, scale = "HU", "input", request.window, (1.0, 0.0)
     if isinstance(job, ScanJob | ConeJob):
         unit, first = f"attenuation per {job.scan.unit}", "filtered back-projection"
         if not isinstance(job.scan.geometry, ScanGeometry):
-            befores, first = [befores[0] * afters[0].max() / (befores[0].max() or 1)], "back-projection, scaled"
+            [view] = views
+            views = [view._replace(before=view.before * view.after.max() / (view.before.max() or 1))]
+            first = "back-projection, scaled"
         if window is None and (water := parameters.get("water")):
             unit, scale = "HU, from the estimated water", (1000 / water, -1000.0)
-    if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * afters[0] + scale[1]):
+    if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * views[0].after + scale[1]):
         window = _HU_WINDOW
 
     rows = []
-    for name, before, after, mask in zip(names, befores, afters, metals, strict=True):
+    for name, before, after, mask, aspect in views:
         before, after = (scale[0] * image + scale[1] for image in (before, np.where(after == PADDING, before, after)))
         if is_fbp:
             rows.append(Row({first: after}, name))
         else:
-            rows.append(
-                Row(
-                    {f"before: {first}": before, f"after: {method_name(parameters)}": after}, name, after - before, mask
-                )
-            )
+            panels = {f"before: {first}": before, f"after: {method_name(parameters)}": after}
+            rows.append(Row(panels, name, after - before, mask, aspect))
     if is_fbp and len(rows) > 1:
         rows = [Row({row.name: row.panels[first] for row in rows})]
     save_rows(path, rows, title, unit, window)

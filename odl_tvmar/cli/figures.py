@@ -35,6 +35,8 @@ class Row(NamedTuple):
     name: str = ""
     change: np.ndarray | None = None
     metal: np.ndarray | None = None
+    aspect: float = 1.0
+    """A pixel's height over its width."""
 
 
 def save_rows(
@@ -44,9 +46,8 @@ def save_rows(
     lasts = [list(row.panels.values())[-1] for row in rows]
     low, high = window or np.nanpercentile(np.concatenate([last.ravel() for last in lasts]), [0.2, 99.8])
     greys, has_change = max(len(row.panels) for row in rows), rows[0].change is not None
-    heights = [
-        max(float(np.clip(side * i.shape[1] / i.shape[0], 1, 8)) for i in row.panels.values()) + 0.3 for row in rows
-    ]
+    shapes = [max(row.aspect * image.shape[1] / image.shape[0] for image in row.panels.values()) for row in rows]
+    heights = [float(np.clip(side * shape, 1, 8)) + 0.3 for shape in shapes]
     count = greys + has_change
     figure = Figure(figsize=((side + 0.2) * count + 1.3, sum(heights) + 0.45), layout="constrained")
     grid = figure.subplots(len(rows), count, squeeze=False, height_ratios=heights)
@@ -63,7 +64,7 @@ def save_rows(
             for ax in axes[0], axes[-1]:
                 ax.contour(row.metal.T, [0.5], colors="limegreen", linewidths=0.8)
         for ax in axes:
-            ax.set(xticks=[], yticks=[], frame_on=False)
+            ax.set(xticks=[], yticks=[], frame_on=False, aspect=row.aspect)
         axes[0].set_ylabel(row.name)
     shrink = 0.85 / len(rows) ** 0.5
     figure.colorbar(shown, ax=grid[:, :greys], shrink=shrink).set_label(_plain(unit), parse_math=False)

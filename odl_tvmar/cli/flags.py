@@ -116,16 +116,37 @@ MODEL: Flags = {
     "solver": (Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"], "'auto' is pdrq1."),
 }
 METAL: Flags = {
-    "method": (Literal["tv", "thesis", "nmar", "li"], "Our best (default), the thesis's, or a baseline."),
-    "threshold": (float, "Pixels above this are metal: in HU for DICOM and NIfTI, else in the image's units."),
-    "metal": (Path, "A .npy mask of the metal's pixels, as [x, y]."),
+    "series": (str, "The number or UID of one DICOM series. Default: all."),
+    "method": (
+        Literal["learned", "tv", "thesis", "nmar", "li"],
+        "Default: learned for images, and tv for scans. The others are the thesis's method and two baselines.",
+    ),
+    "metal": (Path, "The metal's pixels: a .npy mask as [x, y], or for images a NIfTI, NRRD or MetaImage volume."),
+    "save_masks": (Path, "Write the metal as .nii.gz, .nrrd or .mha; or one slice's metal and trace as .npz."),
+    "threshold": (float, "Pixels above this are metal: in HU for images, else in the image's units."),
+    "model_folder": (Path, "Weights from 'tvmar train', in place of the shipped ones."),
+}
+METAL_IN_SCANS: Flags = {
     "trace": (Path, "A .npy mask of the rays through metal, as [angle, bin]."),
     "sinogram_threshold": (float, "Rays at or above this are the trace."),
     "water": (float, "The attenuation of water. By default it is found."),
     "bound": (float, "For --method thesis: a constant bound instead of 0.8 times the data."),
     "grow": (bool, "For --method thesis: ignore the trace, and widen it until the streaks go."),
-    "save_masks": (Path, "A .npz file for the metal mask and the trace of a single slice."),
-    "series": (str, "The number or UID of one DICOM series in the folder. Default: all."),
+}
+
+
+def _without(flags: Flags, *names: str) -> Flags:
+    return {name: flag for name, flag in flags.items() if name not in names}
+
+
+_GRID, _PROJECTING = ("size", "pixel_size"), ("impl", "memory")
+MAR_PANELS = {
+    "Images and scans": METAL | {"slices": PREPROCESSING["slices"]} | _without(IMAGE, *_GRID),
+    "Running": _without(RUNNING, *_PROJECTING),
+    "Iterating (with images, these choose --method tv)": _without(ITERATING, "lam", "extend"),
+    "Scans only": METAL_IN_SCANS
+    | {name: (IMAGE | ITERATING | RUNNING)[name] for name in (*_GRID, "lam", "extend", *_PROJECTING)},
+    **{f"Scans only: {name[0].lower()}{name[1:]}": _without(flags, "slices") for name, flags in READING.items()},
 }
 _SPELLINGS = {"centre": ["--centre", "--center"], "transpose": ["--transpose/--no-transpose"]}
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
-from ..io.readers.dicom import PADDING, is_dicom
-from ..io.readers.nifti import is_nifti, read_nifti
+from ..io.readers.dicom import PADDING
+from ..io.readers.dicom_files import is_dicom
+from ..io.readers.volumes import read_volume, volume_format
 from ..io.reading import read_with_options
 from ..scan import Scan, ScanGeometry, to_parallel
 from .console import as_flags, counted, progress_bar, say
@@ -39,11 +40,12 @@ def describe(scan: Scan) -> str:
 
 
 def run_info(source: Path, reading: Reading) -> None:
-    if is_nifti(source):
-        volume = read_nifti(source)
+    if name := volume_format(source):
+        volume = read_volume(source)
         sides = " × ".join(f"{side:.6g}" for side in np.linalg.norm(volume.affine[:3, :3], axis=0))
-        say(f"NIfTI volume of {' × '.join(map(str, volume.hounsfield.shape))} voxels of {sides} mm")
-        say(f"values: {np.nanmin(volume.hounsfield):.0f} to {np.nanmax(volume.hounsfield):.0f}")
+        say(f"{name} volume of {' × '.join(map(str, volume.stored.shape))} voxels of {sides} mm")
+        ends = [(np.nanmin(image), np.nanmax(image)) for image in map(volume.image, range(volume.stored.shape[2]))]
+        say(f"values: {np.nanmin(ends):.0f} to {np.nanmax(ends):.0f}")
         return
     if is_dicom(source):
         for series in find_series(source):

@@ -3,14 +3,24 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..metal.images import where_metal_is
 from ..reconstruction import Result
 from ..reconstruction.misfit import DOUBT
 from ..volume import VolumeReport
 from ..volume.cone_job import ConeJob
+from ..volume.image_jobs import ImageJob
+from ..volume.jobs import Job
 from .console import as_flags, complain, counted, say
 
 _SHOWN_NOTES, _SHOWN_FAILURES = 3, 20
-_METHODS = {"tv": "TV", "tgv": "TGV", "thesis": "the thesis's method", "nmar": "NMAR", "li": "linear interpolation"}
+_METHODS = {
+    "tv": "TV",
+    "tgv": "TGV",
+    "learned": "the trained model",
+    "thesis": "the thesis's method",
+    "nmar": "NMAR",
+    "li": "linear interpolation",
+}
 
 
 def method_name(parameters: Mapping[str, Any]) -> str:
@@ -40,26 +50,47 @@ def say_result(result: Result, verbose: bool) -> None:
     say(as_flags("\n".join([_method(result.parameters) + ending, *notes])))
 
 
-def say_report(report: VolumeReport, piece: str, verbose: bool) -> None:
+def piece_label(job: Job, index: int) -> str:
+    """Return a name such as ``slice 9``. Images are counted as ``--slices`` counts them."""
+    if not isinstance(job, ImageJob):
+        return f"{job.piece_name} {index}"
+    part = job.part_of(index)
+    label = f"slice {part.numbers[part.indices.index(index)]}"
+    return label if len(job.parts) == 1 else f"{part.name}, {label}"
+
+
+def _say_where_metal_is(report: VolumeReport, job: ImageJob) -> None:
+    for part in job.parts:
+        numbers = [
+            number for index, number in zip(part.indices, part.numbers, strict=True) if index in report.metal_pixels
+        ]
+        summary = where_metal_is(numbers, len(part.indices), part.numbers.step)
+        say(summary if len(job.parts) == 1 else f"{part.name}: {summary}")
+
+
+def say_report(report: VolumeReport, job: Job, verbose: bool) -> None:
+    piece = job.piece_name
     if report.resumed:
         say(f"resumed after {report.resumed} finished {piece}s")
     if verbose:
         say(Result(None, parameters=report.parameters))
     reasons = ", ".join(f"{counted(count, piece)} {reason}" for reason, count in report.stop_reasons.items())
     say(f"{_method(report.parameters)}: {reasons.replace('direct', 'done').replace('iteration', 'at the iteration')}")
+    if isinstance(job, ImageJob):
+        _say_where_metal_is(report, job)
     # Only the first notes are shown, and a remote worker's warnings do not reach this terminal.
     doubted = [index for index, texts in report.notes.items() if any(text.startswith(DOUBT) for text in texts)]
     if doubted:
         complain("warning", f"{DOUBT} in {counted(len(doubted), piece)}, whose notes come first")
     order = [*doubted, *(index for index in report.notes if index not in doubted)]
-    notes = [f"{piece} {index}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
+    notes = [f"{piece_label(job, index)}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
     shown = notes if verbose else notes[:_SHOWN_NOTES]
     for note in shown:
         say(as_flags(note))
     if len(notes) > len(shown):
         say(f"... and notes on {len(notes) - len(shown)} more {piece}s, which --verbose shows")
     for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:
-        say(f"tvmar: error: {piece} {index} failed: {cause}", to_stderr=True)
+        say(f"tvmar: error: {piece_label(job, index)} failed: {cause}", to_stderr=True)
     if report.failed:
         say(f"wrote {report.output} without {len(report.failed)} failed {piece}s; the same command retries them")
     else:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..io.read_options import ReadOptions, make_options
 from ..operators.radon import Impl
-from .flags import FILTERING, ITERATING, METAL, MODEL, READING, given
+from .flags import FILTERING, ITERATING, METAL, METAL_IN_SCANS, MODEL, READING, given
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,8 @@ class Request:
     @classmethod
     def from_flags(cls, source: Path, output: Path, flags: Mapping[str, Any], mar: bool = False) -> "Request":
         own = {field.name: flags[field.name] for field in fields(cls) if flags.get(field.name) is not None}
-        options = {
-            name: value for name, value in given(flags, FILTERING, ITERATING, MODEL, METAL).items() if name not in own
-        }
+        typed = given(flags, FILTERING, ITERATING, MODEL, METAL, METAL_IN_SCANS)
+        options = {name: value for name, value in typed.items() if name not in own}
         if options.get("weights") == "none":
             options["weights"] = 1
         return cls(source, output, mar, Reading.from_flags(flags), options, **own)

@@ -4,15 +4,16 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..scan.stack import Stack
-from .readers.dicom import Source
+from .readers.dicom_files import Source
+from .readers.volumes import Volume
 
 FORMAT, VERSION = "odl-tvmar images", 1
+MASK = "1 for metal"
 _EVEN = 0.02
 """Steps between slices may differ by this share."""
 
@@ -38,7 +39,13 @@ class Images:
     """The spacing of slices where their positions do not give it. By default, a pixel's width."""
     affine: np.ndarray | None = None
     """From ``[x, y, slice]`` to a patient's RAS coordinates, if the input had those."""
-    nifti_source: Path | None = None
+    source_volume: Volume | None = None
+    """The file that the slices derive from, whose order of axes they get back."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that volume files store."""
+        return np.dtype("u1" if self.values == MASK else "<f4")
 
     def slices(self) -> Iterator[np.ndarray]:
         return (np.asarray(self.stack[index], dtype="<f4") for index in range(len(self.stack)))

@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from ..arrays import inner_weights, to_numpy
+from ..arrays import Space, inner_weights, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
 from ..operators.fbp import Filter
 from ..operators.geometry import resampled
@@ -16,6 +16,7 @@ from ..operators.linear import as_native
 from ..operators.panels import in_plane, plane_of
 from ..operators.radon import quickest
 from ..operators.redundancy import field_of_view, ray_offsets
+from ..scan import ScanGeometry
 
 _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
@@ -86,6 +87,15 @@ class Scanner:
             return np.zeros(self.rays.shape, bool)
         window = Window(self, mask)
         return window.project(mask[window.box]) > _GRAZING * self.pixel
+
+
+def parallel_scanner(space: Space, views_per_pixel: float) -> Scanner:
+    """Return half a turn of parallel rays that cover the image."""
+    views = math.ceil(max(space.shape) * views_per_pixel)
+    side = float(min(space.cell_sides))
+    bins = 2 * math.ceil(np.hypot(*space.domain.extent) / 2 / side) + 4
+    angles = (np.arange(views) + 0.5) * np.pi / views
+    return Scanner(RadonTransform(space, ScanGeometry(angles, bins, side).to_odl()))
 
 
 class Coarse:

@@ -4,19 +4,19 @@ import hashlib
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..arrays import to_numpy
-from ..io.images import Images
+from ..io.images import MASK, Images
 from ..metal import reduce_metal_artifacts
 from ..operators.radon import Impl
 from ..options import one_of
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.direct import back_project_filtered
-from ..scan.stack import Stack
+from ..scan.stack import Stack, map_slices
 from ..solvers.loop import Callback
 
 Pieces = Callable[[int], np.ndarray]
@@ -101,6 +101,10 @@ class Job:
         """Return all that decides the result, apart from the input's values."""
         raise NotImplementedError
 
+    def take_up(self, earlier: dict[str, Any]) -> dict[str, Any]:
+        """Go on with a run that had these settings, and return them as this release would have written them."""
+        return earlier
+
     def read(self, index: int) -> np.ndarray:
         """Return a piece's input."""
         raise NotImplementedError
@@ -118,3 +122,16 @@ class Job:
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         raise NotImplementedError
+
+    def placed(self, stack: Stack, parameters: dict[str, Any]) -> Images:
+        """As `finish`, for slices that go into a volume file whatever the output is."""
+        return self.finish(stack, parameters)
+
+    def masks(self, metal: Stack) -> Images:
+        """Return the metal as a volume that overlays the output."""
+        images = self.placed(map_slices(metal, _as_numbers), {})
+        return replace(images, stack=map_slices(images.stack, np.rint), values=MASK, window=(0, 1), water=None)
+
+
+def _as_numbers(mask: np.ndarray) -> np.ndarray:
+    return mask.astype(np.float32)

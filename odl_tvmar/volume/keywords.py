@@ -1,5 +1,6 @@
 """The keywords that `reconstruct_volume` hands on, for editors and type checkers."""
 
+from os import PathLike
 from typing import Literal, TypedDict
 
 from ..arrays import Values
@@ -11,7 +12,7 @@ from ..solvers.problem import PreconditionerName
 
 
 class VolumeOptions(TypedDict, total=False):
-    method: Method | Literal["fbp"]
+    method: Method | Literal["fbp", "learned"]
     filter: Filter
     lam: float | Literal["auto"]
     strength: float
@@ -30,7 +31,8 @@ class VolumeOptions(TypedDict, total=False):
     steps: tuple[float, float]
     cg_steps: int
     start: Values
-    metal: Values
+    metal: Values | str | PathLike[str]
+    model_folder: str | PathLike[str]
     threshold: float
     sinogram_threshold: float
     water: float

@@ -1,10 +1,12 @@
 """Whole volumes, resumably."""
 
 import math
+import shutil
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack, cast
@@ -12,14 +14,16 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from ..io.atomic import check_room
+from ..io.errors import FileError
 from ..io.readers.dicom_series import Series
-from ..io.readers.nifti import is_nifti
-from ..io.writers import check_output, is_dicom_output, split_name, write_images
+from ..io.readers.volumes import volume_format
+from ..io.writers import check_output, is_dicom_output, output_path, split_name, write_images
+from ..io.writers.dicom_folders import results_of_other_inputs
 from ..operators.radon import Impl
 from ..scan import Scan
 from ..scan.stack import Stack
 from .cone_job import ConeJob
-from .image_jobs import DicomJob, NiftiJob
+from .image_jobs import DicomJob, VolumeFileJob
 from .jobs import Job, Recipe
 from .keywords import VolumeOptions
 from .scan_job import ScanJob
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
 
 Progress = Callable[[int, int], object]
 Look = Callable[[dict[str, Any], int, Stack, Stack], object]
-"""Takes the parameters, the middle piece's number, the slices and their metal."""
+"""Takes the parameters and number of the piece with the most metal or else the middle one, the slices and the metal."""
 
 
 @dataclass
@@ -55,6 +59,8 @@ class VolumeReport:
         The middle slice's index and image.
     preview_metal : boolean array or None
         Its metal.
+    metal_pixels : dict
+        How many pixels of metal each slice has that has any.
     """
 
     output: Path
@@ -65,6 +71,7 @@ class VolumeReport:
     notes: dict[int, list[str]]
     preview: tuple[int, np.ndarray]
     preview_metal: np.ndarray | None = None
+    metal_pixels: dict[int, int] = field(default_factory=dict)
 
 
 def _image_or_nan(job: Job, store: Store, failed: dict[int, str], index: int) -> np.ndarray:
@@ -87,6 +94,7 @@ def run_job(
     output, count = output.absolute(), job.count
     check_output(output, job.finish(Stack(job.shape, job.read), {}).stack.shape)
     store, failed = Store(output.resolve().with_name(output.name + ".partial")), {}
+    was_begun = store.folder.exists()
     with connected(scheduler) as client, store.locked():
         if restart:
             store.clear()
@@ -118,36 +126,52 @@ def run_job(
         stem, suffix = split_name(output)
         incomplete = output.with_name(f"{stem}{'.incomplete' if suffix else '-incomplete'}{suffix}")
         write_images(target := incomplete if failed else output, images, scratch=store.folder)
-        reasons, notes = (
-            Counter(r["stop_reason"] for r in records.values()),
-            {n: r["notes"] for n, r in records.items()},
-        )
         shown = middle if count == len(stack) else len(stack) // 2
-        preview, metal = (shown, stack[shown]), metals[shown] > 0.5
+        summary = VolumeReport(
+            output=target,
+            failed=dict(sorted(failed.items())),
+            resumed=len(finished),
+            parameters=records[middle]["parameters"],
+            stop_reasons=dict(Counter(record["stop_reason"] for record in records.values())),
+            notes={index: record["notes"] for index, record in records.items()},
+            preview=(shown, stack[shown]),
+            preview_metal=metals[shown] > 0.5,
+            metal_pixels={index: amount for index in records if (amount := store.metal_pixels(index))},
+        )
+        fullest = max(summary.metal_pixels, key=summary.metal_pixels.__getitem__, default=middle)
         if look is not None:
-            look(records[middle]["parameters"], middle, stack, metals)
+            look(records[fullest]["parameters"], fullest, stack, metals)
         if not failed:
             store.clear()
-    return VolumeReport(
-        target,
-        dict(sorted(failed.items())),
-        len(finished),
-        records[middle]["parameters"],
-        dict(reasons),
-        notes,
-        preview,
-        metal,
-    )
+        if not failed and was_begun:
+            _remove_stale(incomplete)
+    return summary
+
+
+def _remove_stale(incomplete: Path) -> None:
+    """Remove what a run with failed slices wrote, unless somebody has put other files there."""
+    with suppress(FileError, OSError):
+        if incomplete.is_dir():
+            check_output(incomplete, (2,))
+            shutil.rmtree(incomplete)
+        else:
+            incomplete.unlink(missing_ok=True)
 
 
 def scan_job(scan: Scan, recipe: Recipe) -> Job:
     return ScanJob(scan, recipe) if scan.cone is None else ConeJob(scan, recipe)
 
 
-def dicom_job(series: Sequence[Series], output: Path, options: Mapping[str, object]) -> DicomJob:
+def dicom_job(series: Sequence[Series], chosen: slice, output: Path, options: Mapping[str, object]) -> DicomJob:
     if len(series) > 1 and not is_dicom_output(output):
         raise ValueError(f"one array holds one series; choose with `series` among: {'; '.join(map(str, series))}")
-    return DicomJob([source for each in series for source in each.sources], is_dicom_output(output), options)
+    job = DicomJob(series, chosen, is_dicom_output(output), options)
+    if output.exists() and is_dicom_output(output) and (others := results_of_other_inputs(output, job.files)):
+        check_output(output, job.shape, [file.path for file in job.files])
+        warnings.warn(
+            f"{output} holds the result of another input, which is replaced: {'; '.join(others)}", stacklevel=3
+        )
+    return job
 
 
 def reconstruct_volume(
@@ -171,13 +195,13 @@ def reconstruct_volume(
 
     Parameters
     ----------
-    source : Scan, list of Series, or the path of a NIfTI volume
+    source : Scan, list of Series, or the path of a NIfTI, NRRD or MetaImage volume
         From `read_scan` or `find_series`. Choose a range of a scan with ``scan[start:stop]``.
     output : path
-        ``.npy``, ``.tif``, ``.h5``, ``.zarr``, ``.ome.zarr``, ``.nii`` or ``.nii.gz``; ``.png`` for a folder of
-        pictures; no extension for a DICOM series.
+        ``.npy``, ``.tif``, ``.h5``, ``.zarr``, ``.ome.zarr``, ``.nii``, ``.nii.gz``, ``.nrrd`` or ``.mha``;
+        ``.png`` for a folder of pictures; no extension for a DICOM series.
     mar : bool
-        Reduce metal artifacts. DICOM and NIfTI input always does.
+        Reduce metal artifacts. Input that is images always does.
     size, pixel_size, impl
         As in `Scan.operator`.
     memory : float, optional
@@ -191,15 +215,18 @@ def reconstruct_volume(
     **options
         For `reconstruct`, `reduce_metal_artifacts` or `reduce_image_artifacts`. Unknown names are refused.
         Without ``mar``, ``method="fbp"`` gives filtered back-projection, and takes a ``filter``.
+        For images, ``metal`` may be the path of a volume, which is placed by its own geometry.
     """
-    if isinstance(source, Scan):
-        job = scan_job(source, Recipe(mar, size, pixel_size, impl, memory, options))
-    elif size is not None or pixel_size is not None:
-        raise ValueError("images keep their own `size` and `pixel_size`")
-    elif isinstance(source, str | Path) and is_nifti(Path(source)):
-        job = NiftiJob(Path(source), slice(None), options)
-    elif isinstance(source, Sequence) and source and all(isinstance(each, Series) for each in source):
-        job = dicom_job(cast(Sequence[Series], source), Path(output), options)
-    else:
-        raise TypeError(f"`source` must be a Scan, a list of DICOM series or a NIfTI file, got {type(source).__name__}")
-    return run_job(job, Path(output), scheduler, progress, restart)
+    with output_path(output) as target:
+        if isinstance(source, Scan):
+            job = scan_job(source, Recipe(mar, size, pixel_size, impl, memory, options))
+        elif size is not None or pixel_size is not None:
+            raise ValueError("images keep their own `size` and `pixel_size`")
+        elif isinstance(source, str | Path) and volume_format(Path(source)):
+            job = VolumeFileJob(Path(source), slice(None), options)
+        elif isinstance(source, Sequence) and source and all(isinstance(each, Series) for each in source):
+            job = dicom_job(cast(Sequence[Series], source), slice(None), target, options)
+        else:
+            kinds = "a Scan, a list of DICOM series, or a NIfTI, NRRD or MetaImage file"
+            raise TypeError(f"`source` must be {kinds}, got {type(source).__name__}")
+        return run_job(job, target, scheduler, progress, restart)

@@ -51,6 +51,12 @@ class Store:
             mask.flat[self._load(index, "metal")] = True
         return mask
 
+    def metal_pixels(self, index: int) -> int:
+        try:
+            return len(self._load(index, "metal"))
+        except KeyError:
+            return 0
+
     def record(self, index: int) -> dict[str, Any]:
         return json.loads(self._load(index, "record").item())
 
@@ -111,7 +117,9 @@ class Store:
             run = json.loads(path.read_bytes())
             if (run["format"], run["version"]) != (FORMAT, VERSION):
                 raise self._refusal(f"it was begun by a newer odl-tvmar (version {run['version']})")
-            before, now, job.shared = run["settings"], job.settings(), run["shared"]
+            before = job.take_up(run["settings"])
+            now = job.settings()
+            job.shared = run["shared"]
             sources = {int(index): source for index, source in run["samples"].items()}
         for name in sorted(before.keys() | now.keys()):
             if before.get(name) != now.get(name):

@@ -6,21 +6,22 @@ from pathlib import Path
 import h5py
 
 from ...scan import Scan
+from ..archives import is_archive
 from ..contents import Contents
 from ..errors import check_readable
 from ..read_options import ReadOptions
 from .data_exchange import read_data_exchange
-from .dicom import is_dicom
+from .dicom_files import is_dicom
 from .hdf5 import read_dataset
 from .matlab import read_matlab
 from .native import read_native
 from .nexus import read_nexus
-from .nifti import is_nifti
 from .numpy_files import read_csv, read_npy, read_npz, read_raw
 from .picture_folders import read_folder
 from .pictures import SUFFIXES, read_picture_file
 from .ptr import read_ptr
 from .scanner_folders import HEADER_SUFFIXES, find_header, read_scanner_header
+from .volumes import volume_format
 
 Reader = Callable[[Path, ReadOptions], Contents | Scan]
 
@@ -50,10 +51,12 @@ _READERS: dict[str, Reader] = {
 
 def read_file(path: Path, options: ReadOptions) -> Contents | Scan:
     check_readable(path)
-    if is_nifti(path):
-        raise ValueError("NIfTI files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
+    if name := volume_format(path):
+        raise ValueError(f"{name} files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
     if path.suffix.lower() not in _READERS and is_dicom(path):
         raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
+    if is_archive(path):
+        raise ValueError("the archive holds no DICOM files; unpack a scan first")
     if path.is_dir():
         header = find_header(path)
         return read_folder(path, options) if header is None else read_scanner_header(header, options)

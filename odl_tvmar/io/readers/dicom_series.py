@@ -5,15 +5,17 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pydicom
 
 from ..errors import FileError
-from .dicom import DESCRIPTION, Source, candidates, lenient, read_header, why_not_a_slice
+from .dicom_files import Source, candidates, is_collection, lenient, read_header, why_not_a_slice
 from .dicom_frames import classic_header, frame_count, is_enhanced
 
-_REFORMATS = "REFORMAT", "MPR", "CPR", "CURVED"
+SOFTWARE = "odl-tvmar"
+_REFORMATS, _CURVED_REFORMATS = ("REFORMAT", "MPR"), ("CPR", "CURVED")
 _PROJECTIONS = "MIP", "MINIP", "MAX_IP", "MIN_IP", "MAXIMUM", "MINIMUM", "VRT", "PJN"
 _MAPS = "IODINE", "MAT_", "MD", "EFF_ATOMIC_NUM", "ELECTRON_DENSITY", "PERFUSION", "ZEFF"
 _SCREENS = "SCREEN", "DOSE", "PROT"
@@ -29,6 +31,7 @@ class Series:
     description: str
     files: tuple[Path, ...]
     frames: tuple[int | None, ...] = ()
+    patient: str = ""
 
     @property
     def sources(self) -> list[Source]:
@@ -67,9 +70,27 @@ def _why_unsuited(dataset: pydicom.Dataset) -> str | None:
     unit = str(dataset.get("RescaleType") or "HU").upper()
     if has(_MAPS) or not unit.startswith(("HU", "HOUNS", "US")):
         return "a map of something other than HU, such as iodine"
-    if has(_REFORMATS) or ("ORIGINAL" not in words and abs(_normal(dataset)[2]) < _MOST_TILT):
+    # Scanners call axial series MPR too, so only the orientation gives the plane.
+    is_across = abs(_normal(dataset)[2]) < _MOST_TILT
+    if has(_CURVED_REFORMATS) or (is_across and (has(_REFORMATS) or "ORIGINAL" not in words)):
         return "a reformat"
     return None
+
+
+def is_ours(dataset: pydicom.Dataset) -> bool:
+    return str(dataset.get("DerivationDescription")).startswith(SOFTWARE)
+
+
+def patient_of(dataset: pydicom.Dataset) -> str:
+    return str(dataset.get("PatientID") or dataset.get("PatientName") or "")
+
+
+class _Key(NamedTuple):
+    is_our_result: bool
+    patient: str
+    uid: str
+    number: str
+    description: str
 
 
 def _headers(file: Path) -> Iterator[tuple[int | None, pydicom.Dataset]]:
@@ -84,17 +105,15 @@ class _Sorter:
     def __init__(self, is_chosen: bool, wanted: str | None) -> None:
         self._is_chosen, self._wanted = is_chosen, wanted
         self._seen: set[tuple[object, ...]] = set()
-        self.series: dict[tuple[bool, str, str, str], list[tuple[float, int, Path, int | None]]] = defaultdict(list)
+        self.series: dict[_Key, list[tuple[float, int, Path, int | None]]] = defaultdict(list)
         self.passed_over: Counter[str] = Counter()
         self.doubts: set[str] = set()
         self.problem: FileError | None = None
 
     def add(self, file: Path, frame: int | None, dataset: pydicom.Dataset) -> None:
         uid, number, text = (str(dataset.get(f"Series{key}") or "") for key in ("InstanceUID", "Number", "Description"))
-        reason, identity = (
-            why_not_a_slice(dataset),
-            (uid, dataset.get("SOPInstanceUID") or file, frame, height(dataset)),
-        )
+        reason = why_not_a_slice(dataset)
+        identity = patient_of(dataset), uid, dataset.get("SOPInstanceUID") or file, frame, height(dataset)
         if reason is None and (kind := _why_unsuited(dataset)):
             if self._is_chosen or self._wanted in (uid, number):
                 self.doubts.add(kind)
@@ -110,19 +129,21 @@ class _Sorter:
             raise ValueError("the file has no image; it may be truncated")
         self._seen.add(identity)
         place = height(dataset), int(dataset.get("InstanceNumber") or 0)
-        self.series[text == DESCRIPTION, uid, number, text].append((*place, file, frame))
+        is_our_result = is_ours(dataset) and "SourceImageSequence" in dataset
+        self.series[_Key(is_our_result, patient_of(dataset), uid, number, text)].append((*place, file, frame))
 
 
 def find_series(path: str | Path, wanted: str | None = None) -> list[Series]:
-    """Return the CT series of a file or of a folder and its subfolders, or only the one with this number or UID.
+    """Return the CT series of a file, a folder tree, a zip archive or a DICOMDIR, or those with this number or UID.
 
     Scout views, reformats, MIPs, material maps, dose reports and copies are passed over with a warning, and other
     files and this package's own results without. A file whose header is damaged is put into the first series, so that
     it is reported when that series is read.
     """
     path = Path(path).absolute()
-    sorter, damaged = _Sorter(not path.is_dir(), wanted), []
-    for file in candidates(path) if path.is_dir() else [path]:
+    sorter = _Sorter(not is_collection(path), wanted)
+    damaged = []
+    for file in candidates(path) if is_collection(path) and path.exists() else [path]:
         try:
             with lenient(file):
                 for frame, dataset in _headers(file):
@@ -131,10 +152,13 @@ def find_series(path: str | Path, wanted: str | None = None) -> list[Series]:
             damaged.append(file)
             sorter.problem = error
     if not (found := sorter.series):
-        raise sorter.problem or FileError(f"{path}: the folder holds no DICOM files")
-    keys = [key for key in sorted(found) if (wanted in key[1:3] if wanted else key[0] == min(found)[0])]
+        raise sorter.problem or FileError(f"{path}: it holds no DICOM files")
+    if wanted:
+        keys = [key for key in sorted(found) if wanted in (key.uid, key.number)]
+    else:
+        keys = [key for key in sorted(found) if not key.is_our_result] or sorted(found)
     if not keys:
-        known = ", ".join(repr(key[2] or key[1]) for key in found)
+        known = ", ".join(repr(key.number or key.uid) for key in found)
         raise FileError(f"{path}: there is no series {wanted!r}, only {known}")
     for reason, count in sorter.passed_over.items():
         warnings.warn(f"passed over {count} of the pictures: {reason}", stacklevel=2)
@@ -144,5 +168,7 @@ def find_series(path: str | Path, wanted: str | None = None) -> list[Series]:
     for key in keys:
         sources = [entry[2:] for entry in sorted(found[key])] + [(file, None) for file in damaged if key == keys[0]]
         files, frames = zip(*sources, strict=True)
-        series.append(Series(*key[1:], files, frames if any(frame is not None for frame in frames) else ()))
+        if all(frame is None for frame in frames):
+            frames = ()
+        series.append(Series(key.uid, key.number, key.description, files, frames, key.patient))
     return series

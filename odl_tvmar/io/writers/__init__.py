@@ -2,18 +2,22 @@
 
 import json
 import math
+import os
+import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ...extras import require
 from ..atomic import check_room, check_writable, replacing
 from ..errors import blaming
 from ..images import FORMAT, Images
-from .dicom import is_our_series, write_dicom
+from .dicom import write_dicom
+from .dicom_folders import is_our_series
 from .image_files import write_hdf5, write_npy, write_png, write_tiff, write_zarr
-from .nifti import write_nifti
 from .ome_zarr import write_ome_zarr
+from .volumes import write_metaimage, write_nifti, write_nrrd
 
 _WRITERS: dict[str, Callable[[Path, Images], None]] = {
     ".npy": write_npy,
@@ -26,23 +30,42 @@ _WRITERS: dict[str, Callable[[Path, Images], None]] = {
     ".ome.zarr": write_ome_zarr,
     ".nii": write_nifti,
     ".nii.gz": write_nifti,
+    ".nrrd": write_nrrd,
+    ".mha": write_metaimage,
     ".dcm": write_dicom,
     "": write_dicom,
 }
-
-
-_ONE_SPACING = write_tiff, write_nifti, write_ome_zarr
+_ONE_SPACING = write_tiff, write_nifti, write_nrrd, write_metaimage, write_ome_zarr
+_EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,5}")
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """Return the stem and the extension, which may have two parts."""
-    suffix = "".join(path.suffixes[-2:])
-    suffix = suffix if suffix.lower() in _WRITERS else path.suffix
-    return path.name.removesuffix(suffix), suffix
+    """Return the stem and the extension, which may have two parts. A folder such as ``p01_2.5mm`` has none."""
+    for suffix in "".join(path.suffixes[-2:]), path.suffix:
+        if suffix.lower() in _WRITERS:
+            return path.name.removesuffix(suffix), suffix
+    if path.is_dir() or not _EXTENSION.fullmatch(path.suffix):
+        return path.name, ""
+    return path.stem, path.suffix
+
+
+@contextmanager
+def output_path(name: str | Path) -> Iterator[Path]:
+    """Yield the output's path. `Path` forgets a last slash, so a folder such as ``out.v2/`` is made to show it."""
+    path = Path(name)
+    is_made = str(name).endswith(("/", os.sep)) and not path.exists() and split_name(path)[1].lower() not in _WRITERS
+    if is_made:
+        check_writable(path)
+        path.mkdir()
+    try:
+        yield path
+    finally:
+        if is_made and not any(path.iterdir()):
+            path.rmdir()
 
 
 def is_dicom_output(path: Path) -> bool:
-    return _WRITERS.get(path.suffix.lower()) is write_dicom
+    return _WRITERS.get(split_name(path)[1].lower()) is write_dicom
 
 
 def _is_earlier_output(folder: Path) -> bool:
@@ -66,7 +89,9 @@ def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Pat
     with blaming(path):
         if suffix not in _WRITERS:
             known = ", ".join(filter(None, _WRITERS))
-            raise ValueError(f"the extension must be one of {known}, or none for a folder of DICOM files")
+            raise ValueError(
+                f"the extension must be one of {known}, or none for a folder of DICOM files, whose name may end in /"
+            )
         if suffix == ".dcm" and count > 1:
             raise ValueError(f"a .dcm file holds one slice, but there are {count}; name a folder, without an extension")
         if suffix.endswith(".zarr"):

@@ -1,5 +1,6 @@
 """Writing DICOM: a series derived from the input's, or a new study for images reconstructed from a scan."""
 
+import copy
 import datetime
 import warnings
 from pathlib import Path
@@ -10,19 +11,11 @@ from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
 from ..images import Images
-from ..readers.dicom import (
-    DESCRIPTION,
-    Source,
-    hounsfield_of,
-    lenient,
-    padding_range,
-    read_header,
-    read_slice,
-    rescale,
-    upright_axes,
-)
+from ..readers.dicom import hounsfield_of, padding_range, rescale, upright_axes
+from ..readers.dicom_files import Source, lenient, read_header, read_slice
+from ..readers.dicom_series import SOFTWARE
+from .dicom_folders import SeriesKey, folders_for, series_key
 
-SOFTWARE = "odl-tvmar"
 _OUTDATED = (
     "PixelData",
     "SmallestImagePixelValue",
@@ -41,6 +34,15 @@ _UNKNOWN = (
 )
 """The standard wants these present, if empty."""
 _MOST_STORED = 32000
+_LONGEST_DESCRIPTION = 64
+_ADDED_TO_NUMBER = 1000
+
+
+def _description(source: pydicom.Dataset) -> str:
+    """Return a description by which a viewer's list shows what the series came from."""
+    form = "MAR of {}, not for diagnosis"
+    name = str(source.get("SeriesDescription") or f"series {source.get('SeriesNumber') or 0}")
+    return form.format(name[: _LONGEST_DESCRIPTION - len(form.format(""))].strip())
 
 
 def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.ndarray]:
@@ -58,15 +60,16 @@ def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.nda
         dataset = pydicom.Dataset()
         for element in original:
             if element.keyword not in _OUTDATED and element.tag.element != 0:
-                dataset.add(element)
+                dataset.add(copy.copy(element))
         reference = pydicom.Dataset()
         reference.ReferencedSOPClassUID = dataset.setdefault("SOPClassUID", CTImageStorage).value
         reference.ReferencedSOPInstanceUID = original.get("SOPInstanceUID", "")
         if source.frame is not None:
             reference.ReferencedSOPClassUID = read_header(source.path).get("SOPClassUID", CTImageStorage)
             reference.ReferencedFrameNumber = source.frame + 1
-        dataset.SourceImageSequence, dataset.SeriesDescription = [reference], DESCRIPTION
-        dataset.SeriesNumber = (int(original.get("SeriesNumber") or 0) + 1000) % 2**31
+        dataset.SourceImageSequence = [reference]
+        dataset.SeriesDescription = _description(original)
+        dataset.SeriesNumber = (int(original.get("SeriesNumber") or 0) + _ADDED_TO_NUMBER) % 2**31
         return dataset, np.where(is_changed, values, stored).astype(stored.dtype.newbyteorder("<"))
 
 
@@ -134,8 +137,10 @@ def _decimals(*numbers: float) -> list[str]:
 
 def write_dicom(path: Path, images: Images) -> None:
     """Write one file if ``path`` ends in .dcm, and a folder otherwise. Each source series gets a new series."""
-    study, now = _NewStudy(images) if images.sources is None else None, datetime.datetime.now()
-    series: dict[str, tuple[int, str]] = {}
+    study = _NewStudy(images) if images.sources is None else None
+    now = datetime.datetime.now()
+    series: dict[SeriesKey, tuple[int, str]] = {}
+    folders = folders_for(source for index, source in enumerate(images.sources or ()) if index not in images.missing)
     if path.suffix.lower() != ".dcm":
         path.mkdir()
     for index in range(len(images.stack)):
@@ -145,7 +150,11 @@ def write_dicom(path: Path, images: Images) -> None:
             dataset, pixels = _derived((images.sources or [])[index], images.stack[index])
         else:
             dataset, pixels = study.slice(index)
-        number, uid = series.setdefault(str(dataset.get("SeriesInstanceUID")), (len(series) + 1, generate_uid()))
+        number, uid = series.setdefault(series_key(dataset), (len(series) + 1, generate_uid()))
+        target = path
+        if path.is_dir():
+            target = path / folders.get(series_key(dataset), "") / f"series{number}_{index:05}.dcm"
+            target.parent.mkdir(parents=True, exist_ok=True)
         dataset.SeriesInstanceUID, dataset.SOPInstanceUID = uid, generate_uid()
         kinds = dataset.get("ImageType")
         dataset.ImageType = [
@@ -160,14 +169,4 @@ def write_dicom(path: Path, images: Images) -> None:
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pydicom")
-            dataset.save_as(
-                path / f"series{number}_{index:05}.dcm" if path.is_dir() else path, enforce_file_format=True
-            )
-
-
-def is_our_series(folder: Path) -> bool:
-    """Say whether a folder holds nothing but files written by `write_dicom`."""
-    try:
-        return all(str(read_header(file).DerivationDescription).startswith(SOFTWARE) for file in folder.iterdir())
-    except Exception:  # Whatever cannot be read is somebody else's.
-        return False
+            dataset.save_as(target, enforce_file_format=True)

@@ -1,0 +1,19 @@
+"""``tvmar train``."""
+
+from pathlib import Path
+from typing import Any
+
+from ..training.run import Progress, train
+from .console import say
+
+
+def _say_progress(progress: Progress) -> None:
+    losses = f"error {progress.error_ratio:.3f} of the input's, detector's loss {progress.detector_loss:.3f}"
+    say(f"round {progress.rounds_done}: {losses}")
+
+
+def run_train(slices: Path, output: Path, **options: Any) -> None:
+    if train(slices, output, report=_say_progress, **options):
+        say(f"wrote {output}, for tvmar mar --model-folder; its subfolder 'work' is needed only to train on")
+    else:
+        say(f"wrote {output}, unfinished; the same command resumes")

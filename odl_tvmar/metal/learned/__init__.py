@@ -1,0 +1,1 @@
+"""The trained method for images: two small networks, and the reprojections that they are given."""

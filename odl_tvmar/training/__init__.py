@@ -1,0 +1,5 @@
+"""Training the networks of ``method="learned"`` on simulated metal in real slices. It needs the ``train`` extra."""
+
+from .run import train
+
+__all__ = ["train"]

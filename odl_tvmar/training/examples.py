@@ -1,0 +1,100 @@
+"""Simulated cases with the corrector's inputs, kept in files from which training cuts its patches."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..io.atomic import replacing
+from ..metal.learned.inputs import CHANNELS, Reprojection
+from ..metal.learned.networks import CORRECTOR, FAINTEST_METAL, Networks
+from ..metal.scanner import dilate
+from .anatomy import Slice
+from .cases import Case, random_case
+from .draws import Draws
+from .streaks import Gantry
+
+TRUTH, TRUE_METAL, SHARE, LESIONS = range(len(CHANNELS), len(CHANNELS) + 4)
+"""The planes of an example that follow the corrector's inputs."""
+_SIZES, _SIZE_ODDS = (192, 256, 320, 416), (4, 10, 3, 1)
+_WITHOUT_METAL = 0.08
+_FALSE_ALARM = 0.15
+"""The odds that the corrector is shown a case without metal, against one with it."""
+_REFINING = 0.6
+"""The share of examples that are for the second pass."""
+
+
+def _mask_in_use(draws: Draws, case: Case, networks: Networks | None) -> np.ndarray:
+    """Return the detector's mask, or one as a user might give it. It is never empty."""
+    if networks is not None and draws.chance(0.7):
+        mask = networks.find_metal(case.image)
+    elif draws.chance(0.5):
+        mask = case.metal
+    elif draws.chance(0.7):
+        mask = case.image > min(draws.uniform(2, 3), 0.95 * case.image.max())
+    else:
+        mask = dilate(case.share > 0.5, draws.one_of([0, 1, 1.5]))
+    if mask.any():
+        return mask
+    return case.metal if case.metal.any() else case.image >= case.image.max() - 0.2
+
+
+def _example(draws: Draws, case: Case, networks: Networks | None) -> np.ndarray:
+    reprojection = Reprojection(case.image, _mask_in_use(draws, case, networks))
+    inputs = reprojection.inputs()
+    if networks is not None and draws.chance(_REFINING):
+        inputs = reprojection.inputs(networks.network(CORRECTOR)(inputs))
+    return np.concatenate([inputs, [case.truth, case.metal, case.share, case.lesions]], dtype=np.float16)
+
+
+def write_examples(path: Path, draws: Draws, people: list[list[Slice]], count: int, weights: Path | None) -> None:
+    """Write ``[example, plane, x, y]`` for one random scanner. Without ``weights``, all are for the first pass."""
+    gantry = Gantry(draws, draws.one_of(_SIZES, _SIZE_ODDS))
+    networks = None if weights is None else Networks(weights)
+    cases = (random_case(draws, people, gantry, not draws.chance(_WITHOUT_METAL)) for _ in range(count))
+    with replacing(path) as draft:
+        np.save(draft, [_example(draws, case, networks) for case in cases])
+
+
+class Patches:
+    """Random patches of the examples in some files, turned and mirrored."""
+
+    def __init__(self, paths: list[Path], draws: Draws) -> None:
+        self._draws = draws
+        self._examples = [example for path in paths for example in np.load(path, mmap_mode="r")]
+        self._metal = [np.argwhere(example[1]) for example in self._examples]
+        self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in self._examples])
+        self._bright = [self._brightest(example) for example in self._examples]
+
+    @staticmethod
+    def _brightest(example: np.ndarray) -> list[np.ndarray]:
+        """Return the places of the metal, and of what is most easily taken for it."""
+        image = example[0].astype(np.float32)
+        metal = example[TRUE_METAL] > 0
+        others = np.where(dilate(metal, 2), -1, image)
+        groups = np.argwhere(metal), np.argwhere(others >= max(0.8 * others.max(), FAINTEST_METAL))
+        return [places for places in groups if len(places)] or [np.zeros((1, 2))]
+
+    def _cut(self, example: np.ndarray, middle: np.ndarray, size: int) -> np.ndarray:
+        x, y = np.clip(middle - size / 2, 0, example.shape[-1] - size).astype(int)
+        patch = np.rot90(example[:, x : x + size, y : y + size], int(self._draws.integers(4)), (1, 2))
+        return patch[:, ::-1] if self._draws.chance(0.5) else patch
+
+    def for_corrector(self, count: int, size: int) -> np.ndarray:
+        """Return whole patches, most of them near the metal."""
+        patches = []
+        for index in self._draws.choice(len(self._examples), count, p=self._odds / self._odds.sum()):
+            example = self._examples[index]
+            if self._draws.chance(0.8):
+                middle = self._draws.one_of(self._metal[index]) + self._draws.normal(0, size / 5, 2)
+            else:
+                middle = self._draws.uniform(0, example.shape[-1], 2)
+            patches.append(self._cut(example, middle, size))
+        return np.array(patches)
+
+    def for_detector(self, count: int, size: int) -> np.ndarray:
+        """Return patches of the image and its true metal, around bright pixels."""
+        patches = []
+        for index in self._draws.integers(len(self._examples), size=count):
+            middle = self._draws.one_of(self._draws.one_of(self._bright[index])) + self._draws.normal(0, size / 6, 2)
+            patches.append(self._cut(self._examples[index], middle, size)[[0, TRUE_METAL]])
+        return np.array(patches)

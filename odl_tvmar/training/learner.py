@@ -1,0 +1,101 @@
+"""The networks with their optimisers: one step of training, checkpoints and export."""
+
+import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..io.atomic import replacing
+from ..io.errors import blaming
+from ..metal.learned.inputs import CHANNELS
+from ..metal.learned.networks import CORRECTOR, DETECTOR
+from .examples import Patches
+from .losses import corrector_loss, detector_loss
+from .models import Corrector, Detector, export
+from .muon import Muon
+
+_CHECKPOINT_VERSION = 1
+_CORRECTOR_BATCH, _CORRECTOR_PATCH = 8, 96
+_DETECTOR_BATCH, _DETECTOR_PATCH = 8, 56
+_MUON_RATE, _ADAM_RATE, _DECAY = 6e-3, 1e-3, 0.02
+_AVERAGED_STEPS = 200
+"""The exported weights are a moving average over about so many steps."""
+
+
+def _tensor(patches: np.ndarray) -> Tensor:
+    return torch.from_numpy(patches).float()
+
+
+class _Trained:
+    """A network, its optimisers, and the moving average of its weights."""
+
+    def __init__(self, model: Corrector | Detector) -> None:
+        self.model = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.average = copy.deepcopy(self.model)
+        inner: list[Tensor] = []
+        outer: list[Tensor] = []
+        for name, parameter in model.named_parameters():
+            is_inner = parameter.ndim == 4 and "head" not in name
+            (inner if is_inner else outer).append(parameter)
+        self.muon = Muon(inner, _MUON_RATE, _DECAY)
+        self.adam = torch.optim.Adam(outer, _ADAM_RATE, betas=(0.9, 0.99), fused=False, foreach=True)
+        self.parts: list[Any] = [self.model, self.average, self.muon, self.adam]
+
+    def descend(self, loss: Tensor, rate: float, step: int) -> None:
+        self.model.zero_grad()
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0, error_if_nonfinite=True)
+        for optimiser, full_rate in (self.muon, _MUON_RATE), (self.adam, _ADAM_RATE):
+            optimiser.param_groups[0]["lr"] = rate * full_rate
+            optimiser.step()
+        share = max(1 / _AVERAGED_STEPS, 8 / (step + 8))
+        for average, parameter in zip(self.average.parameters(), self.model.parameters(), strict=True):
+            average.data.lerp_(parameter.data, share)
+
+
+class Learner:
+    def __init__(self, seed: int, threads: int) -> None:
+        torch.manual_seed(seed)
+        torch.set_num_threads(threads)
+        self.corrector = _Trained(Corrector())
+        self.detector = _Trained(Detector())
+        self.steps = 0
+
+    def step(self, patches: Patches, rate: float) -> tuple[float, float]:
+        """Return the corrector's error over its input's, and the detector's loss. ``rate`` is from 0 to 1."""
+        batch = _tensor(patches.for_corrector(_CORRECTOR_BATCH, _CORRECTOR_PATCH))
+        channels = batch[:, : len(CHANNELS)].contiguous(memory_format=torch.channels_last)
+        loss, ratio = corrector_loss(self.corrector.model(channels), batch)
+        self.corrector.descend(loss, rate, self.steps)
+
+        batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
+        loss = detector_loss(self.detector.model(batch[:, :1]), batch)
+        self.detector.descend(loss, rate, self.steps)
+        self.steps += 1
+        return ratio, loss.item()
+
+    def export(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        export(self.corrector.average, folder / CORRECTOR)
+        export(self.detector.average, folder / DETECTOR)
+
+    def save(self, path: Path, recipe: dict[str, Any]) -> None:
+        states = [part.state_dict() for part in self.corrector.parts + self.detector.parts]
+        with replacing(path) as draft:
+            torch.save({"version": _CHECKPOINT_VERSION, "recipe": recipe, "steps": self.steps, "states": states}, draft)
+
+    def load(self, path: Path, recipe: dict[str, Any]) -> None:
+        """Go on from a checkpoint of the same recipe. Only tensors and plain values are read from it."""
+        with blaming(path):
+            saved = torch.load(path, weights_only=True)
+            if saved["version"] != _CHECKPOINT_VERSION:
+                raise ValueError(f"it has version {saved['version']}; this release reads {_CHECKPOINT_VERSION}")
+            for name, value in recipe.items():
+                if saved["recipe"][name] != value:
+                    raise ValueError(f"it was trained with other {name}; use the same, or another output folder")
+        for part, state in zip(self.corrector.parts + self.detector.parts, saved["states"], strict=True):
+            part.load_state_dict(state)
+        self.steps = saved["steps"]

@@ -1,0 +1,60 @@
+"""What the networks minimise. Erasing anatomy costs more than leaving a streak of the same size."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..metal.learned.inputs import CHANNELS
+from ..metal.learned.networks import FAINTEST_METAL
+from .anatomy import BONE
+from .examples import LESIONS, SHARE, TRUTH
+
+_METAL, _HIDDEN = CHANNELS.index("metal"), CHANNELS.index("hidden")
+_BONE_WEIGHT, _LESION_WEIGHT, _NEAR_WEIGHT = 0.8, 2.0, 2.0
+"""Added to a pixel's weight of one."""
+_FADED_LESION, _FADED_EDGE = 0.6, 0.25
+"""An error that weakens a lesion or an edge costs this much more, and one that strengthens it this much less."""
+_FAINT = 0.012
+"""In HU / 1000: lesions and errors far below this do not matter."""
+_EDGES, _SQUARES = 0.6, 0.5
+"""The weights of the error's differences and of its root mean square, beside its mean size."""
+_RELATIVE, _MILD = 0.75, 0.06
+"""A patch's loss is divided by this power of its input's plus that of mild streaks, so that faint ones count too."""
+_FALSE_METAL, _FEW_PIXELS = 2.0, 20
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.mean(dim=(1, 2))
+
+
+def corrector_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
+    """Return the loss, and the mean ratio of the output's RMS error to the input's."""
+    truth = batch[:, TRUTH]
+    lesions = batch[:, LESIONS] / (batch[:, LESIONS].abs() + _FAINT)
+    counted = (1 - batch[:, _METAL]) * torch.where(batch[:, SHARE] > 0, 0.15, 1.0)
+    weights = 1 + _BONE_WEIGHT * (truth > BONE) + _LESION_WEIGHT * lesions.abs() + _NEAR_WEIGHT * batch[:, _HIDDEN]
+    weights *= counted
+    error = (output[:, 0] - truth) * weights
+    before = (batch[:, 0] - truth) * weights
+
+    squares = _mean(error * error).add(1e-8).sqrt()
+    loss = _mean(error.abs() - _FADED_LESION * lesions * error) + _SQUARES * squares
+    for axis in 1, 2:
+        both = torch.minimum(
+            weights.narrow(axis, 1, truth.shape[axis] - 1), weights.narrow(axis, 0, truth.shape[axis] - 1)
+        )
+        step_error = (output[:, 0] - truth).diff(dim=axis) * both
+        loss += _EDGES * _mean(step_error.abs() - _FADED_EDGE * truth.diff(dim=axis).sign() * step_error)
+    squares_before = _mean(before * before).sqrt()
+    scale = (_mean(before.abs()) + _SQUARES * squares_before + _MILD) ** _RELATIVE
+    return (loss / scale).mean(), float((squares.detach() / (squares_before + _MILD)).mean())
+
+
+def detector_loss(log_odds: Tensor, batch: Tensor) -> Tensor:
+    """Return the cross-entropy of the bright pixels. A small piece counts about as much as a large one."""
+    image, metal = batch.split(1, dim=1)
+    is_bright = image > FAINTEST_METAL
+    is_apart = functional.max_pool2d(metal, 5, stride=1, padding=2) == 0
+    weights = is_bright * torch.where(is_apart, _FALSE_METAL, 1.0)
+    entropy = functional.binary_cross_entropy_with_logits(log_odds, metal, weights, reduction="none")
+    return (entropy.sum(dim=(1, 2, 3)) / (is_bright.sum(dim=(1, 2, 3)) + _FEW_PIXELS) ** _RELATIVE).mean()

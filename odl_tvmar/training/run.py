@@ -1,0 +1,171 @@
+"""Training in rounds. While the networks learn from the latest examples, a second process simulates the next."""
+
+import hashlib
+import multiprocessing
+import os
+import shutil
+import time
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..extras import require
+from ..operators import set_num_threads
+from ..options import positive, whole_number
+from .anatomy import Slice, read_people
+from .draws import Draws
+from .examples import Patches, write_examples
+
+ROUNDS, STEPS, CASES = 56, 400, 144
+_CASES_PER_SCANNER = 24
+_KEPT_ROUNDS = 20
+"""Patches are cut from the examples of so many rounds."""
+_LAG = 3
+"""A round's examples are made with the weights from so many rounds before, so that they are ready in time."""
+_WARM_UP_STEPS, _COOLING_SHARE, _LAST_RATE = 100, 0.5, 0.02
+_EXAMPLES, _PATCHES = range(2)
+"""Two streams of random numbers."""
+
+_people: list[list[Slice]] = []
+
+
+class Progress(NamedTuple):
+    rounds_done: int
+    error_ratio: float
+    """On the training patches: the RMS error of the corrector's output over that of its input."""
+    detector_loss: float
+
+
+def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
+    set_num_threads(1)
+    _people[:] = read_people(folder, leave_out)
+
+
+def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None) -> Path:
+    if not path.exists():
+        write_examples(path, Draws(*seeds), _people, count, weights)
+    return path
+
+
+class _Workshop:
+    """The examples and the earlier weights in the work folder."""
+
+    def __init__(self, folder: Path, pool: ProcessPoolExecutor, seed: int, cases: int) -> None:
+        self._folder = folder
+        self._pool = pool
+        self._seed = seed
+        self._counts = np.diff([*range(0, cases, _CASES_PER_SCANNER), cases]).tolist()
+        self._orders: dict[int, list[Future[Path]]] = {}
+
+    def weights_after(self, round_: int) -> Path:
+        return self._folder / f"round-{round_}" / "weights"
+
+    def order(self, round_: int) -> list[Future[Path]]:
+        if round_ not in self._orders:
+            folder = self.weights_after(round_).parent
+            folder.mkdir(parents=True, exist_ok=True)
+            weights = self.weights_after(round_ - _LAG) if round_ >= _LAG else None
+            self._orders[round_] = [
+                self._pool.submit(_simulate, folder / f"{n}.npy", (self._seed, _EXAMPLES, round_, n), count, weights)
+                for n, count in enumerate(self._counts)
+            ]
+        return self._orders[round_]
+
+    def patches(self, round_: int) -> Patches:
+        kept = range(max(round_ - _KEPT_ROUNDS + 1, 0), round_ + 1)
+        paths = [order.result() for earlier in kept for order in self.order(earlier)]
+        return Patches(paths, Draws(self._seed, _PATCHES, round_))
+
+    def clear_before(self, round_: int) -> None:
+        shutil.rmtree(self.weights_after(round_ - _KEPT_ROUNDS).parent, ignore_errors=True)
+
+
+def _rate(step: int, total: int) -> float:
+    """Return the share of the full learning rate: it rises, stays, and falls to almost nothing."""
+    cooling = (total - step) / (_COOLING_SHARE * total)
+    return min((step + 1) / _WARM_UP_STEPS, 1.0, max(cooling, _LAST_RATE))
+
+
+def _fingerprint(people: list[list[Slice]]) -> str:
+    digest = hashlib.sha256()
+    for slices in people:
+        for one in slices:
+            digest.update(one.image.tobytes())
+    return digest.hexdigest()
+
+
+def train(
+    slices: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    leave_out: Collection[str] = (),
+    seed: int = 0,
+    rounds: int = ROUNDS,
+    steps: int = STEPS,
+    cases: int = CASES,
+    minutes: float | None = None,
+    threads: int = 1,
+    report: Callable[[Progress], None] | None = None,
+) -> bool:
+    """Train the weights of ``method="learned"``, and return whether all rounds are done.
+
+    Called again with the same arguments, it goes on from the last finished round.
+
+    Parameters
+    ----------
+    slices : folder
+        CT slices without metal. Each person is a subfolder of DICOM files, or an ``.npz`` file with ``hounsfield``
+        as ``[slice, row, column]`` and ``spacing``, whose last entry is the pixel size in mm.
+    output : folder
+        Gets the weights after each round. Its subfolder ``work`` holds the checkpoint and up to 6 GB of examples.
+    leave_out : collection of str
+        Names of people, without ``.npz``, who are kept for testing.
+    seed : int
+    rounds, steps, cases : int
+        Each round simulates so many new cases, and takes so many steps.
+    minutes : float, optional
+        Stop after the first round that ends later than this.
+    threads : int
+        For the steps. The simulation takes one more core.
+    report : callable, optional
+        Called after each round.
+    """
+    for name, value in ("rounds", rounds), ("steps", steps), ("cases", cases), ("threads", threads):
+        whole_number(name, value, least=1)
+    deadline = np.inf if minutes is None else time.monotonic() + 60 * positive("minutes", minutes)
+    for module in "torch", "onnx":
+        require(module, "train", "training")
+    from .learner import Learner
+
+    source = Path(slices)
+    work = Path(output) / "work"
+    recipe = {"slices": _fingerprint(read_people(source, leave_out)), "seed": seed, "steps": steps, "cases": cases}
+    learner = Learner(whole_number("seed", seed), threads)
+    checkpoint = work / "checkpoint.pt"
+    if checkpoint.exists():
+        learner.load(checkpoint, recipe)
+    else:
+        work.mkdir(parents=True, exist_ok=True)
+        learner.save(checkpoint, recipe)
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_simulator, (source, leave_out))
+    workshop = _Workshop(work, pool, seed, cases)
+    try:
+        for round_ in range(learner.steps // steps, rounds):
+            for coming in range(round_, min(round_ + _LAG, rounds)):
+                workshop.order(coming)
+            patches = workshop.patches(round_)
+            losses = [learner.step(patches, _rate(learner.steps, rounds * steps)) for _ in range(steps)]
+            learner.export(workshop.weights_after(round_))
+            learner.export(Path(output))
+            learner.save(checkpoint, recipe)
+            workshop.clear_before(round_)
+            if report is not None:
+                report(Progress(round_ + 1, *np.mean(losses, axis=0).tolist()))
+            if time.monotonic() > deadline:
+                break
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return learner.steps >= rounds * steps
