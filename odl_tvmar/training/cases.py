@@ -28,6 +28,8 @@ class Case:
     """The share of each pixel that the metal's outlines cover."""
     lesions: np.ndarray
     """What gaps and spots add to the truth."""
+    twin: np.ndarray
+    """The image without them."""
     pixel_size: float
 
 
@@ -73,8 +75,9 @@ def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_met
             streaks = metal_streaks(draws, gantry, window, layers)
     if draws.chance(0.4):
         findings.draw_noise(draws, window)
-    image, anatomy = _export(draws, np.array([window.image + streaks, window.image]))
+    streaked = window.image + streaks
+    image, twin, anatomy = _export(draws, np.array([streaked, streaked - lesions, window.image]))
     is_inside = (share > 0.4) & (streaks > 0.7) & (image > FAINTEST_METAL)
     is_blooming = dilate(share > 0.1, 1.5) & (streaks > 1.2) & (image > min(_AS_BRIGHT_AS_METAL, 0.9 * image.max()))
     truth = anatomy + share * np.maximum(image - anatomy, 0)
-    return Case(image, truth, is_inside | is_blooming, share, lesions, window.pixel_size)
+    return Case(image, truth, is_inside | is_blooming, share, lesions, twin, window.pixel_size)

@@ -15,10 +15,13 @@ from .streaks import Gantry
 
 TRUTH, TRUE_METAL, SHARE, LESIONS = range(len(CHANNELS), len(CHANNELS) + 4)
 """The planes of an example that follow the corrector's inputs."""
+_TWIN = LESIONS + 1
+"""Some examples go on with the inputs for the same case without its lesions."""
 _SIZES, _SIZE_ODDS = (192, 256, 320, 416), (4, 10, 3, 1)
-_WITHOUT_METAL = 0.08
+_WITHOUT_METAL = 0.14
 _FALSE_ALARM = 0.15
 """The odds that the corrector is shown a case without metal, against one with it."""
+_NEAR_THE_METAL = 0.75
 _REFINING = 0.6
 """The share of examples that are for the second pass."""
 
@@ -38,21 +41,31 @@ def _mask_in_use(draws: Draws, case: Case, networks: Networks | None) -> np.ndar
     return case.metal if case.metal.any() else case.image >= case.image.max() - 0.2
 
 
-def _example(draws: Draws, case: Case, networks: Networks | None) -> np.ndarray:
-    reprojection = Reprojection(case.image, _mask_in_use(draws, case, networks))
-    inputs = reprojection.inputs()
-    if networks is not None and draws.chance(_REFINING):
-        inputs = reprojection.inputs(networks.network(CORRECTOR)(inputs))
-    return np.concatenate([inputs, [case.truth, case.metal, case.share, case.lesions]], dtype=np.float16)
+def _inputs(image: np.ndarray, mask: np.ndarray, first_pass: Networks | None) -> np.ndarray:
+    reprojection = Reprojection(image, mask)
+    if first_pass is None:
+        return reprojection.inputs()
+    return reprojection.inputs(first_pass.network(CORRECTOR)(reprojection.inputs()))
 
 
-def write_examples(path: Path, draws: Draws, people: list[list[Slice]], count: int, weights: Path | None) -> None:
+def _example(draws: Draws, case: Case, networks: Networks | None, has_twin: bool) -> np.ndarray:
+    mask = _mask_in_use(draws, case, networks)
+    first_pass = networks if draws.chance(_REFINING) else None
+    planes = [*_inputs(case.image, mask, first_pass), case.truth, case.metal, case.share, case.lesions]
+    if has_twin:
+        planes += [*_inputs(case.twin, mask, first_pass)]
+    return np.array(planes, np.float16)
+
+
+def write_examples(
+    path: Path, draws: Draws, people: list[list[Slice]], count: int, weights: Path | None, has_twins: bool
+) -> None:
     """Write ``[example, plane, x, y]`` for one random scanner. Without ``weights``, all are for the first pass."""
     gantry = Gantry(draws, draws.one_of(_SIZES, _SIZE_ODDS))
     networks = None if weights is None else Networks(weights)
-    cases = (random_case(draws, people, gantry, not draws.chance(_WITHOUT_METAL)) for _ in range(count))
+    cases = (random_case(draws, people, gantry, has_twins or not draws.chance(_WITHOUT_METAL)) for _ in range(count))
     with replacing(path) as draft:
-        np.save(draft, [_example(draws, case, networks) for case in cases])
+        np.save(draft, [_example(draws, case, networks, has_twins) for case in cases])
 
 
 class Patches:
@@ -63,6 +76,7 @@ class Patches:
         self._examples = [example for path in paths for example in np.load(path, mmap_mode="r")]
         self._metal = [np.argwhere(example[1]) for example in self._examples]
         self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in self._examples])
+        self._twinned = [index for index, example in enumerate(self._examples) if len(example) > _TWIN]
         self._bright = [self._brightest(example) for example in self._examples]
 
     @staticmethod
@@ -79,17 +93,22 @@ class Patches:
         patch = np.rot90(example[:, x : x + size, y : y + size], int(self._draws.integers(4)), (1, 2))
         return patch[:, ::-1] if self._draws.chance(0.5) else patch
 
-    def for_corrector(self, count: int, size: int) -> np.ndarray:
-        """Return whole patches, most of them near the metal."""
-        patches = []
-        for index in self._draws.choice(len(self._examples), count, p=self._odds / self._odds.sum()):
+    def _near_the_metal(self, index: int, size: int) -> np.ndarray:
+        middle = self._draws.one_of(self._metal[index]) + self._draws.normal(0, size / 5, 2)
+        return self._cut(self._examples[index], middle, size)
+
+    def for_corrector(self, count: int, twins: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return whole patches, most of them near the metal, and the inputs of the first few ones' twins."""
+        paired = [self._near_the_metal(index, size) for index in self._draws.choice(self._twinned, twins)]
+        patches = [patch[:_TWIN] for patch in paired]
+        for index in self._draws.choice(len(self._examples), count - twins, p=self._odds / self._odds.sum()):
             example = self._examples[index]
-            if self._draws.chance(0.8):
-                middle = self._draws.one_of(self._metal[index]) + self._draws.normal(0, size / 5, 2)
+            if self._draws.chance(_NEAR_THE_METAL):
+                patch = self._near_the_metal(index, size)
             else:
-                middle = self._draws.uniform(0, example.shape[-1], 2)
-            patches.append(self._cut(example, middle, size))
-        return np.array(patches)
+                patch = self._cut(example, self._draws.uniform(0, example.shape[-1], 2), size)
+            patches.append(patch[:_TWIN])
+        return np.array(patches), np.array([patch[_TWIN:] for patch in paired])
 
     def for_detector(self, count: int, size: int) -> np.ndarray:
         """Return patches of the image and its true metal, around bright pixels."""

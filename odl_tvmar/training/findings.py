@@ -91,7 +91,7 @@ def _gap(draws: Draws, window: Window, metal: np.ndarray) -> np.ndarray:
     beside = np.abs(distance - radius - draws.uniform(-0.5, 2)) < window.pixel_size
     from_middle = np.abs(places - draws.one_of(places[beside] if beside.any() else places.ravel()))
     region = np.zeros_like(window.image)
-    if draws.chance(0.5):
+    if draws.chance(0.7):
         region[box] = from_middle < radius
     else:
         region[box] = (distance < draws.uniform(1.5, 7)) & (from_middle < draws.log_uniform(6, 60))
@@ -124,8 +124,8 @@ def draw_lesions(draws: Draws, window: Window, metal: np.ndarray) -> np.ndarray:
     if draws.chance(0.06) and np.mean(window.image[metal] > BONE) < 0.5:
         window.image += smoothed(_bone_around(draws, window, metal), blur)
     added = np.zeros_like(window.image)
-    if draws.chance(0.5):
-        for _ in range(draws.integers(1, 3)):
+    if draws.chance(0.7):
+        for _ in range(draws.integers(1, 4)):
             added = np.minimum(added, _gap(draws, window, metal))
     if draws.chance(0.75):
         pieces = window.places()[metal]

@@ -110,6 +110,15 @@ def _fragments(draws: Draws, window: Window) -> list[Piece]:
     return pieces
 
 
+def _pellets(draws: Draws, window: Window) -> list[Piece]:
+    """Return a few small pieces that no ray passes, whose streaks can be as bright as they are."""
+    metal = draws.one_of(["amalgam", "gold", "tantalum"])
+    first = window.place_in_tissue(draws)
+    spread = draws.log_uniform(5, 30)
+    shapes = [blob(draws, draws.uniform(1, 4.5), draws.uniform(0, 0.4)) for _ in range(draws.integers(2, 7))]
+    return [Piece(metal, first + draws.offset(spread) + shape) for shape in shapes]
+
+
 def fillings(draws: Draws, teeth: list[complex]) -> list[Piece]:
     """Return fillings, crowns and posts in some of the teeth."""
     metals = draws.one_of(["amalgam", "amalgam", "gold", "cocr", "titanium"]), draws.one_of(["amalgam", "steel"])
@@ -128,7 +137,8 @@ _ODDS: dict[Callable[[Draws, Window], list[Piece]], float] = {
     _joints: 24,
     _plate: 8,
     _small_parts: 12,
-    _fragments: 24,
+    _fragments: 18,
+    _pellets: 8,
 }
 
 

@@ -13,12 +13,12 @@ from ..io.errors import blaming
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import CORRECTOR, DETECTOR
 from .examples import Patches
-from .losses import corrector_loss, detector_loss
+from .losses import corrector_loss, detector_loss, lesion_loss
 from .models import Corrector, Detector, export
 from .muon import Muon
 
 _CHECKPOINT_VERSION = 1
-_CORRECTOR_BATCH, _CORRECTOR_PATCH = 8, 96
+_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH = 6, 2, 96
 _DETECTOR_BATCH, _DETECTOR_PATCH = 8, 56
 _MUON_RATE, _ADAM_RATE, _DECAY = 6e-3, 1e-3, 0.02
 _AVERAGED_STEPS = 200
@@ -66,9 +66,11 @@ class Learner:
 
     def step(self, patches: Patches, rate: float) -> tuple[float, float]:
         """Return the corrector's error over its input's, and the detector's loss. ``rate`` is from 0 to 1."""
-        batch = _tensor(patches.for_corrector(_CORRECTOR_BATCH, _CORRECTOR_PATCH))
-        channels = batch[:, : len(CHANNELS)].contiguous(memory_format=torch.channels_last)
-        loss, ratio = corrector_loss(self.corrector.model(channels), batch)
+        batch, twins = map(_tensor, patches.for_corrector(_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH))
+        channels = torch.cat([batch[:, : len(CHANNELS)], twins]).contiguous(memory_format=torch.channels_last)
+        output, twin_output = self.corrector.model(channels).split([_CORRECTOR_BATCH, _TWINS])
+        loss, ratio = corrector_loss(output, batch)
+        loss = loss + lesion_loss(output[:_TWINS] - twin_output, batch[:_TWINS], twins)
         self.corrector.descend(loss, rate, self.steps)
 
         batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))

@@ -20,6 +20,10 @@ _EDGES, _SQUARES = 0.6, 0.5
 """The weights of the error's differences and of its root mean square, beside its mean size."""
 _RELATIVE, _MILD = 0.75, 0.06
 """A patch's loss is divided by this power of its input's plus that of mild streaks, so that faint ones count too."""
+_BONE_LEVEL, _BONE_SOFTNESS, _OVERLAP = 0.25, 0.05, 0.15
+"""Where a segmentation would put the bone's edge, how sharply, and the weight of its Dice coefficient."""
+_WANTED_CONTRAST, _LOST_CONTRAST = 0.95, 0.2
+"""The share of a lesion's contrast that should stay, and the weight of what is missing from that."""
 _FALSE_METAL, _FEW_PIXELS = 2.0, 20
 
 
@@ -47,7 +51,27 @@ def corrector_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
         loss += _EDGES * _mean(step_error.abs() - _FADED_EDGE * truth.diff(dim=axis).sign() * step_error)
     squares_before = _mean(before * before).sqrt()
     scale = (_mean(before.abs()) + _SQUARES * squares_before + _MILD) ** _RELATIVE
-    return (loss / scale).mean(), float((squares.detach() / (squares_before + _MILD)).mean())
+    loss = loss / scale + _OVERLAP * _missed_bone(output[:, 0], truth, counted * batch[:, _HIDDEN])
+    return loss.mean(), float((squares.detach() / (squares_before + _MILD)).mean())
+
+
+def _missed_bone(output: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
+    """Return about one less the Dice coefficient of the bone. A least error alone lets uncertain bone fade."""
+    found, bone = (torch.sigmoid((image - _BONE_LEVEL) / _BONE_SOFTNESS) for image in (output, truth))
+    amount = (weights * (found + bone)).sum(dim=(1, 2))
+    return (weights * (found - bone).abs()).sum(dim=(1, 2)) / (amount + _FEW_PIXELS)
+
+
+def lesion_loss(response: Tensor, batch: Tensor, twins: Tensor) -> Tensor:
+    """Return the share of the lesions' contrast that is lost. ``response`` is the output less that of the twin.
+
+    Both have the same streaks, so this sees even a lesion that is far fainter than they are. The nearest count most.
+    """
+    contrast = batch[:, 0] - twins[:, 0]
+    weights = (contrast.abs() > _FAINT) * (1 - batch[:, _METAL]) * batch[:, _HIDDEN] ** 2
+    kept = response[:, 0] * contrast / (contrast * contrast + 1e-6)
+    lost = (weights * (_WANTED_CONTRAST - kept).clamp(0, 2)).sum(dim=(1, 2))
+    return _LOST_CONTRAST * (lost / (weights.sum(dim=(1, 2)) + 1)).mean()
 
 
 def detector_loss(log_odds: Tensor, batch: Tensor) -> Tensor:

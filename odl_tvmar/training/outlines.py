@@ -62,7 +62,7 @@ def coverage(outline: np.ndarray, size: int) -> np.ndarray:
         fine = (points - complex(*low)) * _SUBPIXELS
         picture = Image.new("F", (width * _SUBPIXELS, height * _SUBPIXELS))
         ImageDraw.Draw(picture).polygon(list(zip(fine.imag, fine.real, strict=True)), fill=1)
-        shares[low[0] : high[0], low[1] : high[1]] = picture.reduce(_SUBPIXELS)
+        shares[low[0] : high[0], low[1] : high[1]] = np.asarray(picture.reduce(_SUBPIXELS))
     return shares
 
 

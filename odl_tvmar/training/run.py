@@ -19,8 +19,10 @@ from .anatomy import Slice, read_people
 from .draws import Draws
 from .examples import Patches, write_examples
 
-ROUNDS, STEPS, CASES = 56, 400, 144
+ROUNDS, STEPS, CASES = 60, 400, 144
 _CASES_PER_SCANNER = 24
+_TWINS_IN_EVERY = 3
+"""One in so many scanners simulates each case with and without its lesions."""
 _KEPT_ROUNDS = 20
 """Patches are cut from the examples of so many rounds."""
 _LAG = 3
@@ -46,7 +48,7 @@ def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
 
 def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None) -> Path:
     if not path.exists():
-        write_examples(path, Draws(*seeds), _people, count, weights)
+        write_examples(path, Draws(*seeds), _people, count, weights, has_twins=seeds[-1] % _TWINS_IN_EVERY == 0)
     return path
 
 
