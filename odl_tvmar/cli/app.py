@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from .. import __version__
-from .console import allow_any_encoding, complain
+from .console import allow_any_encoding, complain, saying_the_log
 from .flags import FILTERING, IMAGE, ITERATING, MAR_PANELS, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
@@ -218,7 +218,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     allow_any_encoding()
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), saying_the_log():
             warnings.showwarning = lambda message, *_, **__: complain("warning", message)
             code = app(arguments, prog_name="tvmar", standalone_mode=False)
         if code == 130:

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import logging
 import re
 import sys
 from collections.abc import Iterator
@@ -50,6 +51,25 @@ def as_flags(message: str) -> str:
 def complain(kind: str, message: object) -> None:
     """Print one line, with the library's `option_names` spelt as flags and control characters made harmless."""
     say(f"tvmar: {kind}: {as_flags(' '.join(str(message).split()))}", to_stderr=True)
+
+
+class _Saying(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def saying_the_log() -> Iterator[None]:
+    """Print what the library logs, such as why a first run is slow."""
+    logger = logging.getLogger("odl_tvmar")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler := _Saying())
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 class Bar:

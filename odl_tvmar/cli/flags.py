@@ -33,6 +33,10 @@ GEOMETRY: Flags = {
     "source_detector": (float, "From a fan's source to the detector, in mm."),
     "flip_detector": (bool, "Reverse the bins. --centre counts the reversed ones."),
     "row_height": (float, "The detector's pitch along the axis in mm, which spaces the slices. Default: --bin-width."),
+    "hand": (
+        Literal["right", "left"],
+        "Pictures with their first row on top are right-handed as seen from behind the detector, else left-handed.",
+    ),
 }
 CONE: Flags = {
     "axis": (Literal["upright", "horizontal"], "How the rotation axis lies in the pictures. By default it is found."),
@@ -54,7 +58,7 @@ PREPROCESSING: Flags = {
     "darks": (Path, "Frames without the beam."),
     "scale": (float, "Multiply the line integrals."),
     "subtract_air": (bool, "Subtract the level at the detector's ends."),
-    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt,direction."),
+    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt,direction,shifts."),
     "hardening": (str, "Remove cupping in one material: 'auto', or c in f + c f^2."),
     "rings": (bool, "Remove the stripes that cause rings."),
     "view_step": (float, "Reduce the views by this factor, with a low-pass filter."),
@@ -91,7 +95,7 @@ RUNNING: Flags = {
     "impl": (Literal["auto", "cpu", "cuda"], "The projector. 'auto' takes a GPU that passes a self-check."),
     "scheduler": (str, "The address of a Dask scheduler to run the slices on."),
     "restart": (bool, "Discard the slices of an interrupted run instead of resuming."),
-    "memory": (float, "GB that a cone beam may use before it is cut into slabs. Default: 70 % of this machine's."),
+    "memory": (float, "GB that a cone beam may use before it is cut into slabs. Default: 70 % of the limit."),
     "verbose": (bool, "Print every parameter and note."),
 }
 FILTERING: Flags = {
@@ -148,7 +152,11 @@ MAR_PANELS = {
     | {name: (IMAGE | ITERATING | RUNNING)[name] for name in (*_GRID, "lam", "extend", *_PROJECTING)},
     **{f"Scans only: {name[0].lower()}{name[1:]}": _without(flags, "slices") for name, flags in READING.items()},
 }
-_SPELLINGS = {"centre": ["--centre", "--center"], "transpose": ["--transpose/--no-transpose"]}
+_SPELLINGS = {
+    "centre": ["--centre", "--center"],
+    "centre_row": ["--centre-row", "--center-row"],
+    "transpose": ["--transpose/--no-transpose"],
+}
 
 
 class GroupedHelp(typer.core.TyperCommand):

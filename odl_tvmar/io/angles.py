@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..operators.geometry import looks_like_degrees
 from .contents import Contents, check_numeric
 from .errors import blaming
 from .read_options import ReadOptions
 from .readers.numpy_files import load_small_npy
-from .text_files import read_table
+from .text_files import read_table, unit_in
 
 
 def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
@@ -21,6 +22,7 @@ def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None
     if isinstance(angles, Path) and options.arc is None:
         with blaming(path := angles):
             angles = load_small_npy(path) if path.suffix.lower() == ".npy" else read_table(path, options.decimal, True)
+            unit = unit or (None if path.suffix.lower() == ".npy" else unit_in(path))
             if angles.size != max(angles.shape, default=1):
                 raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
             if not np.isfinite(angles).all():
@@ -41,7 +43,16 @@ def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None
         raise ValueError(
             f"the angles are labelled degrees, but span only {span:.3g}; set `angle_unit` to 'rad' or 'deg'"
         )
-    return np.deg2rad(angles.astype(float)) if unit == "deg" else angles.astype(float)
+    if unit == "deg":
+        return within_a_turn(np.deg2rad(angles.astype(float)))
+    return angles.astype(float) if options.angle_unit is None else within_a_turn(angles.astype(float))
+
+
+def within_a_turn(angles: np.ndarray) -> np.ndarray:
+    """Wrap radians that run on for so long that a `ScanGeometry` would take them for degrees."""
+    if not looks_like_degrees(angles):
+        return angles
+    return angles[0] + (angles - angles[0]) % (2 * np.pi)
 
 
 def angles_of_views(angles: np.ndarray, views: int) -> np.ndarray | None:

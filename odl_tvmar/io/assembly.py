@@ -10,9 +10,11 @@ import numpy as np
 from ..scan import Cone, Scan, ScanGeometry, line_integrals
 from ..scan.counts import looks_like_counts, open_beam
 from ..scan.examination import Unknowns
+from ..scan.fields import steady_mean, without_unlit
+from ..scan.geometry import Hand
 from ..scan.preprocessing import stuck_bins
 from ..scan.stack import Stack
-from .angles import angles_of_views, listed_angles
+from .angles import angles_of_views, listed_angles, within_a_turn
 from .contents import Contents, StoredArray
 from .read_options import ReadOptions
 from .reframing import as_panels, open_panel, sampled_pictures
@@ -96,7 +98,7 @@ def _per_slice(name: str, field: np.ndarray | None, slices: int, bins: int) -> n
     if field is None:
         return None
     if slices == 1 and field.ndim == 2:
-        field = field.mean(axis=0)
+        field = steady_mean(field.__getitem__, range(len(field)))
     if field.shape not in ((), (1,), (bins,), (1, bins), (slices, bins)):
         raise ValueError(f"the {name} have shape {field.shape}, but the detector has {slices} rows of {bins} bins")
     return np.broadcast_to(field, (slices, bins))
@@ -112,11 +114,12 @@ def _with_calibration(
     )
     if flat is None and is_cone and (is_counts or (options.values is None and looks_like_counts(sample))):
         flat = open_panel(sampled_pictures(slices.array) - level) + level
-        contents.notes.append(f"counts without flats: each row's open beam, about {flat.mean():.5g}, is from its ends")
-        flat = np.broadcast_to(flat, (len(slices), sample.shape[1]))
+        contents.notes.append(
+            f"counts without flats: each row's open beam, about {np.nanmean(flat):.5g}, is from its ends"
+        )
     elif flat is None and is_counts:
         flat, where = open_beam(sample - level)
-        contents.notes.append(f"no flats: the open beam was taken as {flat.mean():.5g}, from the air at {where}")
+        contents.notes.append(f"no flats: the open beam was taken as {np.nanmean(flat):.5g}, from the air at {where}")
         flat = flat + level
     elif flat is None and options.values is None and (dark is not None or looks_like_counts(sample)):
         raise ValueError(
@@ -127,9 +130,12 @@ def _with_calibration(
     if contents.is_flipped and not options.flip_detector:
         contents.notes.append("the file says that the detector is flipped, so its bins were reversed")
         options = replace(options, flip_detector=True)
-    return replace(
-        slices, flat=_per_slice("flats", flat, *shape), dark=_per_slice("darks", dark, *shape), options=options
-    )
+    flat, dark = _per_slice("flats", flat, *shape), _per_slice("darks", dark, *shape)
+    if flat is not None:
+        flat = without_unlit(flat, 0.0 if dark is None else dark)
+        if unlit := np.mean(np.isnan(flat)):
+            contents.notes.append(f"{100 * unlit:.2g} % of the detector is dead or gets no beam, and is left out")
+    return replace(slices, flat=flat, dark=dark, options=options)
 
 
 def _cone(given: dict[str, Any], options: ReadOptions, stored_rows: int) -> Cone:
@@ -139,6 +145,13 @@ def _cone(given: dict[str, Any], options: ReadOptions, stored_rows: int) -> Cone
     height, given["bin_width"] = given.pop("row_height", given["bin_width"]) * k, given["bin_width"] * k
     row = stored_rows // k - 1 - row if options.flip_rows else row
     return Cone(height, row if options.centre_row is None else options.centre_row, math.radians(options.tilt or 0))
+
+
+def _hand(contents: Contents, options: ReadOptions) -> Hand:
+    """Where the stored layout is known, each reversal changes the hand. Elsewhere, it is what corrects the layout."""
+    if contents.is_hand_known and bool(options.flip_rows) != bool(options.flip_detector):
+        return "left" if contents.hand == "right" else "right"
+    return contents.hand
 
 
 def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
@@ -170,7 +183,7 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
             arc = usual_arc or (180 if is_parallel else 360)
         elif not 2.02 * np.pi < abs(arc):
             raise ValueError(f"`arc` is in degrees, but {arc:g} looks like radians; list smaller arcs with `angles`")
-        angles = np.deg2rad(np.linspace(0, arc, len(sample), endpoint=endpoint))
+        angles = within_a_turn(np.deg2rad(np.linspace(0, arc, len(sample), endpoint=endpoint)))
     angles = (-angles if options.clockwise else angles) + np.deg2rad(options.first_angle or 0)
     if not is_parallel and "bin_width" not in given:
         raise ValueError(
@@ -194,6 +207,7 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
         notes=[contents.format, *contents.notes],
         cone=cone,
         slice_spacing=None if row_height is None else row_height * rays.resolution / rays.bin_width,
+        hand=_hand(contents, options),
     )
     return scan, Unknowns(
         centre, is_arc_unknown, bool(options.clockwise), slices.flat is not None, options.tilt is not None

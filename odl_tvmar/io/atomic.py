@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from .errors import blaming
+from .errors import blaming, in_words
 
 
 def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -32,7 +32,7 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
 def check_room(path: Path, needed: int) -> None:
     with blaming(path):
         if needed > (free := shutil.disk_usage(path.parent).free):
-            raise ValueError(f"the output needs {needed / 2**20:.0f} MiB, but its disk has {free / 2**20:.0f} MiB free")
+            raise ValueError(f"the output needs {in_words(needed)}, but its disk has {in_words(free)} free")
 
 
 @contextmanager

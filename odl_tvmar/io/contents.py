@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ..scan.geometry import Hand
 from .errors import blaming, check_shape
 
 _BAND_SLICES, _BAND_BYTES = 8, 2**27
@@ -83,6 +84,9 @@ class Contents:
     """Whether the format always holds counts."""
     axis: str | None = None
     """How a cone beam's rotation axis lies in the pictures."""
+    hand: Hand = "right"
+    """Of the stored bins, the beam and the stored rows."""
+    is_hand_known: bool = False
     size: int | None = None
     pixel_size: float | None = None
     notes: list[str] = field(default_factory=list)

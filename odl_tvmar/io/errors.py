@@ -52,6 +52,15 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"an array of shape {shape} is beyond the limits of {limits}")
 
 
+def in_words(count: float) -> str:
+    """Return a number of bytes in the unit that suits it."""
+    for unit in "bytes", "KiB", "MiB", "GiB":
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.3g} TiB"
+
+
 def check_bytes(count: int, most: int = MOST_BYTES_AT_ONCE) -> None:
     if count > most:
-        raise ValueError(f"this would load {count / 2**20:.0f} MiB at once, beyond the limit of {most >> 20} MiB")
+        raise ValueError(f"this would load {in_words(count)} at once, beyond the limit of {in_words(most)}")

@@ -3,12 +3,13 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..scan.stack import Stack
+from ..scan.geometry import Hand
+from ..scan.stack import Stack, choose_slices
 from .readers.dicom_files import Source
 from .readers.volumes import Volume
 
@@ -39,6 +40,8 @@ class Images:
     """The spacing of slices where their positions do not give it. By default, a pixel's width."""
     affine: np.ndarray | None = None
     """From ``[x, y, slice]`` to a patient's RAS coordinates, if the input had those."""
+    hand: Hand = "left"
+    """Of x, y and ascending positions, if there is no ``affine``."""
     source_volume: Volume | None = None
     """The file that the slices derive from, whose order of axes they get back."""
 
@@ -64,14 +67,30 @@ class Images:
         return not steps.size or np.ptp(steps) <= _EVEN * self.slice_spacing
 
     def to_patient(self) -> np.ndarray:
-        """Return `affine`. A scan's slices count as axial, with x to the patient's left and y to the front."""
+        """Return `affine`. A scan's slices count as axial, with y to the front, and x as its hand demands.
+
+        A lone slice has no hand, and shows the patient's left on the right.
+        """
         if self.affine is not None:
             return self.affine
         first, last = (0.0, 0.0) if self.positions is None else (self.positions[0], self.positions[-1])
-        sides = np.array([-self.pixel_size[0], self.pixel_size[1], math.copysign(self.slice_spacing, last - first)])
+        across = self.pixel_size[0] if self.hand == "right" and len(self.stack) > 1 else -self.pixel_size[0]
+        sides = np.array([across, self.pixel_size[1], math.copysign(self.slice_spacing, last - first)])
         affine = np.diag([*sides, 1.0])
         affine[:3, 3] = *(-sides[:2] * (np.array(self.stack.shape[1:]) - 1) / 2), first
         return affine
+
+    def as_pictures(self) -> "Images":
+        """Return the slices in the order in which upright pictures, whose rows run down, are no mirror image."""
+        count = len(self.stack)
+        if np.linalg.det(self.to_patient()) < 0:
+            return self
+        return replace(
+            self,
+            stack=choose_slices(self.stack, range(count)[::-1]),
+            positions=None if self.positions is None else self.positions[::-1],
+            missing=[count - 1 - index for index in reversed(self.missing)],
+        )
 
     def description(self) -> str:
         return json.dumps(self.parameters, default=str)
@@ -85,6 +104,7 @@ class Images:
             "unit": self.unit,
             "values": self.values,
             "parameters": json.loads(self.description()),
+            **({"hand": self.hand} if self.affine is None else {}),
             "missing_slices": list(self.missing),
             **({} if self.positions is None else {"positions": [float(z) for z in self.positions]}),
         }

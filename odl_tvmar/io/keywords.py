@@ -21,6 +21,7 @@ class ReadKeywords(TypedDict, total=False):
     source_detector: float
     flip_detector: bool
     row_height: float
+    hand: Literal["right", "left"]
     centre_row: float
     axis: Literal["upright", "horizontal"]
     tilt: float

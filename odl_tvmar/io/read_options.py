@@ -38,6 +38,7 @@ class ReadOptions:
     source_detector: float | None = None
     flip_detector: bool = False
     row_height: float | None = None
+    hand: Literal["right", "left"] | None = None
     # Cone beams
     centre_row: float | None = None
     axis: Literal["upright", "horizontal"] | None = None
@@ -114,6 +115,10 @@ def _checked(name: str, value: Any, annotation: Any) -> Any:
 
 
 def _checked_all(given: dict[str, Any]) -> dict[str, Any]:
+    for name in [name for name in given if "center" in name]:
+        if name.replace("center", "centre") in given:
+            raise ValueError(f"`{name}` is given in two spellings")
+    given = {name.replace("center", "centre"): value for name, value in given.items()}
     annotations = {field.name: field.type for field in dataclasses.fields(ReadOptions)}
     return {name: _checked(name, v, annotations[one_of("option", name, annotations)]) for name, v in given.items()}
 

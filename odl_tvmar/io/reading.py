@@ -1,6 +1,7 @@
 """One way in for every format."""
 
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Unpack
 
@@ -8,6 +9,9 @@ import numpy as np
 
 from ..scan import Scan, correct_hardening, downsample, remove_rings
 from ..scan.examination import Unknowns, examine_slices, parse_repairs
+from ..scan.fields import steady_mean
+from ..scan.geometry import assumed_hand
+from ..scan.stripes import warn_of_rings
 from .assembly import assemble
 from .contents import Contents, StoredArray
 from .errors import blaming
@@ -15,7 +19,7 @@ from .keywords import ReadKeywords
 from .read_options import ReadOptions, make_options, parse_slices
 from .readers import read_file
 
-_FOR_ANY_SCAN = {"centre", "mend", "hardening", "rings", "view_step", "bin_step", "slices"}
+_FOR_ANY_SCAN = {"hand", "centre", "mend", "hardening", "rings", "view_step", "bin_step", "slices"}
 _HELICAL = {"system", "rebin", "z", "z_unit", "row_width", "flip_rows", "first_spot", "radial_step"}
 _CONE = {"centre_row", "axis", "tilt", "binning"}
 _FOR_PTR = _HELICAL | {
@@ -39,7 +43,7 @@ def _mean_field(path: Path, options: ReadOptions) -> np.ndarray:
             raise ValueError("flats and darks must be plain arrays or pictures")
         if not isinstance(array := contents.array, StoredArray):
             return array
-        return np.asarray(sum(array.take(0, n) / array.shape[0] for n in range(array.shape[0])))
+        return steady_mean(partial(array.take, 0), range(array.shape[0]))
 
 
 def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
@@ -68,6 +72,11 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
             repairs = parse_repairs(options.mend or "none")
             if options.centre not in (None, "auto") and path.suffix.lower() != ".ptr":
                 scan = scan.changed(scan.data, replace(scan.rays, centre=float(options.centre)))
+        is_hand_known = found.is_hand_known if isinstance(found, Contents) else path.suffix.lower() != ".ptr"
+        if options.hand is not None:
+            scan.hand = options.hand
+        elif len(scan) > 1 and not is_hand_known:
+            scan.notes.append(assumed_hand(scan.hand))
         if options.slices is not None and scan.planes is not None:
             raise ValueError("tilted planes are needed together; choose their range with `z`, not `slices`")
         scan = examine_slices(
@@ -77,6 +86,8 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
             scan = correct_hardening(scan, options.hardening)
         if options.rings:
             scan = remove_rings(scan)
+        elif isinstance(found, Contents) and repairs:
+            warn_of_rings(scan)
         if (options.view_step, options.bin_step) != (1, 1):
             scan = downsample(scan, options.view_step, options.bin_step)
         return scan[0] if len(scan) == 1 and scan.cone is None else scan

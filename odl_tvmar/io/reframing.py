@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..scan.counts import rim_width
+from ..scan.fields import lit_bins
 from .contents import Contents, StoredArray, cut
 from .read_options import ReadOptions
 
@@ -82,13 +83,19 @@ def sampled_pictures(array: StoredArray) -> np.ndarray:
 
 
 def open_panel(counts: np.ndarray) -> np.ndarray:
-    """Return the open beam in each row of some pictures, from the air at its brighter end."""
-    rim, bright = 3 * rim_width(counts.shape[2]), np.nanpercentile(counts, 70, axis=0)
+    """Return the open beam of some pictures, from the air at each row's brighter end. Shadows at the rim get NaN."""
+    columns = lit_bins(np.nanpercentile(counts, 90, axis=1))
+    lit = counts[..., columns]
+    rim = 3 * rim_width(lit.shape[2])
+    bright = np.nanpercentile(lit, 70, axis=0)
     ends = np.stack([bright[:, :rim].mean(axis=1), bright[:, -rim:].mean(axis=1)])
     levels = np.where(ends.min(axis=0) > 0.9 * ends.max(axis=0), ends.mean(axis=0), ends.max(axis=0))
     if not (is_open := levels > _OPEN * np.nanpercentile(levels, 75)).any():
         raise ValueError("the counts are not above zero, so there is no open beam")
-    return np.interp(np.arange(len(levels)), np.flatnonzero(is_open), levels[is_open])[:, None]
+    rows = lit_bins(np.nanpercentile(lit, 97, axis=2))
+    beam = np.full(counts.shape[1:], np.nan)
+    beam[rows, columns] = np.interp(np.arange(len(levels)), np.flatnonzero(is_open), levels[is_open])[rows, None]
+    return beam
 
 
 def as_panels(path: Path, contents: Contents, options: ReadOptions, views: int | None) -> int:

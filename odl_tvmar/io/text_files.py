@@ -20,6 +20,11 @@ _MARKS = {
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 """A spreadsheet's errors, such as ``#DIV/0!``, are not comments."""
+_UNIT = re.compile(r"(?<=[\d.]) ?(?:°|deg(?:rees?)?\b|rad(?:ians?)?\b)", re.IGNORECASE)
+_AFTER_INDEX = re.compile(r"^\s*(\d+):\s+")
+_PRINTED = re.compile(r"(?:\w+\s*=\s*)?(?:np\.)?(?:array)?[\[({](.*)[\])}];?", re.DOTALL)
+_MISTYPED = re.compile(r"[+-]?[\dOo.,]*\d[\dOo.,-]*[A-Za-z?]?|[+-]?[Oo](\.[Oo]*)?|#\S+")
+"""A cell that was meant as a number, and so is no title."""
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -58,6 +63,36 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
     return "," if any("," in line for line in unquoted) and not is_spaced else None
 
 
+def _counts(numbers: np.ndarray) -> bool:
+    return numbers[0] in (0, 1) and bool(np.all(np.diff(numbers) == 1))
+
+
+def _has_index(lines: list[str]) -> bool:
+    """Say whether lines such as ``7,14`` are an index and a number, not one number with a decimal comma."""
+    if not all("," in line for line in lines) or not _counts(np.array([int(line.split(",")[0]) for line in lines])):
+        return False
+    after = [line.split(",")[1] for line in lines]
+    if len({len(text) for text in after}) == 1 or any(len(text) > 1 and text[0] == "0" for text in after):
+        raise ValueError(f"{lines[-1]!r} may be one number or an index and a number; if one, set `decimal` to ','")
+    return True
+
+
+def _as_plain_list(lines: list[str]) -> list[str]:
+    """Take away units and the colons after indices, and put a list that a program printed on one line."""
+    lines = [_AFTER_INDEX.sub(r"\1\t", _UNIT.sub("", line)) for line in lines]
+    if not (printed := _PRINTED.fullmatch("\n".join(lines).strip())):
+        return lines
+    return [" ".join(re.sub(r"np\.float\d+|[][(),;]", " ", printed[1]).split())]
+
+
+def unit_in(path: Path) -> str | None:
+    """Return ``"deg"`` or ``"rad"`` if the numbers in a text file are followed by that unit."""
+    found = {"rad" if unit.strip().lower().startswith("rad") else "deg" for unit in _UNIT.findall(read_text(path))}
+    if len(found) > 1:
+        raise ValueError("some angles are in degrees and some in radians")
+    return found.pop() if found else None
+
+
 def read_table(path: Path, decimal: str | None = None, is_list: bool = False) -> np.ndarray:
     """Return the numbers of a text file as rows, without title rows, comments and blank lines.
 
@@ -65,15 +100,13 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     """
     text = read_text(path).translate({0x2212: "-", 0xA0: " ", 0x202F: " ", 0x200B: None})
     lines = [_COMMENT.sub("", line) for line in text.split("\n")]
+    if is_list:
+        lines = _as_plain_list(lines)
     separator = _separator(lines, decimal)
     if is_list and separator == "," and decimal is None:
         numeric = [line.strip() for line in lines if re.match(r"\s*[+-]?\d", line)]
         if len(numeric) > 1 and all(_NUMBER.fullmatch(line) for line in numeric):
-            if all("," in line for line in numeric) and np.all(np.diff([int(n.split(",")[0]) for n in numeric]) == 1):
-                raise ValueError(
-                    f"{numeric[-1]!r} may be one number or an index and a number; if one, set `decimal` to ','"
-                )
-            separator = None
+            separator = "," if _has_index(numeric) else None
 
     rows: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines, 1):
@@ -81,6 +114,8 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
         bad = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
         # Before the data, a line of words is a title.
         is_title = not rows and bad and (not _NUMBER.fullmatch(cells[0]) or 2 * len(bad) > len(cells))
+        if is_title and is_list and _MISTYPED.fullmatch(cells[-1]) and len(bad) == 1:
+            is_title = False
         if not cells or is_title:
             if cells and 2 * len(bad) < len(cells):
                 raise ValueError(
@@ -97,8 +132,10 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     _check_decimal_marks(rows, decimal)
     swaps = str.maketrans(",dD", ".ee")
     table = np.array([[float(cell.translate(swaps)) for cell in cells] for _, cells in rows])
+    if is_list and table.shape[1] == 2 and len(table) > 2 and _counts(table[:, 0]):
+        return table[:, 1:]
     for name, edge in ("row", table[0]), ("column", table[:, 0]):
-        if min(table.shape) > 1 and len(edge) > 3 and edge[0] in (0, 1) and np.all(np.diff(edge) == 1):
+        if min(table.shape) > 1 and len(edge) > 3 and _counts(edge):
             raise ValueError(f"the first {name} counts {edge[0]:g}, {edge[1]:g}, ... and looks like labels; remove it")
     return table
 

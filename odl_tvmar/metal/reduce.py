@@ -7,12 +7,13 @@ import numpy as np
 import odl
 
 from ..arrays import Values, checked_array, checked_mask, to_numpy
+from ..operators.foreign import why_opaque
 from ..operators.panels import require_standard_layout
 from ..options import one_of, positive
 from ..reconstruction import Result, reconstruct
 from ..reconstruction.field import Field
 from ..reconstruction.inputs import operator_and_data, upright
-from ..reconstruction.misfit import check_fit, checked_rows
+from ..reconstruction.misfit import check_direction, check_fit, checked_rows
 from ..reconstruction.noise import noise_weights
 from ..reconstruction.reconstruct import NITER, TOL
 from ..scan import Scan
@@ -63,7 +64,8 @@ def solve(case: Case, method: str, settings: Settings, bound: Values | None = No
     if method in ("nmar", "li"):
         return Result(case.with_metal(linear_interpolation(case.scanner, case.sinogram, case.trace)))
     if not has_metal:
-        by_noise = noise_weights(case.sinogram, case.weights == 1) if isinstance(settings.lam, str) else None
+        is_weighted = isinstance(settings.lam, str) or settings.is_weighted
+        by_noise = noise_weights(case.sinogram, case.weights == 1) if is_weighted else None
         weights = case.weights if by_noise is None else case.weights * by_noise
         return reconstruct(case.scanner.radon, case.sinogram, weights=weights, **settings.keywords(NITER))
     if method == "tv":
@@ -86,6 +88,7 @@ def reduce_metal_artifacts(
     grow: bool = False,
     extend: bool | int = True,
     lam: float | Literal["auto"] = "auto",
+    lam_without_metal: float | Literal["auto"] | None = None,
     strength: float = 1.0,
     niter: int | None = None,
     tol: float = TOL,
@@ -121,6 +124,8 @@ def reduce_metal_artifacts(
         As in `reconstruct`.
     lam, strength, niter, tol, callback
         As in `reconstruct`, for the two methods that iterate.
+    lam_without_metal : "auto" or float, optional
+        Takes the place of ``lam`` if no metal is found, with the weights that ``lam="auto"`` would have.
 
     Examples
     --------
@@ -132,7 +137,7 @@ def reduce_metal_artifacts(
     """
     radon, values, unusable = operator_and_data(radon, data)
     if not hasattr(radon, "geometry"):
-        raise TypeError("reducing metal artifacts needs a ray transform with a geometry, such as RadonTransform")
+        raise TypeError(f"reducing metal artifacts needs a ray transform, such as RadonTransform; {why_opaque(radon)}")
     require_standard_layout(radon.geometry, "reducing metal artifacts")
     if one_of("method", method, METHODS) != "thesis" and (bound is not None or grow):
         raise ValueError("`bound` and `grow` belong to method='thesis'")
@@ -166,12 +171,16 @@ def reduce_metal_artifacts(
         )
     del sinogram, weights
     fitted, judged = (checked_rows(field.crop_rays(a)) for a in (case.sinogram, (case.weights > 0) & ~case.trace))
+    if lam_without_metal is not None and not case.trace.any():
+        settings = replace(settings, lam=lam_without_metal, is_weighted=True)
     result = solve(case, method, replace(settings, callback=field.cropping(callback)), bound, grow)
 
     if result.niter and case.trace.any():
         projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
         result.parameters["extend"] = field.margin
         check_fit(result, radon, checked, fitted - checked_rows(field.crop_rays(projection)), judged, _LENIENCY)
+    elif not result.niter:
+        check_direction(result, radon, checked)
     result.image, result.metal, result.trace = (
         field.image(result.image),
         field.crop_pixels(case.metal),

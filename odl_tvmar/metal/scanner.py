@@ -14,7 +14,7 @@ from ..operators.geometry import resampled
 from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
 from ..operators.panels import in_plane, plane_of
-from ..operators.radon import quickest
+from ..operators.radon import impl_of, quickest
 from ..operators.redundancy import field_of_view, ray_offsets
 from ..scan import ScanGeometry
 
@@ -30,9 +30,8 @@ def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
         return radon
     tensors = odl.rn(radon.range.shape, radon.range.dtype, weighting=float(weights.mean()))
     even = odl.DiscretizedSpace(odl.uniform_partition([0] * tensors.ndim, tensors.shape, tensors.shape), tensors)
-    return RadonTransform(
-        radon.domain, radon.geometry, interpolation=getattr(radon, "interpolation", "joseph"), proj_space=even
-    )
+    interpolation = getattr(radon, "interpolation", "joseph")
+    return RadonTransform(radon.domain, radon.geometry, impl_of(radon), interpolation, proj_space=even)
 
 
 class Scanner:
@@ -44,6 +43,7 @@ class Scanner:
             math.prod(radon.domain.cell_sides[:2].tolist()) ** 0.5,
         )
         self.rays = self.radon.range
+        self.impl = impl_of(radon)
         self._boxes: dict[tuple[int, ...], RadonTransform] = {}
 
     @cached_property
@@ -77,7 +77,8 @@ class Scanner:
         space, (low, high) = self.radon.domain, np.array([(side.start, side.stop) for side in box]).T
         if (key := (*low, *high)) not in self._boxes:
             corners = (space.min_pt + index * space.cell_sides for index in (low, high))
-            radon = RadonTransform(odl.uniform_discr(*corners, high - low, space.dtype), self.radon.geometry)
+            grid = odl.uniform_discr(*corners, high - low, space.dtype)
+            radon = RadonTransform(grid, self.radon.geometry, self.impl)
             self._boxes = dict(list(self._boxes.items())[-1:]) | {key: radon}
         return self._boxes[key]
 
@@ -110,7 +111,8 @@ class Coarse:
         detector = odl.uniform_partition(edges[0], edges[self._shape[1] * self._steps[1]], self._shape[1])
         shape = [max(round(n / max(max(space.shape) / _COARSE_SIDE, 1)), 2) for n in space.shape]
         grid = odl.uniform_discr(space.min_pt, space.max_pt, shape, space.dtype)
-        self._scanner = Scanner(RadonTransform(grid, resampled(geometry, odl.nonuniform_partition(angles), detector)))
+        coarse = resampled(geometry, odl.nonuniform_partition(angles), detector)
+        self._scanner = Scanner(RadonTransform(grid, coarse, scanner.impl))
         self._rows = None
         if scanner.rays.ndim == 3:
             nearest = np.argsort(np.abs(scanner.radon.geometry.det_partition.coord_vectors[1]))

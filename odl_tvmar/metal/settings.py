@@ -17,6 +17,8 @@ class Settings:
     niter: int | None = None
     tol: float = TOL
     callback: Callback | None = None
+    is_weighted: bool = False
+    """Whether a scan without metal gets noise weights even though λ is a number."""
 
     def __post_init__(self) -> None:
         lam = (
@@ -32,4 +34,5 @@ class Settings:
         return usual if self.niter is None else self.niter
 
     def keywords(self, usual: int) -> dict[str, Any]:
-        return {**vars(self), "niter": self.iterations(usual)}
+        shared = {name: getattr(self, name) for name in ("lam", "strength", "tol", "callback")}
+        return {**shared, "niter": self.iterations(usual)}

@@ -161,6 +161,13 @@ def _apply(function: Callable[[np.ndarray, np.ndarray], None], source: np.ndarra
         target[...] = part
 
 
+def impl_of(radon: odl.Operator) -> Impl:
+    """Return the ``impl`` for operators that are derived from this one. What runs on the CPU stays there."""
+    if isinstance(radon, RadonTransform) and radon._requested_impl == "auto":
+        return "auto"
+    return "cpu" if getattr(radon, "impl", None) in ("cpu", "astra_cpu", "skimage") else "auto"
+
+
 def quickest(radon: odl.Operator) -> odl.Operator:
     """Return the Fourier twin of a Joseph projector on the CPU if that is faster, and else the operator itself."""
     if not isinstance(radon, RadonTransform) or (radon.impl, radon.interpolation, radon.oversample) != (

@@ -13,19 +13,28 @@ from odl.applications import tomo
 
 from ..arrays import Element, Values, to_numpy
 from ..operators import RadonTransform
+from ..operators.foreign import Opaque, why_opaque
 from ..operators.middle_plane import planar
 from ..operators.panels import in_plane, plane_of, require_standard_layout
-from ..operators.radon import quickest
+from ..operators.radon import impl_of, quickest
 from ..operators.redundancy import ray_offsets, short_end
 from ..options import whole_number
+from ..scan.scan import MOST_PIXELS
 from ..solvers.loop import Callback
-from .ends import ATTENUATING, Ends, needed_ends
-from .truncation import RIM, continued, is_interior, wider_geometry, without_exterior
+from .ends import Ends, needed_ends
+from .truncation import RIM, continued, covered_ends, is_interior, object_level, wider_geometry, without_exterior
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
 _BANDS, _MOST_IN_3D = 8, 0.16
 """A panel's rows are judged in so many bands. A volume is widened by at most this share on each side."""
+
+
+def checked_margin(extend: object, side: int) -> int:
+    margin = whole_number("extend", int(extend) if isinstance(extend, bool) else extend)
+    if margin and side + 2 * margin > MOST_PIXELS:
+        raise ValueError(f"`extend` {margin} makes an image of {side + 2 * margin} pixels a side, beyond {MOST_PIXELS}")
+    return margin
 
 
 def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
@@ -36,8 +45,7 @@ def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
         widest = needed_margin(planar(radon), np.max([band.mean(axis=2) for band in bands], axis=0))
         return min(widest, math.ceil(_MOST_IN_3D * max(radon.domain.shape[:2])))
     space, detector = radon.domain, radon.geometry.det_partition
-    sample = sinogram[:: len(sinogram) // 128 + 1]
-    level = ATTENUATING * float(np.percentile(sample, 90))
+    level = object_level(sinogram)
     if level <= 0 or sinogram.shape[1] < 4 * RIM or not detector.is_uniform:
         return 0
     # Means over a few bins, so that noise does not count as an object.
@@ -45,8 +53,7 @@ def needed_margin(radon: odl.Operator, sinogram: np.ndarray) -> int:
     chords = to_numpy(quickest(radon)(space.one()))[:, :blocks]
     missing = (chords <= 0.02 * min(space.domain.extent)).reshape(len(sinogram), -1, RIM).all(axis=2)
     means = sinogram[:, :blocks].reshape(len(sinogram), -1, RIM).mean(axis=2)
-    level = max(level, 2 * float(np.median(np.abs(np.diff(sample, 2)))))
-    ends = [np.mean(side.mean(axis=1) > level) > 0.05 for side in (sinogram[:, :RIM], sinogram[:, -RIM:])]
+    ends = covered_ends(sinogram)
     if (end := short_end(radon.geometry)) is not None:
         ends[end] = False
     if not any(ends) and np.mean(np.any(missing & (means > level), axis=1)) <= 0.02:
@@ -79,9 +86,9 @@ def _extra_bins(radon: odl.Operator, margin: int) -> tuple[int, int]:
 def _widened(radon: odl.Operator, pads: np.ndarray, extra: tuple[int, int]) -> odl.Operator:
     space, (before, after) = radon.domain, pads.T * radon.domain.cell_sides
     wide = odl.uniform_discr(space.min_pt - before, space.max_pt + after, space.shape + pads.sum(axis=1), space.dtype)
-    names = ("impl", "interpolation", "oversample") if isinstance(radon, RadonTransform) else ()
+    names = ("interpolation", "oversample") if isinstance(radon, RadonTransform) else ()
     geometry = wider_geometry(radon.geometry, extra) if any(extra) else radon.geometry
-    return RadonTransform(wide, geometry, **{name: getattr(radon, name) for name in names})
+    return RadonTransform(wide, geometry, impl_of(radon), **{name: getattr(radon, name) for name in names})
 
 
 class Field:
@@ -96,9 +103,9 @@ class Field:
         if extend is True:
             self.margin = needed_margin(radon, sinogram) if has_geometry else 0
         else:
-            self.margin = 0 if extend is False else whole_number("extend", extend)
-        if self.margin and not has_geometry:
-            raise TypeError("`extend` needs an operator with a geometry")
+            self.margin = 0 if extend is False else checked_margin(extend, max(radon.domain.shape))
+        if (self.margin and not has_geometry) or (extend is True and isinstance(radon, Opaque)):
+            raise TypeError(f"`extend` needs a ray transform; {why_opaque(radon)}")
         self._ends = needed_ends(radon, sinogram, self.margin) if has_geometry and extend is not False else Ends()
         self._pads = np.array([(self.margin,) * 2, (self.margin,) * 2, self._ends.slices])[: radon.domain.ndim]
         self.is_larger = bool(self._pads.any()) or self._ends.rows is not None
@@ -107,10 +114,10 @@ class Field:
             require_standard_layout(radon.geometry, "`extend`")
             self._extra = _extra_bins(radon, self.margin)
         if self._pads.any():
-            known, key = vars(radon).setdefault("_odl_tvmar_widened", {}), self._pads.tobytes()
-            if key not in known:
-                known[key] = _widened(radon, self._pads, self._extra)
-            self.radon = known[key]
+            known, key = vars(radon).get("_odl_tvmar_widened", {}), self._pads.tobytes()
+            self.radon = known.get(key) or _widened(radon, self._pads, self._extra)
+            # The slices of a volume share one margin. Keeping more would let a loop over margins fill the memory.
+            radon._odl_tvmar_widened = {key: self.radon}
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""

@@ -7,6 +7,7 @@ import numpy as np
 import odl
 
 from ..arrays import to_numpy
+from ..operators.foreign import vetted
 from ..scan import Scan
 from ..scan.counts import looks_like_counts
 
@@ -29,12 +30,15 @@ def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Ope
         raise TypeError(f"the operator's domain must be a space of float32 or float64 images, got {radon.domain!r}")
     if data is None:
         raise TypeError("`data` is missing")
+    radon = vetted(radon)
     if isinstance(data, Scan):
         if data.cone is None and data.is_stack:
             raise ValueError(f"this scan has {len(data)} slices; choose one with scan[index]")
         data = Rays(data.data if data.cone is None else data.projections())
     if isinstance(data, Rays):
         unusable = np.isnan(values := data.values)
+        if unusable.all():
+            raise ValueError("there is no usable ray: all are NaN, starved or dead")
         return (radon, np.where(unusable, 0, values), unusable) if unusable.any() else (radon, values, None)
     sinogram: np.ndarray = upright(data, radon.range.shape) if hasattr(radon, "geometry") else np.zeros(0)
     if sinogram.ndim == 3 and sinogram.size:

@@ -1,5 +1,6 @@
 """What a reconstruction returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -44,7 +45,9 @@ class Result:
         lines = [", ".join(f"{name} {_short(value)}" for name, value in self.parameters.items() if value is not None)]
         if self.niter:
             residual = max(self.history.primal_residual[-1], self.history.dual_residual[-1])
-            lines.append(f"stopped after {self.niter} iterations: {self.stop_reason} (residual {residual:.2g})")
+            has_settled = self.stop_reason == "converged" and residual > self.parameters.get("tol", math.inf)
+            why = "the image no longer changes" if has_settled else f"residual {residual:.2g}"
+            lines.append(f"stopped after {self.niter} iterations: {self.stop_reason} ({why})")
         return "\n".join([*lines, *self.notes])
 
 

@@ -8,15 +8,34 @@ from odl.applications import tomo
 from ..arrays import Geometry, as_lines, from_lines, to_numpy
 from ..operators import FilteredBackProjection, RadonTransform
 from ..operators.geometry import resampled
-from ..operators.panels import in_plane
-from ..operators.redundancy import ray_offsets
+from ..operators.panels import Layout, in_plane, layout_of
+from ..operators.redundancy import ray_offsets, short_end
+from .ends import ATTENUATING
 
 RIM = 6
 """The bins at each end that tell how a view goes on."""
 _INTERIOR = 0.7
 """A scan is of an object's inside if both ends of the mean view are above this share of its middle."""
+_WIDEST_HALF_FAN = 1.2
+"""In radians."""
 _WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
+
+
+def object_level(sinogram: np.ndarray) -> float:
+    """Return the value above which a ray has met something, or zero if none has."""
+    sample = sinogram[:: len(sinogram) // 128 + 1]
+    level = ATTENUATING * float(np.percentile(sample, 90))
+    if level <= 0 or sinogram.shape[1] < 4 * RIM:
+        return 0.0
+    return max(level, 2 * float(np.median(np.abs(np.diff(sample, 2)))))
+
+
+def covered_ends(sinogram: np.ndarray) -> list[bool]:
+    """Say for each end of the detector whether the object runs off it."""
+    level = object_level(sinogram)
+    ends = sinogram[:, :RIM], sinogram[:, -RIM:]
+    return [level > 0 and bool(np.mean(end.mean(axis=1) > level) > 0.05) for end in ends]
 
 
 def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarray:
@@ -66,6 +85,47 @@ def _continued_far(sinogram: np.ndarray, count: int) -> np.ndarray:
     return np.hstack([left[:, ::-1], sinogram, right])
 
 
+def _room_for(geometry: Geometry, count: int) -> int:
+    """Return so many bins, or as many as a curved detector can gain at each end."""
+    if not isinstance(geometry, tomo.FanBeamGeometry) or geometry.det_curvature_radius is None:
+        return count
+    detector = geometry.det_partition
+    spare = _WIDEST_HALF_FAN - np.abs(detector.cell_boundary_vecs[0]).max()
+    return max(min(count, int(spare / detector.cell_sides[0])), 1)
+
+
+def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int) -> np.ndarray:
+    if all(ends) and is_interior(sinogram):
+        return _continued_far(sinogram, count)
+    left, right = (
+        continued(side, count, fades=True) if is_covered else np.zeros((len(side), count), side.dtype)
+        for side, is_covered in zip((sinogram[:, ::-1], sinogram), ends, strict=True)
+    )
+    return np.hstack([left[:, ::-1], sinogram, right])
+
+
+def past_the_detector(geometry: Geometry, sinogram: np.ndarray) -> tuple[Geometry, np.ndarray]:
+    """Return the geometry and the views, continued where the object runs off the detector, for FBP.
+
+    Each row of a panel is judged by itself, so that a part of a scan comes out as it does within the whole.
+    """
+    if geometry.ndim == 3 and layout_of(geometry) != Layout() or not geometry.det_partition.is_uniform:
+        return geometry, sinogram
+    rows = np.moveaxis(np.atleast_3d(sinogram), 2, 0)
+    is_open = [short_end(in_plane(geometry)) != end for end in (0, 1)]
+    ends = [np.logical_and(covered_ends(row), is_open).tolist() for row in rows]
+    if not np.any(ends):
+        return geometry, sinogram
+    # A panel's copy would be too large at the width that suits a slice.
+    count = _room_for(geometry, (_WIDEST - 1 if sinogram.ndim == 2 else 1) * sinogram.shape[1] // 2)
+    extra = count * is_open[0], count * is_open[1]
+    wide = np.empty((len(sinogram), sinogram.shape[1] + sum(extra), len(rows)), sinogram.dtype)
+    first = count - extra[0]
+    for index, (row, own_ends) in enumerate(zip(rows, ends, strict=True)):
+        wide[..., index] = _continued_at(row, own_ends, count)[:, first : first + wide.shape[1]]
+    return wider_geometry(geometry, extra), wide.reshape(wide.shape[: sinogram.ndim])
+
+
 def without_exterior(
     wide: odl.Operator, geometry: Geometry, sinogram: np.ndarray, extra: tuple[int, int]
 ) -> np.ndarray:
@@ -75,9 +135,7 @@ def without_exterior(
     """
     space, plane = wide.domain, in_plane(geometry)
     detector = plane.det_partition
-    count = (_WIDEST - 1) * detector.size // 2
-    if isinstance(geometry, tomo.FanBeamGeometry) and geometry.det_curvature_radius is not None:
-        count = max(min(count, int((1.2 - np.abs(detector.cell_boundary_vecs[0]).max()) / detector.cell_sides[0])), 1)
+    count = _room_for(geometry, (_WIDEST - 1) * detector.size // 2)
     far = RadonTransform(space, wider_geometry(geometry, (count, count)), "cpu")
     image = to_numpy(FilteredBackProjection(far, "hann")(_continued_far(sinogram, count)))
     seen = np.abs(ray_offsets(plane, detector.cell_boundary_vecs[0], space.domain.mid_pt[:2])).max()

@@ -1,4 +1,4 @@
-"""Finding a cone beam's rotation axis on its panel, and which way the scan turns."""
+"""Finding a cone beam's rotation axis on its panel."""
 
 import math
 import warnings
@@ -22,7 +22,7 @@ _LIKE = 0.35
 """The mismatch up to which opposite rays count as alike. Away from the source's plane, they differ somewhat."""
 _NOTICEABLE, _AGREEING = 0.3, 1.0
 """In bins: the least offset that is corrected, and how far a band's centre may lie from the line through all."""
-_CLEARLY_BETTER, _BETTER = 0.85, 0.97
+_BETTER, _BETTER_IN_A_PART = 0.97, 0.8
 _LEAST_ROWS = 16
 
 
@@ -34,19 +34,6 @@ def bands_of(scan: Scan) -> dict[float, np.ndarray]:
         if rows:
             bands[first + (count - 1) / 2] = np.mean([fill_gaps(row, np.isnan(row)) for row in rows], axis=0)
     return bands
-
-
-def _mismatch(sinogram: np.ndarray, fan: ScanGeometry) -> float:
-    match = mirror_centre(sinogram, fan)
-    return math.inf if match is None else match.mismatch
-
-
-def turns_the_other_way(bands: dict[float, np.ndarray], fan: ScanGeometry) -> bool:
-    """Say whether opposite rays agree clearly better with the angles negated. Only a full turn shows that."""
-    mirrored = replace(fan, angles=-fan.angles[::-1])
-    pairs = [(_mismatch(band, fan), _mismatch(band[::-1], mirrored)) for band in bands.values()]
-    ratios = [other / own for own, other in pairs if 0 < own < math.inf and min(own, other) < _LIKE]
-    return len(ratios) > 0 and float(np.median(ratios)) < _CLEARLY_BETTER
 
 
 def _band_centre(sinogram: np.ndarray, fan: ScanGeometry) -> float | None:
@@ -76,11 +63,23 @@ def _line_through(centres: dict[float, float], row: float) -> tuple[float, float
 def _refined(scan: Scan, centre: float, tilt: float, is_centre_fixed: bool) -> tuple[float, float]:
     """Return the centre and tilt at which opposite rays agree best, if that is better than at these."""
     rays = OppositeRays(scan, centre, tilt)
+    if not rays.are_enough:
+        return centre, tilt
     found = rays.best(centre, tilt, is_centre_fixed)
     is_noticeable = abs(found[1] - tilt) * len(scan) > _NOTICEABLE
-    return (
-        found if is_noticeable and rays.mismatch(*found) < _BETTER * rays.mismatch(found[0], tilt) else (centre, tilt)
-    )
+    needed = _BETTER if is_full_turn(scan.rays.angles) else _BETTER_IN_A_PART
+    if is_noticeable and rays.mismatch(*found) < needed * rays.mismatch(found[0], tilt):
+        return found
+    return centre, tilt
+
+
+def _tilt_of_a_short_scan(scan: Scan, centre: float, suggested: float, is_centre_fixed: bool) -> tuple[float, float]:
+    """The rows' centres can suggest a tilt of either sign here, so only opposite rays are trusted."""
+    centre, tilt = _refined(scan, centre, 0.0, is_centre_fixed) if len(scan) >= _LEAST_ROWS else (centre, 0.0)
+    if suggested and not tilt:
+        problem = "the rows' centres differ, but a scan of less than a full turn does not show the panel's tilt"
+        warnings.warn(f"{problem}; none is assumed, so give `tilt`", stacklevel=2)
+    return centre, tilt
 
 
 def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collection[str]) -> Scan:
@@ -94,7 +93,9 @@ def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collecti
         return scan
     centre = line[0] if "centre" in wanted else fan.axis_bin
     tilt = math.atan(line[1] * fan.bin_width / cone.row_height)
-    if "tilt" in wanted and is_full_turn(fan.angles) and len(scan) >= _LEAST_ROWS:
+    if "tilt" in wanted and not is_full_turn(fan.angles):
+        centre, tilt = _tilt_of_a_short_scan(scan, centre, tilt, "centre" not in wanted)
+    elif "tilt" in wanted and len(scan) >= _LEAST_ROWS:
         centre, tilt = _refined(scan, centre, tilt, "centre" not in wanted)
     if abs(centre - fan.axis_bin) > _NOTICEABLE:
         fan = replace(fan, centre=centre)

@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 
+from .fields import lit_bins
+
 _LEAST_BINS = 16
 _DEEPEST = 30
 """No detector measures a line integral above this."""
@@ -27,6 +29,11 @@ def looks_like_counts(sinogram: np.ndarray) -> bool:
     """Say whether air is the brightest part, as in counts, rather than near zero, as in line integrals."""
     if sinogram.ndim != 2 or sinogram.shape[1] < _LEAST_BINS:
         return False
+    lit = sinogram[:, lit_bins(sinogram)]
+    return _has_bright_ends(sinogram) or (_LEAST_BINS <= lit.shape[1] < sinogram.shape[1] and _has_bright_ends(lit))
+
+
+def _has_bright_ends(sinogram: np.ndarray) -> bool:
     sinogram = sinogram[:: len(sinogram) // 200 + 1].astype(float)
     values = sinogram[np.isfinite(sinogram)]
     if values.size < 0.5 * sinogram.size:
@@ -63,7 +70,17 @@ def _air_run(logs: np.ndarray, tolerance: float) -> int:
 
 
 def open_beam(counts: np.ndarray) -> tuple[np.ndarray, str]:
-    """Return the counts that each bin would have without the object, and in words where air was found."""
+    """Return the counts that each bin would have without the object, and in words where air was found.
+
+    Bins in a collimator's shadow get NaN.
+    """
+    lit = lit_bins(counts)
+    beam = np.full(counts.shape[1], np.nan)
+    beam[lit], where = _open_beam_in(counts[:, lit])
+    return beam, where
+
+
+def _open_beam_in(counts: np.ndarray) -> tuple[np.ndarray, str]:
     view = _mean_view(counts)
     if not view.max() > 0:
         raise ValueError("the counts are not above zero, so there is no open beam")

@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,8 +12,9 @@ import numpy as np
 from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
-from .cone_alignment import bands_of, turns_the_other_way, with_found_axis
+from .cone_alignment import bands_of, with_found_axis
 from .counts import rim_width
+from .direction import turns_the_other_way
 from .gaps import fill_gaps
 from .geometry import ScanGeometry
 from .mending import mend
@@ -21,7 +23,8 @@ from .scan import Scan
 from .stack import map_slices
 from .symmetry import find_turn
 
-REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction"
+REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction", "shifts"
+_DIRECTION_ROWS, _DIRECTION_SLICES = 7, 3
 _COVERED = 0.1
 """An end of the detector is covered where its rays are above this share of the deepest ones."""
 
@@ -130,6 +133,27 @@ def _less_drift(drift: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     return sinogram - drift
 
 
+def _turned_back(scan: Scan) -> Scan:
+    note = (
+        "opposite rays show that the scan turns the other way, so the angles were negated; "
+        "if the detector is reversed instead, the image is mirrored, so give `flip_detector`"
+    )
+    return scan.changed(scan.data, replace(scan.rays, angles=-scan.rays.angles), note)
+
+
+def _nearest_the_source(bands: dict[float, np.ndarray], scan: Scan) -> list[np.ndarray]:
+    """Away from the source's plane, opposite rays differ anyway."""
+    rows = sorted(bands, key=lambda row: abs(row - scan.panel.centre_row))
+    return [bands[row] for row in rows[:_DIRECTION_ROWS]]
+
+
+def _some_slices(scan: Scan) -> Iterator[np.ndarray]:
+    for index in np.unique((np.arange(_DIRECTION_SLICES) + 0.5) * len(scan) // _DIRECTION_SLICES).astype(int):
+        with suppress(ValueError):  # A slice that cannot be read is reported when its turn comes.
+            one = scan[index]
+            yield fill_gaps(one.data, one.unusable)
+
+
 def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
     """All rows share one beam and one axis, so both are found from several bands of them together."""
     wanted = {"tilt"} & set(repairs) if not unknowns.is_tilt_given else set()
@@ -142,9 +166,8 @@ def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> 
         drift = (mean - found.sinogram).mean(axis=1, keepdims=True)
         note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
         scan = scan.changed(map_slices(scan.data, partial(_less_drift, drift)), note=note)
-    if "direction" in repairs and turns_the_other_way(bands, scan.rays):
-        note = "opposite rays show that the scan turns the other way, so the angles were negated"
-        scan = scan.changed(scan.data, replace(scan.rays, angles=-scan.rays.angles), note)
+    if "direction" in repairs and turns_the_other_way(_nearest_the_source(bands, scan), scan.rays):
+        scan = _turned_back(scan)
         bands = bands_of(scan)
     return with_found_axis(scan, bands, wanted) if wanted else scan
 
@@ -168,6 +191,8 @@ def examine_slices(
         scan = _noted(scan.changed(map_slices(scan.data, partial(_mended, mending, unknowns.has_flats))), notes)
     if unknowns.is_arc_unknown:
         scan = _with_arc(scan, scan[len(scan) // 2], unknowns, "arc" in repairs)
+    if scan.cone is None and "direction" in repairs and turns_the_other_way(_some_slices(scan), scan.rays):
+        scan = _turned_back(scan)
     part = scan[rows]
     if scan.cone is not None:
         part = _chosen_heights(_examined_cone(scan, repairs, unknowns), rows)
@@ -188,7 +213,7 @@ def examine(scan: Scan, mend: str = "all") -> Scan:
     mend : str
         ``"all"``, ``"none"``, or some of these with commas between them: ``"frames"`` without a beam, ``"zingers"``,
         the beam's ``"drift"``, and, if the geometry gives no centre, the ``"centre"`` and its ``"tilt"``.
-        For a cone beam also the ``"direction"`` in which it turns.
+        For a fan or a cone also the ``"direction"`` in which it turns.
     """
     is_stated = not isinstance(scan.geometry, ScanGeometry) or scan.geometry.centre is not None
     unknowns = Unknowns("given" if is_stated else "unstated", is_tilt_given=bool(scan.cone and scan.cone.tilt))

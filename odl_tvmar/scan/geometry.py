@@ -16,6 +16,13 @@ from ..options import one_of, positive, whole_number
 
 Beam: TypeAlias = Literal["parallel", "flat", "curved"]
 BEAMS: tuple[Beam, ...] = get_args(Beam)
+Hand: TypeAlias = Literal["right", "left"]
+HANDS: tuple[Hand, ...] = get_args(Hand)
+
+
+def assumed_hand(hand: Hand) -> str:
+    other = "left" if hand == "right" else "right"
+    return f"the scan is assumed to be {hand}-handed; if the volume is a mirror image, set `hand` to {other}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +156,21 @@ class ScanGeometry:
         """Return the geometry with distinct, ascending angles within one turn, and where each view belongs in it."""
         first, same = self.angles.min(), 1e-5
         angles = self.angles - 2 * np.pi * np.floor((self.angles - first + same) / (2 * np.pi))
+        angles = _after_the_missing_arc(angles)
         order = np.argsort(angles, kind="stable")
         is_new = np.diff(angles[order], prepend=-np.inf) > same
         places = np.empty(len(angles), int)
         places[order] = np.cumsum(is_new) - 1
         return replace(self, angles=angles[order][is_new]), places
+
+
+def _after_the_missing_arc(angles: np.ndarray) -> np.ndarray:
+    """Return angles within one turn so that a short scan through 0° runs on without a jump."""
+    if is_full_turn(angles) or len(angles) <= 2:
+        return angles
+    ordered = np.sort(angles)
+    widest = int(np.argmax(np.diff(ordered, append=ordered[0] + 2 * np.pi)))
+    return angles if widest == len(angles) - 1 else np.where(angles <= ordered[widest], angles + 2 * np.pi, angles)
 
 
 @dataclass(frozen=True, eq=False)

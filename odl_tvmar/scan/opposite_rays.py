@@ -1,4 +1,4 @@
-"""A cone beam's centre and tilt together, from how well the opposite rays of a full turn agree.
+"""A cone beam's centre and tilt together, from how well opposite rays agree.
 
 Matching each row by itself misses part of a tilt: a sloping outline, like a ball's, is symmetric in every row.
 """
@@ -9,11 +9,14 @@ import numpy as np
 import scipy.optimize
 
 from ..operators.kernels.filters import smoothed
+from .direction import opposite_views
 from .gaps import fill_gaps
 from .scan import Scan
 
 SEARCHED = math.radians(2.5)
 """To each side of the first guess at the tilt."""
+_LEAST_PAIRED = 0.1
+"""The share of the rays that must have an opposite."""
 _BANDS, _MOST_VIEWS, _MOST_PAIRS, _BLUR = 7, 120, 200, 1.2
 
 
@@ -34,9 +37,11 @@ class OppositeRays:
             block = np.stack([fill_gaps(row, np.isnan(row)).T for row in rows])
             self._blocks.append((first, smoothed(block, (_BLUR, _BLUR, 0))))
         angles = fan.angles[::step]
-        turned = np.pi - 2 * np.arctan(self._offsets * fan.bin_width / fan.source_detector)
-        later = (angles + turned[:, None] - angles[0]) % (2 * np.pi)
-        self._opposite = np.interp(later, np.append(angles - angles[0], 2 * np.pi), np.arange(len(angles) + 1))
+        fan_angles = np.arctan(self._offsets * fan.bin_width / fan.source_detector)
+        opposite = opposite_views(angles, angles, fan_angles[:, None])
+        self._is_paired = np.isfinite(opposite)
+        self._opposite = np.nan_to_num(opposite)
+        self.are_enough = self._is_paired.mean() > _LEAST_PAIRED
 
     def _line(self, number: int, centre: float, tilt: float) -> np.ndarray:
         """Return ``[offset, view]`` along a line that stands square to the axis."""
@@ -60,7 +65,8 @@ class OppositeRays:
             before, after = (np.take_along_axis(line[::-1], (views + n) % line.shape[1], axis=1) for n in (0, 1))
             differences = line - before - (self._opposite - views) * (after - before)
             # A level that changes from view to view says nothing about the axis.
-            total += float(np.mean(np.abs(differences - differences.mean(axis=0))))
+            levels = np.sum(differences * self._is_paired, axis=0) / np.maximum(self._is_paired.sum(axis=0), 1)
+            total += float(np.mean(np.abs(differences - levels)[self._is_paired]))
         return total
 
     def best(self, centre: float, tilt: float, is_centre_fixed: bool) -> tuple[float, float]:

@@ -16,6 +16,16 @@ class TiltedPlanes:
     gradients: np.ndarray
     targets: np.ndarray
 
+    def part(self, chosen: range, radius: float) -> "TiltedPlanes":
+        """Return some planes, with the targets that need no other within ``radius`` of the axis."""
+        others = np.delete(self.heights, chosen)
+        reach = radius * np.linalg.norm(self.gradients, axis=1).max() + np.abs(np.diff(self.heights)).min(
+            initial=np.inf
+        )
+        distances = np.abs(self.targets[:, None] - others).min(axis=1, initial=np.inf)
+        is_whole = (distances >= reach) | (len(others) == 0)
+        return TiltedPlanes(self.heights[chosen], self.gradients[chosen], self.targets[is_whole])
+
     def to_axial(self, images: Stack | np.ndarray, pixel_size: float) -> Stack:
         """Interpolate, pixel by pixel, between the images of the nearest planes below and above each target."""
         return Stack((len(self.targets), *images.shape[1:]), partial(self._axial_slice, images, pixel_size))
@@ -23,7 +33,9 @@ class TiltedPlanes:
     def _axial_slice(self, images: Stack | np.ndarray, pixel_size: float, index: int) -> np.ndarray:
         x, y = np.ix_(*((np.arange(n) - (n - 1) / 2) * pixel_size for n in images.shape[1:]))
         offsets = self.heights - self.targets[index]
-        reach = np.abs(self.gradients).max(axis=0) @ (x.max(), y.max()) + 1.01 * np.diff(self.heights).max(initial=0)
+        reach = np.abs(self.gradients).max(axis=0) @ (x.max(), y.max()) + 1.01 * np.abs(np.diff(self.heights)).max(
+            initial=0
+        )
         # For the nearest plane on each side: its distance and its value.
         distances, values = np.full((2, *images.shape[1:]), 1e30), np.zeros((2, *images.shape[1:]))
         for plane in np.flatnonzero(np.abs(offsets) <= reach + 1e-9).tolist():

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..extras import require
+from .fields import lost_in_noise
 from .gaps import fill_gaps
 from .scan import Scan
 from .stack import map_slices
@@ -12,8 +13,8 @@ from .stack import map_slices
 def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> np.ndarray:
     """Return ``−log((counts − dark) / (flat − dark))`` for one sinogram, with NaN where that has no meaning.
 
-    That is the case for starved rays (at or below the dark level), for dead pixels (whose flat is no brighter than
-    their dark), and for pixels stuck at one value while their neighbours change.
+    That is the case for starved rays (at or below the dark level), for dead pixels (whose flat exceeds their dark by
+    no more than noise), and for pixels stuck at one value while their neighbours change.
 
     Examples
     --------
@@ -28,7 +29,7 @@ def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) ->
     with np.errstate(all="ignore"):
         integrals = np.log(open_beam / signal)
     integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
-    integrals[:, stuck_bins(counts)] = np.nan
+    integrals[:, stuck_bins(counts) | lost_in_noise(counts, open_beam)] = np.nan
     return integrals
 
 

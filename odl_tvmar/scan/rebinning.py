@@ -14,10 +14,19 @@ from .geometry import ScanGeometry
 from .scan import Scan
 from .stack import map_slices
 
+_GAP, _LEAST_GAP = 4, np.radians(10)
+"""In usual steps between views, and in radians."""
+
 
 def covered_arc(angles: np.ndarray) -> float:
     """Return the arc that ascending angles cover, counting one step for the last view."""
     return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
+
+
+def _is_gap(angles: np.ndarray) -> np.ndarray:
+    """Say which steps between views are too wide to interpolate across."""
+    steps = np.diff(angles)
+    return steps > max(_GAP * float(np.median(steps)), _LEAST_GAP) if len(steps) else np.zeros(0, bool)
 
 
 def _is_full_turn(angles: np.ndarray) -> bool:
@@ -94,6 +103,8 @@ def _places(fan: ScanGeometry, angles: np.ndarray, fan_angles: np.ndarray) -> np
     if _is_full_turn(fan.angles):
         known = np.append(known, 2 * np.pi)
     views = np.interp((angles - fan.angles[0] + 1e-9) % (2 * np.pi), known, np.arange(len(known)), right=np.nan)
+    before = np.nan_to_num(views).astype(int)
+    views[np.append(_is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
     bins = fan.bins_at(fan_angles)
     bins = np.where(np.abs(bins - (fan.bins - 1) / 2) <= (fan.bins - 1) / 2 + 1e-9, np.abs(bins), np.nan)
     return np.array(np.broadcast_arrays(views, bins))
@@ -139,6 +150,8 @@ def _filtered(
 def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
     """Reduce the number of views and bins by these factors, removing first what the fewer samples cannot hold."""
     old = scan.rays
+    if views != 1 and _is_gap(old.angles).any():
+        raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
     view_places, over_views = _low_pass(len(old.angles), positive("views", views), _is_full_turn(old.angles))
     _, over_bins = _low_pass(old.bins, positive("bins", bins))
     angles = np.interp(view_places, np.arange(len(old.angles)), old.angles)

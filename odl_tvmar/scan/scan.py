@@ -15,9 +15,9 @@ from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
 from ..operators.kernels.threads import run_over_memory
 from ..operators.radon import Impl, Interpolation, is_fourier_faster
-from ..options import positive, whole_number
+from ..options import one_of, positive, whole_number
 from .cone import Cone
-from .geometry import MatrixGeometry, ScanGeometry
+from .geometry import HANDS, Hand, MatrixGeometry, ScanGeometry
 from .planes import TiltedPlanes
 from .stack import Stack, choose_slices, map_slices
 
@@ -65,6 +65,9 @@ class Scan:
         Makes the slices the rows of a flat panel, which are reconstructed together as a volume.
     slice_spacing, first_position : float, optional
         Where the slices lie if there are no ``positions``. By default they are as far apart as the rays.
+    hand : {"right", "left"}
+        Of the real directions that x, y and z stand for. Files with a place in space are written so that they are
+        no mirror images.
 
     Examples
     --------
@@ -88,7 +91,9 @@ class Scan:
         cone: Cone | None = None,
         slice_spacing: float | None = None,
         first_position: float = 0.0,
+        hand: Hand = "right",
     ) -> None:
+        self.hand: Hand = one_of("hand", hand, HANDS)
         data = data if isinstance(data, Stack) else to_numpy(data)
         if len(data.shape) not in (2, 3) or tuple(data.shape[-2:]) != geometry.shape or 0 in data.shape:
             hint = "; it may be transposed" if tuple(data.shape[-2:]) == geometry.shape[::-1] else ""
@@ -184,7 +189,9 @@ class Scan:
         if self.is_stack:
             part.data = choose_slices(self.data, chosen) if isinstance(chosen, range) else self.data[chosen]
             part.positions = None if self.positions is None else np.atleast_1d(self.positions[index])
-            part.planes = self.planes if len(part) == len(self) else None
+            part.planes = None
+            if self.planes is not None and isinstance(chosen, range):
+                part.planes = self.planes.part(chosen, self.rays.field_width / 2)
             first, step = (chosen.start, chosen.step) if isinstance(chosen, range) else (chosen, 1)
             part.first_position, part.slice_spacing = (
                 self.first_position + first * self.slice_spacing,
@@ -213,6 +220,7 @@ class Scan:
             cone=self.cone,
             slice_spacing=self.slice_spacing,
             first_position=self.first_position,
+            hand=self.hand,
         )
 
     def grid(self, size: int | None = None, pixel_size: float | None = None) -> tuple[int, float]:

@@ -7,21 +7,23 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ..arrays import to_numpy
+from ..io.errors import in_words
 from ..io.images import Images
+from ..limits import usable_memory
 from ..options import one_of, positive
 from ..reconstruction import Result
 from ..reconstruction.direct import back_project_filtered
-from ..reconstruction.field import needed_margin
+from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.inputs import Rays
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
+from ..reconstruction.truncation import covered_ends
 from ..scan import Cone, Scan
 from ..scan.gaps import fill_gaps
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
-from .jobs import Job, Pieces, Recipe, storable
+from .jobs import Job, Pieces, Recipe, shared_by_metal, storable
 from .scan_job import scan_images
 
 _OVERLAP = 12
@@ -51,9 +53,12 @@ class ConeJob(Job):
         self.shape = (len(self._heights), self._grid[0], self._grid[0])
         self._overlap, self._fade = (0, 0) if recipe.is_fbp else (_OVERLAP, _FADE)
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
-        self._cut_to_fit()
-        if self.count > 1 and (arrays := sorted(recipe.options.keys() & {"metal", "trace", "start", "tv_weights"})):
-            raise ValueError(f"`{arrays[0]}` cannot be shared out between slabs; raise `memory`")
+        self._is_continued = recipe.is_fbp and self._is_truncated()
+        self.fit_into(usable_memory())
+
+    def _is_truncated(self) -> bool:
+        sample = self._sample()[1]
+        return any(any(covered_ends(sample[..., row])) for row in range(sample.shape[2]))
 
     def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return some rows from all over the panel: their numbers, their values without gaps, and what was usable."""
@@ -64,23 +69,33 @@ class ConeJob(Job):
     def _needed_margin(self) -> int:
         """All slabs are widened alike."""
         if (extend := self.recipe.keywords["extend"]) is not True:
-            return int(extend)
+            return checked_margin(extend, self._grid[0])
         return needed_margin(self.scan.operator(*self._grid, impl="cpu"), self._sample()[1])
 
-    def _cut_to_fit(self) -> None:
+    def _cut_into(self, count: int) -> None:
+        self._cuts = [self.shape[0] * n // count for n in range(count + 1)]
+        self.bytes_needed = max(4 * float(np.dot(_COPIES[self._kind], self._sizes(index))) for index in range(count))
+
+    def fit_into(self, memory: int) -> None:
         """Take the fewest slabs that fit."""
-        memory, slices = self.recipe.memory, self.shape[0]
-        # Whole gigabytes, so that a run that is resumed most often cuts alike.
-        usual = max(_FREE_SHARE * psutil.virtual_memory().total // 1e9, 1.0)
-        limit = 1e9 * (usual if memory is None else positive("memory", memory))
-        for count in range(1, max(slices // _OVERLAP, 1) + 1):
-            self._cuts = [slices * n // count for n in range(count + 1)]
+        limit = _FREE_SHARE * memory if self.recipe.memory is None else 1e9 * positive("memory", self.recipe.memory)
+        for count in range(1, max(self.shape[0] // _OVERLAP, 1) + 1):
+            self._cut_into(count)
             if self.bytes_needed <= limit:
-                return
-        raise ValueError(
-            f"even the thinnest slabs need {self.bytes_needed / 1e9:.2g} GB, but {limit / 1e9:.2g} GB may be used; "
-            "raise `memory`, or use `binning` or a smaller `size`"
-        )
+                break
+        else:
+            raise ValueError(
+                f"even the thinnest slabs need {in_words(self.bytes_needed)}, but {in_words(limit)} may be used; "
+                "raise `memory`, or use `binning` or a smaller `size`"
+            )
+        if count > 1 and (arrays := sorted(self.recipe.options.keys() & {"metal", "trace", "start", "tv_weights"})):
+            raise ValueError(f"`{arrays[0]}` cannot be shared out between slabs; raise `memory`")
+
+    def take_up(self, earlier: dict[str, Any]) -> dict[str, Any]:
+        """Keep an earlier run's thinner slabs, since the memory that is left differs from run to run."""
+        if self.recipe.memory is None and self.count < earlier.get("slabs", 0) <= self.shape[0]:
+            self._cut_into(earlier["slabs"])
+        return earlier
 
     @property
     def count(self) -> int:
@@ -101,11 +116,8 @@ class ConeJob(Job):
             reach = np.outer([part.panel.height_of(row, rays) for row in (0, len(part))], spread)
             slices = max(slices, math.ceil(np.ptp(reach) / self._grid[1]))
         wider = 1 + 2 * self._margin / self._grid[0]
-        return slices * (wider * self._grid[0]) ** 2, wider * len(part) * math.prod(rays.shape)
-
-    @property
-    def bytes_needed(self) -> float:
-        return max(4 * float(np.dot(_COPIES[self._kind], self._sizes(index))) for index in range(self.count))
+        more_bins = 2 if self._is_continued else wider
+        return slices * (wider * self._grid[0]) ** 2, more_bins * len(part) * math.prod(rays.shape)
 
     def expected_seconds(self) -> float:
         """Time a small projector here, and scale that up."""
@@ -160,9 +172,12 @@ class ConeJob(Job):
         middles = [self.scan.panel.height_of(row, self.scan.rays) for row in rows]
         centres = [self._heights[self._slices(index, 0)].mean() for index in range(self.count)]
         fullest = int(np.argmax(np.interp(centres, middles, np.mean(sample**2, axis=(0, 1)))))
-        chosen = self._solve(fullest, self.read(fullest), None, niter=0).parameters
-        self.shared |= {name: chosen[name] for name in ("lam", "water") if chosen.get(name)}
-        self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
+        result = self._solve(fullest, self.read(fullest), None, niter=0)
+        if self.recipe.mar:
+            self.shared |= {"lam_without_metal": "auto"} if "lam" not in options else {}
+            self.shared |= shared_by_metal(result, options.get("strength", 1.0))
+        else:
+            self.shared |= {"lam": result.parameters["lam"], "strength": 1.0}
         return [fullest]
 
     def _solve(self, index: int, values: np.ndarray, callback: Callback | None, **changes: int) -> Result:

@@ -74,6 +74,13 @@ class Recipe:
         return given if self.is_fbp else {"extend": True, **given}
 
 
+def shared_by_metal(result: Result, strength: float) -> dict[str, Any]:
+    """Return what other pieces take from a metal reduction. λ means one thing with metal, and another without."""
+    name = "lam" if result.trace is not None and result.trace.any() else "lam_without_metal"
+    shared = {"water": result.parameters.get("water"), name: result.parameters.get("lam", 0) / strength}
+    return {name: value for name, value in shared.items() if value}
+
+
 class Job:
     """The work on a volume of ``shape``, in pieces: slices, unless a subclass cuts it otherwise.
 
@@ -85,6 +92,8 @@ class Job:
     piece_name = "slice"
     is_one_at_a_time = False
     """Whether a piece takes all the cores and the memory of a machine."""
+    bytes_needed: float = 0
+    """By one piece, where that can be much."""
 
     @property
     def count(self) -> int:
@@ -100,6 +109,9 @@ class Job:
     def settings(self) -> dict[str, Any]:
         """Return all that decides the result, apart from the input's values."""
         raise NotImplementedError
+
+    def fit_into(self, memory: int) -> None:
+        """Learn that the machines which do the work have so many bytes."""
 
     def take_up(self, earlier: dict[str, Any]) -> dict[str, Any]:
         """Go on with a run that had these settings, and return them as this release would have written them."""

@@ -15,6 +15,7 @@ class VolumeOptions(TypedDict, total=False):
     method: Method | Literal["fbp", "learned"]
     filter: Filter
     lam: float | Literal["auto"]
+    lam_without_metal: float | Literal["auto"]
     strength: float
     niter: int
     tol: float

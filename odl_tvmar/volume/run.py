@@ -28,7 +28,7 @@ from .jobs import Job, Recipe
 from .keywords import VolumeOptions
 from .scan_job import ScanJob
 from .store import Store
-from .workers import connected, run_locally, run_on_cluster
+from .workers import connected, least_memory, run_locally, run_on_cluster
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -91,14 +91,17 @@ def run_job(
     window: tuple[float, float] | None = None,
     look: Look | None = None,
 ) -> VolumeReport:
-    output, count = output.absolute(), job.count
+    output = output.absolute()
     check_output(output, job.finish(Stack(job.shape, job.read), {}).stack.shape)
     store, failed = Store(output.resolve().with_name(output.name + ".partial")), {}
     was_begun = store.folder.exists()
     with connected(scheduler) as client, store.locked():
         if restart:
             store.clear()
+        if client is not None and (memory := least_memory(client)) is not None:
+            job.fit_into(memory)
         finished = store.open(job)
+        count = job.count
         remaining = [index for index in range(count) if index not in finished]
         check_room(output, 4 * (count + len(remaining)) * math.prod(job.shape) // count)
         report = progress or (lambda done, total: None)
@@ -205,7 +208,7 @@ def reconstruct_volume(
     size, pixel_size, impl
         As in `Scan.operator`.
     memory : float, optional
-        In GB. A cone beam that needs more is cut into slabs. By default, 70 % of this machine's.
+        In GB. A cone beam that needs more is cut into slabs. By default, 70 % of what the process may use.
     scheduler : str or distributed.Client, optional
         Run on this Dask cluster instead of this machine's cores. Its workers must see the same files.
     progress : callable, optional

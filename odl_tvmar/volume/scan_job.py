@@ -1,5 +1,6 @@
 """A stack of slices that are reconstructed one by one, with parameters that they share."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,26 +8,32 @@ import numpy as np
 import odl
 
 from ..arrays import to_numpy
-from ..io.errors import FileError
+from ..io.errors import FileError, in_words
 from ..io.images import Images
-from ..operators import FilteredBackProjection
+from ..limits import usable_memory
 from ..options import one_of
 from ..preconditioners import Reused
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..reconstruction import Result
-from ..reconstruction.field import Field
+from ..reconstruction.direct import back_project_filtered
+from ..reconstruction.field import Field, checked_margin
+from ..reconstruction.inputs import Rays
 from ..scan import Scan, ScanGeometry
 from ..scan.gaps import fill_gaps
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
-from .jobs import Job, Recipe, storable
+from .jobs import Job, Recipe, shared_by_metal, storable
 
 _SAMPLES = 5
+_COPIES = {True: 10, False: 24}
+"""How many arrays of the image's and the sinogram's size a slice takes, with FBP and without."""
+_SURELY_NEEDED = 0.5
 
 
 def scan_images(scan: Scan, stack: Stack, pixel_size: float, parameters: dict[str, Any]) -> Images:
     images = Images(stack, (pixel_size, pixel_size), scan.unit, f"attenuation per {scan.unit}", parameters)
     images.water, images.thickness = parameters.get("water"), pixel_size if scan.cone else abs(scan.slice_spacing)
+    images.hand = scan.hand
     images.window = (0.0, 2 * images.water) if images.water else None
     if scan.is_stack or scan.positions is not None or scan.first_position:
         images.positions = scan.heights(pixel_size).tolist()
@@ -42,6 +49,17 @@ class ScanJob(Job):
         self.scan, self._recipe, self._options, self.shared = scan, recipe, recipe.keywords, {}
         self._method, self._mar, self._grid = recipe.method, recipe.mar, scan.grid(recipe.size, recipe.pixel_size)
         self.shape = (len(scan), self._grid[0], self._grid[0])
+        if scan.planes is not None and not len(scan.planes.targets):
+            raise ValueError("these few tilted planes enclose no axial slice; choose heights when rebinning instead")
+        extend = self._options.get("extend", False)
+        side = self._grid[0] + (0 if isinstance(extend, bool) else 2 * checked_margin(extend, self._grid[0]))
+        self.bytes_needed = 4 * _COPIES[recipe.is_fbp] * (side**2 + math.prod(scan.geometry.shape))
+        self.fit_into(usable_memory())
+
+    def fit_into(self, memory: int) -> None:
+        if _SURELY_NEEDED * self.bytes_needed > memory:
+            amounts = f"about {in_words(self.bytes_needed)}, but {in_words(memory)} may be used"
+            raise ValueError(f"a slice needs {amounts}; use a smaller `size` or `extend`, or `bin_step`")
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("radon", "_preconditioner")}
@@ -92,12 +110,32 @@ class ScanJob(Job):
         if not samples:
             raise problem or ValueError("no slice has a usable ray")
         self.shared = {"extend": max(Field(self.radon, s, self._options["extend"]).margin for s in samples.values())}
-        fullest = max(samples, key=lambda index: float(np.mean(np.square(samples[index], dtype=float))))
-        chosen = self._method(self.radon, self.scan[fullest], **{**self._options, **self.shared, "niter": 0}).parameters
-        names = ("lam", "water") if self._mar else ("lam", "steps", "weights")
-        self.shared |= {name: chosen[name] for name in names if chosen.get(name)}
-        self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
+        by_fullness = sorted(samples, key=lambda index: -float(np.mean(np.square(samples[index], dtype=float))))
+        if self._mar:
+            self._share_for_metal(by_fullness)
+        else:
+            chosen = self._tried(by_fullness[0]).parameters
+            self.shared |= {name: chosen[name] for name in ("lam", "steps", "weights") if chosen.get(name)}
+            self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
         return sorted(samples)
+
+    def _tried(self, index: int, **changes: Any) -> Result:
+        """Return a run that only chooses its parameters."""
+        return self._method(self.radon, self.scan[index], **{**self._options, **self.shared, "niter": 0, **changes})
+
+    def _share_for_metal(self, samples: list[int]) -> None:
+        """Slices with metal share one λ, and those without another."""
+        strength = self._options.get("strength", 1.0)
+        found = shared_by_metal(self._tried(samples[0]), strength)
+        self.shared |= {"water": found.pop("water")} if "water" in found else {}
+        if not found or not isinstance(self._options.get("lam", "auto"), str):
+            return
+        for index in samples[:0:-1]:
+            quick = self._tried(index, method="li", bound=None, grow=False)
+            if (quick.trace is not None and quick.trace.any()) != ("lam" in found):
+                found |= shared_by_metal(self._tried(index), strength)
+                break
+        self.shared |= {"lam_without_metal": "auto", **found}
 
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
         options = {**self._options, **self.shared}
@@ -112,9 +150,10 @@ class ScanJob(Job):
 
     def before(self, index: int) -> np.ndarray:
         values = self.read(index)
-        has_rays = isinstance(self.scan.geometry, ScanGeometry)
-        inverse = FilteredBackProjection(self.radon) if has_rays else self.radon.adjoint
-        return to_numpy(inverse(fill_gaps(values, np.isnan(values))))
+        filled = fill_gaps(values, np.isnan(values))
+        if isinstance(self.scan.geometry, ScanGeometry):
+            return to_numpy(back_project_filtered(self.radon, Rays(filled)).image)
+        return to_numpy(self.radon.adjoint(filled))
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         if self.scan.planes is not None:

@@ -1,17 +1,20 @@
 """Running slices on this machine's threads, or on a Dask cluster."""
 
 import itertools
+import sys
 import threading
 import time
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..arrays import to_numpy
 from ..extras import require
 from ..io.errors import one_line
+from ..limits import usable_memory
 from ..operators.kernels.threads import get_num_threads, limited_threads
 from .jobs import Job, digest
 from .store import Store
@@ -54,7 +57,8 @@ def run_slice(
 def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """Give each core a slice of its own, which keeps it busier than a share in one slice's projections would."""
     cores, cancelled, waiting = get_num_threads(), threading.Event(), iter(indices)
-    workers = 1 if job.is_one_at_a_time else max(min(cores, len(indices)), 1)
+    fitting = int(usable_memory() / max(job.bytes_needed, 1))
+    workers = 1 if job.is_one_at_a_time else max(min(cores, len(indices), fitting), 1)
     with ThreadPoolExecutor(workers) as pool:
         try:
             running: set[Future[Outcome]] = set()
@@ -112,25 +116,46 @@ class _WorkerWatch:
             )
 
 
+def least_memory(client: "Client") -> int | None:
+    """Return the bytes that the smallest worker may use, by its own limit and its process's."""
+    limits = client.run(_worker_memory)
+    return min(limits.values(), default=None)
+
+
+def _worker_memory(dask_worker: Any) -> int:
+    return min(usable_memory(), dask_worker.memory_manager.memory_limit or sys.maxsize)
+
+
 def run_on_cluster(client: "Client", job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
     distributed = require("distributed", "dask", "running on a cluster")
-    # A slab takes all the cores of its worker.
-    threads = min(client.nthreads().values(), default=1) if job.is_one_at_a_time else 1
     remote = client.submit(_on_worker, job, store, pure=False)
-    futures = {client.submit(run_slice, remote, store, index, threads, pure=False): index for index in indices}
+    waiting = deque(indices)
+    running: dict[Any, tuple[int, str | None]] = {}
+    watch = _WorkerWatch(client)
+
+    def submit(worker: str | None, threads: int) -> None:
+        index = waiting.popleft()
+        place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
+        running[client.submit(run_slice, remote, store, index, threads, pure=False, **place)] = index, worker
+
     try:
-        waiting, watch = set(futures), _WorkerWatch(client)
-        while waiting:
-            done = [future for future in waiting if future.done()]
-            waiting.difference_update(done)
+        while waiting and not job.is_one_at_a_time:
+            submit(None, 1)
+        while waiting or running:
+            # A slab takes all the cores of its worker. Left to itself, the scheduler would queue several on one.
+            for worker, threads in client.nthreads().items() if waiting else ():
+                if waiting and all(worker != busy for _, busy in running.values()):
+                    submit(worker, threads)
+            done = [future for future in running if future.done()]
             for future in done:
+                index, _ = running.pop(future)
                 try:
                     yield future.result()
                 except distributed.KilledWorker:
-                    yield futures[future], "several workers died on this slice"
+                    yield index, "several workers died on this slice"
             watch.check()
             if not done:
                 time.sleep(_POLL_SECONDS)
     finally:
-        client.cancel([remote, *futures])
+        client.cancel([remote, *running])

@@ -5,6 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...scan.fields import steady_mean
 from ..contents import Contents
 from ..read_options import ReadOptions
 from .hdf5 import describe, frames_at, mean_frame, millimetres, number, optional, small_values, stored, text_attribute
@@ -31,7 +32,7 @@ def _mean_field(file: h5py.File, name: str, dimensions: int, is_by_slice: bool) 
         return small_values(dataset)
     frames = frames_at(file, name)
     if is_by_slice and frames.ndim == 3:
-        return np.stack([row.mean(axis=0) for row in frames])
+        return np.stack([steady_mean(row.__getitem__, range(len(row))) for row in frames])
     return mean_frame(frames, range(len(frames)))
 
 

@@ -137,7 +137,9 @@ def _read_frame(path: Path, frame: int) -> np.ndarray:
     syntax = header.file_meta.TransferSyntaxUID
     if syntax.is_deflated:
         return pydicom.pixels.pixel_array(_read_whole(path), index=frame)
-    options = pydicom.pixels.as_pixel_options(header, transfer_syntax_uid=syntax, pixel_keyword="PixelData", pixel_vr="OW")
+    options = pydicom.pixels.as_pixel_options(
+        header, transfer_syntax_uid=syntax, pixel_keyword="PixelData", pixel_vr="OW"
+    )
     with open_file(path) as file:
         file.seek(end)
         if not file.read(8 if syntax.is_implicit_VR else 12).startswith(_PIXEL_DATA_TAGS):

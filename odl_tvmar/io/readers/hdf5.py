@@ -11,6 +11,7 @@ import h5py
 import hdf5plugin  # noqa: F401  Registers the LZ4, bitshuffle, Blosc and Zstandard filters.
 import numpy as np
 
+from ...scan.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
 from ..errors import check_bytes, check_shape
 from ..read_options import ReadOptions
@@ -136,7 +137,7 @@ def stored(path: Path, file: h5py.File, name: str, frames: np.ndarray | None = N
 
 
 def mean_frame(dataset: h5py.Dataset, frames: np.ndarray | range) -> np.ndarray | None:
-    return np.asarray(sum(dataset[n] / len(frames) for n in frames), np.float32) if len(frames) else None
+    return steady_mean(dataset.__getitem__, list(frames)) if len(frames) else None
 
 
 def describe(
@@ -158,6 +159,8 @@ def describe(
         ):
             contents.geometry["row_height"] = row_height
     contents.geometry["centre"] = "auto"
+    # NeXus has pictures as seen from the source, which is also how a camera sees a scintillator in a mirror.
+    contents.hand = "left"
     return contents
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from ...options import one_of
 from ...scan import Cone, Scan, ScanGeometry
-from ...scan.geometry import BEAMS, MatrixGeometry
+from ...scan.geometry import BEAMS, HANDS, MatrixGeometry, assumed_hand
 from ...scan.planes import TiltedPlanes
 from ...scan.stack import Stack
 from ..contents import StoredArray
@@ -44,6 +44,9 @@ def read_native(path: Path) -> Scan | None:
         if (version := file.attrs.get("version")) not in (VERSION, CONE_VERSION):
             raise ValueError(f"version {version} of the scan layout needs a newer odl-tvmar")
         data = stored(path, file, "line_integrals")
+        notes = list(file["notes"].asstr()[:1000])
+        if "hand" not in file.attrs and len(data.shape) == 3 and data.shape[0] > 1:
+            notes.append(assumed_hand("right"))
         return Scan(
             Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data,
             _geometry(file["geometry"], (data.shape[-2], data.shape[-1])),
@@ -52,7 +55,8 @@ def read_native(path: Path) -> Scan | None:
             pixel_size=float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None,
             positions=small_values(file["positions"]) if "positions" in file else None,
             planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
-            notes=list(file["notes"].asstr()[:1000]),
+            notes=notes,
+            hand=one_of("hand", text_attribute(file, "hand") or "right", HANDS),
             cone=_cone(file["cone"]) if version == CONE_VERSION else None,
             slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
             first_position=float(file.attrs.get("first_position", 0.0)),

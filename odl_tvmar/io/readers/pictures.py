@@ -10,6 +10,7 @@ import imageio.v3
 import numpy as np
 import tifffile
 
+from ...scan.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric
 from ..errors import blaming, check_readable, check_shape
 from ..read_options import ReadOptions
@@ -83,7 +84,9 @@ def _fetch(pictures: list[Picture], axis: int, begin: int, end: int) -> np.ndarr
 
 
 def _mean(pictures: list[Picture]) -> np.ndarray | None:
-    return np.asarray(sum(p.rows(0, p.shape[0]) / len(pictures) for p in pictures), np.float32) if pictures else None
+    if not pictures:
+        return None
+    return steady_mean(lambda number: pictures[number].rows(0, pictures[number].shape[0]), range(len(pictures)))
 
 
 def as_contents(path: Path, pictures: list[Picture], flats: list[Picture], darks: list[Picture]) -> Contents:

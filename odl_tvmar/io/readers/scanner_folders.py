@@ -6,17 +6,20 @@ and the tilt are never taken from a header, whose signs are in doubt, but are fo
 
 import math
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...scan.examination import parse_repairs
 from ..contents import Contents
 from ..errors import blaming
 from ..read_options import ReadOptions
 from ..text_files import read_text
 from .pictures import SUFFIXES, as_contents, pictures_in
+from .thermal_drift import undo_drift
 
 _MOST_LEAN = 0.5
 """In degrees, of the axis towards the source."""
@@ -78,7 +81,10 @@ class _Described:
     white: float = 0.0
     first_angle: float = 0.0
     measured: np.ndarray | None = None
-    """The stage's own readings."""
+    """The stage's own readings, in either sense."""
+    is_table_binding: bool = False
+    """Whether the readings hold even where they are far from even steps."""
+    subfolder: str = ""
     notes: list[str] = field(default_factory=list)
 
 
@@ -87,7 +93,8 @@ def _column(path: Path, column: int) -> np.ndarray | None:
     if not path.is_file():
         return None
     with blaming(path):
-        lines = [cells for line in read_text(path).split("\n") if (cells := line.split()) and cells[0].isdecimal()]
+        rows = (line.replace(":", " ").split() for line in read_text(path).split("\n"))
+        lines = [cells for cells in rows if cells and cells[0].isdecimal()]
         first = next((n for n, cells in enumerate(lines) if int(cells[0]) == 1), 0)
         if [int(cells[0]) for cells in lines[first:]] != list(range(1, len(lines) - first + 1)):
             raise ValueError("its lines are not numbered 1, 2, 3, ...")
@@ -99,6 +106,19 @@ def _refuse_lean(name: str, degrees: float) -> None:
         raise ValueError(f"{name} is {degrees:g}°; an axis that leans towards the source is not supported")
 
 
+def _nikon_table(header: Path) -> np.ndarray | None:
+    """Return the angles of an ``.ang`` file, or else of a ``_ctdata.txt``. One that is named like the header wins."""
+    for ending in ".ang", "_ctdata.txt":
+        paths = [path for path in sorted(header.parent.iterdir()) if path.name.lower().endswith(ending)]
+        paths = [path for path in paths if not path.name.startswith(".")]
+        paths = [path for path in paths if path.name.lower() == header.stem.lower() + ending] or paths
+        if len(paths) > 1:
+            raise ValueError(f"several tables of angles lie beside it: {', '.join(path.name for path in paths)}")
+        if paths:
+            return _column(paths[0], 1)
+    return None
+
+
 def _nikon(header: _Header) -> _Described:
     def size(key: str) -> float:
         return header.size("XTekCT", key)
@@ -107,7 +127,6 @@ def _nikon(header: _Header) -> _Described:
     if (unit := header.text("XTekCT", "Units") or "mm") != "mm":
         raise ValueError(f"Units is {unit[:20]!r}, but only mm is known")
     rows, height = size("DetectorPixelsY"), size("DetectorPixelSizeY")
-    measured = _column(header.path.with_name("_ctdata.txt"), 1)
     return _Described(
         "Nikon",
         header.text("XTekCT", "InputName") or header.text("XTekCT", "Name"),
@@ -120,7 +139,9 @@ def _nikon(header: _Header) -> _Described:
         (rows - 1) / 2 + header.number("XTekCT", "DetectorOffsetY", 0) / height,
         header.number("XTekCT", "WhiteLevel", 0),
         -header.number("XTekCT", "InitialAngle", 0),
-        None if measured is None else -measured,
+        _nikon_table(header.path),
+        header.text("CTPro", "AngleFile_Use").lower() == "true",
+        header.text("XTekCT", "InputFolderName"),
     )
 
 
@@ -205,9 +226,15 @@ def find_header(folder: Path) -> Path | None:
 
 
 def _projection_files(header: Path, scan: _Described) -> list[Path]:
-    files = _numbered(header.parent, scan.prefix) or _numbered(header.parent, header.stem)
+    # The name may be a whole path on the scanner's computer.
+    subfolder = PureWindowsPath(scan.subfolder)
+    is_inside = not subfolder.anchor and ".." not in subfolder.parts
+    folder = header.parent.joinpath(*(subfolder.parts if is_inside else [subfolder.name.strip(".")]))
+    folder = folder if folder.is_dir() else header.parent
+    files = _numbered(folder, scan.prefix) or _numbered(folder, header.stem)
     if not files:
-        raise ValueError(f"no pictures named {scan.prefix or header.stem} and a number lie beside it")
+        where = f"in {scan.subfolder}" if scan.subfolder else "beside it"
+        raise ValueError(f"no pictures named {scan.prefix or header.stem} and a number lie {where}")
     first = min(min(files), 1)
     # SkyScan's count may include a picture that is no view.
     count = scan.views - 1 if scan.maker.endswith("SkyScan") and len(files) == scan.views - 1 else scan.views
@@ -221,17 +248,19 @@ def _projection_files(header: Path, scan: _Described) -> list[Path]:
 def _angles(scan: _Described, count: int) -> np.ndarray:
     even = scan.step * np.arange(count)
     if scan.measured is not None and len(scan.measured) >= count:
-        measured = scan.measured[:count] - scan.measured[0]
-        if np.abs(measured - even).max() < max(2 * abs(scan.step), 1):
+        measured = np.unwrap(scan.measured[:count] - scan.measured[0], period=360)
+        measured *= np.sign(measured @ even) or 1
+        if scan.is_table_binding or np.abs(measured - even).max() < max(2 * abs(scan.step), 1):
             return scan.first_angle + measured
     if scan.measured is not None:
-        scan.notes.append("the table of measured angles does not fit the header, whose even steps were taken")
+        warnings.warn("the table of measured angles does not fit the header, whose even steps are taken", stacklevel=2)
     return scan.first_angle + even
 
 
 def read_scanner_header(path: Path, options: ReadOptions) -> Contents:
     with blaming(path):
-        scan = _MAKERS[path.suffix.lower()](_Header(path))
+        header = _Header(path)
+        scan = _MAKERS[path.suffix.lower()](header)
         pictures = [pictures_in(file)[0] for file in _projection_files(path, scan)]
         contents = as_contents(path, pictures, [], [])
         factors = np.divide(scan.shape, pictures[0].shape)
@@ -242,7 +271,7 @@ def read_scanner_header(path: Path, options: ReadOptions) -> Contents:
     contents.format, contents.axis = f"{scan.maker} scan of {len(pictures)} pictures", "upright"
     contents.angles, contents.angle_unit, contents.notes = _angles(scan, len(pictures)), "deg", scan.notes
     contents.flat, contents.is_counts = np.array(scan.white) if scan.white > 0 else None, True
-    contents.is_layout_fixed = True
+    contents.is_layout_fixed, contents.is_hand_known = True, scan.maker == "Nikon"
     contents.geometry = {
         "beam": "cone",
         "source_origin": scan.source_origin,
@@ -251,4 +280,7 @@ def read_scanner_header(path: Path, options: ReadOptions) -> Contents:
         "bin_width": float(scan.pitch[1] * factors[1]),
         "centre_row": float((scan.centre_row + 0.5) / factors[0] - 0.5),
     }
+    if scan.maker.endswith("SkyScan") and "shifts" in parse_repairs(options.mend or "all"):
+        binning = header.text("Acquisition", "Camera binning").partition("x")[0]
+        undo_drift(contents, path, factors[1] * (int(binning) if binning.isdecimal() else 1))
     return contents

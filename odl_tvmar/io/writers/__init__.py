@@ -36,6 +36,7 @@ _WRITERS: dict[str, Callable[[Path, Images], None]] = {
     "": write_dicom,
 }
 _ONE_SPACING = write_tiff, write_nifti, write_nrrd, write_metaimage, write_ome_zarr
+_PICTURES = write_tiff, write_png, write_ome_zarr
 _EXTENSION = re.compile(r"\.[A-Za-z][A-Za-z0-9]{0,5}")
 
 
@@ -113,4 +114,4 @@ def write_images(path: Path, images: Images, scratch: Path | None = None) -> Non
         )
         warnings.warn(f"{problem}, was stored", stacklevel=2)
     with replacing(path, scratch, suffix) as draft:
-        _WRITERS[suffix](draft, images)
+        _WRITERS[suffix](draft, images.as_pictures() if _WRITERS[suffix] in _PICTURES else images)

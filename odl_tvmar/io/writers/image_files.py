@@ -14,6 +14,8 @@ import tifffile
 from ...extras import require
 from ..images import Images
 
+MOST_PAGED_BYTES = 2**32 - 2**27
+
 
 def _shape(images: Images) -> tuple[int, ...]:
     return tuple(images.stack.shape[1:] if len(images.stack) == 1 else images.stack.shape)
@@ -40,7 +42,9 @@ def write_tiff(path: Path, images: Images) -> None:
         shape=(*count, height, width),
         dtype="<f4",
         photometric="minisblack",
-        bigtiff=4 * math.prod(_shape(images)) > 2**32 - 2**27,
+        # ImageJ reads no BigTIFF. Its own large files have one directory, and then all the planes.
+        bigtiff=False,
+        truncate=4 * math.prod(_shape(images)) > MOST_PAGED_BYTES,
         resolution=(1 / images.pixel_size[0], 1 / images.pixel_size[1]),
         resolutionunit="NONE",
         # Most readers take the first description, tifffile also takes ours from the second, and ImageJ takes the last.

@@ -20,6 +20,7 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
     """
     with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
         file.attrs.update(format=FORMAT, version=VERSION if scan.cone is None else CONE_VERSION, unit=scan.unit)
+        file.attrs["hand"] = scan.hand
         file.attrs.update({key: float(getattr(scan, key)) for key in PLACES})
         file.attrs.update({key: value for key in ("size", "pixel_size") if (value := getattr(scan, key)) is not None})
         file["notes"] = np.array(

@@ -42,4 +42,7 @@ def write_ome_zarr(path: Path, images: Images) -> None:
     unit = {"unit": "millimeter"} if images.unit == "mm" else {}
     axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
     multiscale = {"version": "0.4", "name": images.values, "axes": axes, "datasets": datasets}
-    group.attrs.update({**images.attributes(), "multiscales": [multiscale]})
+    attributes = images.attributes()
+    # Viewers take a "version" at the root for that of OME-Zarr.
+    attributes["format_version"] = attributes.pop("version")
+    group.attrs.update({**attributes, "multiscales": [multiscale]})

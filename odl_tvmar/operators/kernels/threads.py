@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
+from ...limits import usable_cores
+
 _VARIABLE = "ODL_TVMAR_NUM_THREADS"
 # Below this many pixel visits, waking another thread costs more than it saves.
 _WORK_PER_THREAD = 1_000_000
@@ -42,7 +44,7 @@ def get_num_threads() -> int:
         if not text.isdecimal() or not 1 <= int(text) <= _MOST_THREADS:
             raise ValueError(f"{_VARIABLE} must be a whole number from 1 to {_MOST_THREADS}, got {text!r}")
         return int(text)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return usable_cores()
 
 
 @contextmanager
