@@ -60,7 +60,10 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
     if found.drift:
         notes.append(f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out")
     where = "in the middle slice, " if len(part) > 1 else ""
-    return [f"{where}{note}; `mend` none turns this off" for note in notes]
+    notes = [f"{where}{note}; `mend` none turns this off" for note in notes]
+    if found.fringes:
+        notes.append(f"{where}{found.fringes} bright rays beside edges may be phase contrast, and were left as they are")
+    return notes
 
 
 def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) -> Scan:

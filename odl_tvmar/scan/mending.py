@@ -15,6 +15,9 @@ _NEIGHBOURS = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 
 _SAMPLED_VIEWS, _DEPTH_CLASSES = 100, 8
 _MEDIAN_BEND = 0.6745 * np.sqrt(6)
 """The median size of a second difference of unit noise."""
+_FADING_VIEWS, _USUAL_AGAIN = 3, 0.2
+"""Within so many views of a lost beam, the level is back to within this share of the deepest rays."""
+_FRINGE_BINS, _FRINGE_RISE = 3, 0.6
 _LEAST_DRIFT = 0.003
 """As a share of the deepest rays."""
 
@@ -25,6 +28,8 @@ class Mended(NamedTuple):
     zingers: int = 0
     drift: float = 0.0
     """The range of what was subtracted from the views."""
+    fringes: int = 0
+    """Rays that may be zingers or phase contrast, and were left."""
 
 
 def _noise(values: np.ndarray) -> float:
@@ -40,17 +45,33 @@ def _noise_at(levels: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     return np.interp(levels, middles, noises) / _MEDIAN_BEND
 
 
+def _is_sudden(excess: np.ndarray, is_dark: np.ndarray, depth: float) -> np.ndarray:
+    """Keep the runs of dark views with usual ones close by on both sides. A plate darkens gradually as it turns."""
+    runs, count = scipy.ndimage.label(is_dark)
+    sound = np.flatnonzero(~is_dark)
+    is_sudden = np.zeros(count + 1, bool)
+    for label, (run,) in enumerate(scipy.ndimage.find_objects(runs), 1):
+        sides = sound[sound < run.start][-_FADING_VIEWS:], sound[sound >= run.stop][:_FADING_VIEWS]
+        is_sudden[label] = all(abs(excess[side]).min() < _USUAL_AGAIN * depth for side in sides if len(side))
+    return is_sudden[runs]
+
+
 def bad_frames(sinogram: np.ndarray, depth: float) -> np.ndarray:
     """Return the views without a beam, which are dark even where there is air, and those that show no object."""
-    thinnest, means = np.percentile(sinogram, 5, axis=1), sinogram.mean(axis=1)
-    is_dark = thinnest - np.median(thinnest) > max(0.75 * depth, 6 * np.median(np.abs(np.diff(thinnest))))
+    thinnest = np.percentile(sinogram, 5, axis=1)
+    excess = thinnest - np.median(thinnest)
+    is_dark = excess > max(0.75 * depth, 6 * np.median(np.abs(np.diff(thinnest))))
+    means = sinogram.mean(axis=1)
     usual = scipy.ndimage.median_filter(means, 7, mode="mirror")
     is_blank = (np.abs(means) < 0.1 * usual) & (usual > 0.1 * depth)
-    return is_dark | is_blank
+    return _is_sudden(excess, is_dark, depth) | is_blank
 
 
-def zingers(sinogram: np.ndarray, depth: float, noise: float) -> np.ndarray:
-    """Return the rays that are far brighter than those around them. Dark ones are left, since they may be metal."""
+def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarray, int]:
+    """Return the rays that are far brighter than those around them, and how many more may be fringes instead.
+
+    Dark ones are left, since they may be metal.
+    """
     least, padded = 6 * noise + 0.05 * depth, np.pad(sinogram, 1, mode="reflect")
     beside = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]), np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
     views, bins = np.nonzero(sinogram < np.maximum(*beside) - least)
@@ -61,9 +82,13 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> np.ndarray:
     is_lone = around[:, 0] - values > least + 1.5 * (around[:, -1] - around[:, 0])
     if is_lone.any():
         is_lone &= around[:, 0] - values > 4 * _noise_at(around[:, 0], sinogram)
+    # Phase contrast makes light brighter than the open beam too, but only where it takes as much away close by.
+    nearby = np.clip(bins[:, None] + np.arange(-_FRINGE_BINS, _FRINGE_BINS + 1), 0, sinogram.shape[1] - 1)
+    rise = sinogram[views[:, None], nearby].max(axis=1, initial=-np.inf) - around[:, 2]
+    is_fringe = is_impossible & ~is_lone & (rise > _FRINGE_RISE * (around[:, 2] - values))
     found = np.zeros(sinogram.shape, bool)
-    found[views, bins] = is_lone | is_impossible
-    return found
+    found[views, bins] = is_lone | (is_impossible & ~is_fringe)
+    return found, int(is_fringe.sum())
 
 
 def _air_levels(end: np.ndarray, depth: float, noise: float) -> np.ndarray:
@@ -119,7 +144,8 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
     if frames.any():
         gaps = gaps | frames[:, None]
         filled = fill_gaps(sinogram, gaps)
-    spots = zingers(filled, depth, noise) & ~gaps if "zingers" in repairs else np.zeros_like(gaps)
+    spots, fringes = zingers(filled, depth, noise) if "zingers" in repairs else (np.zeros_like(gaps), 0)
+    spots &= ~gaps
     if spots.any():
         filled = fill_gaps(sinogram, gaps | spots)
     drift = np.zeros(len(sinogram))
@@ -127,4 +153,4 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
         in_air = _drift_in_air(filled, depth, noise, has_flats)
         drift = _flicker(filled, depth) if in_air is None else in_air
     mended = np.where(gaps, np.nan, filled - drift.astype(sinogram.dtype)[:, None])
-    return Mended(mended, int(frames.sum()), int(spots.sum()), float(np.ptp(drift)))
+    return Mended(mended, int(frames.sum()), int(spots.sum()), float(np.ptp(drift)), fringes)

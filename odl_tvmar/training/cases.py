@@ -59,6 +59,12 @@ def _with_dense_anatomy(draws: Draws, gantry: Gantry, window: Window, is_likely:
     return []
 
 
+def _already_reduced(draws: Draws, streaks: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Return the metal with few streaks or none, as a scanner's own reduction or a high energy leaves it."""
+    left = draws.one_of([0.0, draws.uniform(0, 0.4)])
+    return left * streaks + draws.log_uniform(3, 12) * smoothed(share, draws.uniform(0.2, 0.7))
+
+
 def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_metal: bool = True) -> Case:
     size = gantry.scanner.radon.domain.shape[0]
     window = random_window(draws, people, size)
@@ -73,6 +79,8 @@ def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_met
         if np.any(share > 0.2):
             lesions = findings.draw_lesions(draws, window, share > 0.2)
             streaks = metal_streaks(draws, gantry, window, layers)
+            if draws.chance(0.09):
+                streaks = _already_reduced(draws, streaks, share)
     if draws.chance(0.4):
         findings.draw_noise(draws, window)
     streaked = window.image + streaks

@@ -140,13 +140,13 @@ class ConeJob(Job):
         return len(self._slices(index, self._fade)), *self.shape[1:]
 
     def assemble(self, pieces: Pieces) -> Stack:
-        return Stack(self.shape, partial(self._blended, lru_cache(2)(pieces)))
+        return Stack(self.shape, partial(self._blended, lru_cache(2 if self._fade else 1)(pieces)))
 
     def _blended(self, pieces: Pieces, index: int) -> np.ndarray:
         parts = {n: own for n in range(self.count) if index in (own := self._slices(n, self._fade))}
         images = [pieces(n)[index - own.start] for n, own in parts.items()]
         if len(images) == 1:
-            return images[0]
+            return images[0].copy()  # A view would keep its whole slab in memory.
         share = (index - parts[max(parts)].start + 0.5) / (2 * self._fade)
         return (1 - share) * images[0] + share * images[1]
 

@@ -44,9 +44,15 @@ class Store:
     def image(self, index: int) -> np.ndarray:
         return self._load(index, "image")
 
+    def _shape(self, index: int) -> tuple[int, ...]:
+        """Read it from the header, since a slab may be a good part of the memory."""
+        with zipfile.ZipFile(self._path(index)) as archive, archive.open("image.npy") as file:
+            np.lib.format.read_magic(file)
+            return np.lib.format.read_array_header_1_0(file)[0]
+
     def metal(self, index: int) -> np.ndarray:
         """Return the metal's mask. It is empty for a slice that was stored without one."""
-        mask = np.zeros(self.image(index).shape, bool)
+        mask = np.zeros(self._shape(index), bool)
         with suppress(KeyError):
             mask.flat[self._load(index, "metal")] = True
         return mask
