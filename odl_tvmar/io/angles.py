@@ -11,6 +11,9 @@ from .read_options import ReadOptions
 from .readers.numpy_files import load_small_npy
 from .text_files import read_table, unit_in
 
+_MOST_TURNS = 10
+"""Radians that run on for longer were most likely degrees, whatever their label."""
+
 
 def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
     """Return, in radians, the angles that the user or the file lists. An ``arc`` replaces the file's."""
@@ -45,7 +48,9 @@ def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None
         )
     if unit == "deg":
         return within_a_turn(np.deg2rad(angles.astype(float)))
-    return angles.astype(float) if options.angle_unit is None else within_a_turn(angles.astype(float))
+    if options.angle_unit is not None and span < _MOST_TURNS * 2 * np.pi:
+        return within_a_turn(angles.astype(float))
+    return angles.astype(float)
 
 
 def within_a_turn(angles: np.ndarray) -> np.ndarray:

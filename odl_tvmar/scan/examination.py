@@ -62,7 +62,9 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
     where = "in the middle slice, " if len(part) > 1 else ""
     notes = [f"{where}{note}; `mend` none turns this off" for note in notes]
     if found.fringes:
-        notes.append(f"{where}{found.fringes} bright rays beside edges may be phase contrast, and were left as they are")
+        notes.append(
+            f"{where}{found.fringes} bright rays beside edges may be phase contrast, and were left as they are"
+        )
     return notes
 
 

@@ -18,6 +18,8 @@ _MEDIAN_BEND = 0.6745 * np.sqrt(6)
 _FADING_VIEWS, _USUAL_AGAIN = 3, 0.2
 """Within so many views of a lost beam, the level is back to within this share of the deepest rays."""
 _FRINGE_BINS, _FRINGE_RISE = 3, 0.6
+_FRINGED = 0.5
+"""A scan has phase contrast if it has this many fringes for each other bright ray."""
 _LEAST_DRIFT = 0.003
 """As a share of the deepest rays."""
 
@@ -86,8 +88,12 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarra
     nearby = np.clip(bins[:, None] + np.arange(-_FRINGE_BINS, _FRINGE_BINS + 1), 0, sinogram.shape[1] - 1)
     rise = sinogram[views[:, None], nearby].max(axis=1, initial=-np.inf) - around[:, 2]
     is_fringe = is_impossible & ~is_lone & (rise > _FRINGE_RISE * (around[:, 2] - values))
+    is_bright = is_lone | is_impossible
+    if is_fringe.sum() > _FRINGED * np.sum(is_bright & ~is_fringe):
+        # Among so many fringes, the few other bright rays are most likely fringes too.
+        is_fringe = is_bright
     found = np.zeros(sinogram.shape, bool)
-    found[views, bins] = is_lone | (is_impossible & ~is_fringe)
+    found[views, bins] = is_bright & ~is_fringe
     return found, int(is_fringe.sum())
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from odl_tvmar.cli.reports import say_report
 from odl_tvmar.reconstruction.misfit import DOUBT
 from odl_tvmar.volume import VolumeReport
+from odl_tvmar.volume.jobs import Job
 
 
 def printed(notes, capsys):
     report = VolumeReport(Path("a.npy"), {}, 0, {}, {"converged": len(notes)}, notes, (0, np.zeros((2, 2))))
-    say_report(report, "slice", verbose=False)
+    say_report(report, Job(), verbose=False)
     return capsys.readouterr()
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from odl_tvmar.io.read_options import make_options
 from odl_tvmar.io.text_files import read_table
 
 CLEAN = "0.5,-1.25,3e-2\n10,2.5,7\n"
@@ -58,3 +59,30 @@ def test_ambiguity_is_named(tmp_path, text, message):
 def test_the_decimal_option_settles_it(tmp_path):
     (tmp_path / "a.csv").write_text("1,234;5\n2,500;6\n")
     np.testing.assert_array_equal(read_table(tmp_path / "a.csv", decimal=","), [[1.234, 5], [2.5, 6]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "index,angle\n0,0.0\n1,45.5\n2,90.0\n3,135.0",
+        "1: 0 deg\n2: 45.5 deg\n3: 90 deg\n4: 135 deg",
+        "0°\n45,5°\n90°\n135°",
+        "[0.0, 45.5, 90.0,\n 135.0]",
+        "array([  0. ,  45.5,  90. , 135. ])",
+    ],
+)
+def test_lists_of_angles_as_people_and_programs_write_them(tmp_path, text):
+    (tmp_path / "angles.txt").write_text(text, encoding="utf-8")
+    assert read_table(tmp_path / "angles.txt", None, True).ravel().tolist() == [0, 45.5, 90, 135]
+
+
+@pytest.mark.parametrize("first", ["O.0", "0..0", "#REF!"])
+def test_a_mistyped_first_angle_is_no_title(tmp_path, first):
+    (tmp_path / "angles.txt").write_text(f"{first}\n45\n90\n135")
+    with pytest.raises(ValueError, match="line 1"):
+        read_table(tmp_path / "angles.txt", None, True)
+
+
+def test_a_geometry_file_takes_either_spelling_of_centre(tmp_path):
+    (tmp_path / "g.toml").write_text("center = 3.5")
+    assert make_options(tmp_path / "g.toml", {}).centre == 3.5

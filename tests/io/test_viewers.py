@@ -68,14 +68,17 @@ def test_true_spacing_in_every_format(flags, spacing):
         assert found == pytest.approx(spacing)
 
 
-def test_every_reader_sees_the_same_voxels_in_the_same_places():
+@pytest.mark.parametrize(("hand", "page_step"), [("left", 1), ("right", -1)])
+def test_every_reader_sees_the_same_voxels_in_the_same_places(hand, page_step):
     for name in "a.npy", "a.nii", "a.ome.zarr", "a.ome.zarr", "a.tif", "series":
-        tvmar(f"{FBP}-o {name}")
-    upright, series = np.load("a.npy").transpose(0, 2, 1)[:, ::-1], itk_series("series")
-    np.testing.assert_array_equal(ngff_zarr.from_ngff_zarr("a.ome.zarr").images[0].data, upright)
-    np.testing.assert_array_equal(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage("a.tif")), upright)
+        tvmar(f"{FBP}--hand {hand} -o {name}")
+    upright = np.load("a.npy").transpose(0, 2, 1)[:, ::-1]
+    pages = upright[::page_step]
+    np.testing.assert_array_equal(ngff_zarr.from_ngff_zarr("a.ome.zarr").images[0].data, pages)
+    np.testing.assert_array_equal(SimpleITK.GetArrayFromImage(SimpleITK.ReadImage("a.tif")), pages)
+    series = itk_series("series")
     for image in series, SimpleITK.Resample(SimpleITK.ReadImage("a.nii"), series):
-        np.testing.assert_allclose(SimpleITK.GetArrayFromImage(image), upright, atol=1e-4)
+        np.testing.assert_allclose(SimpleITK.GetArrayFromImage(image), pages, atol=1e-4)
 
 
 @pytest.mark.parametrize("command", [FBP, "mar in.npy --method li --no-figure --bin-width 0.5 "])

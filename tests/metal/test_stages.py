@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from odl_tvmar import FilteredBackProjection, reduce_metal_artifacts
+from odl_tvmar import reduce_metal_artifacts
 from odl_tvmar.io import read_scan
 from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.metal.case import Case
@@ -24,6 +24,7 @@ from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.flaws import FLAWS
 from tests.helpers import ROOT, SHARED, error, needs_shared, run_python
+from tests.metal.images import clipped_fbp, detail_and_error
 
 BODY, PIXEL = pelvis(160), 2.4
 STEMS = [Implant("steel", -92, 4, 13, 8, 30, "stem"), Implant("titanium", 92, 4, 15)]
@@ -31,10 +32,6 @@ STEMS = [Implant("steel", -92, 4, 13, 8, 30, "stem"), Implant("titanium", 92, 4,
 
 def simulated(implants=STEMS, **options):
     return simulate_scan(BODY, PIXEL, implants, **{"views": 240, **options})
-
-
-def clipped_fbp(radon, data, water):
-    return np.clip(1000 * (FilteredBackProjection(radon)(data).data / water - 1), -1024, 3071)
 
 
 def located(simulation):
@@ -161,7 +158,8 @@ def test_uneven_angles():
 def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
     case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
     before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
-    result, reference = reduce_image_artifacts(before, PIXEL), 1000 * (case.reference / case.water - 1)
+    result = reduce_image_artifacts(before, PIXEL, method="tv")
+    reference = 1000 * (case.reference / case.water - 1)
     near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
     assert np.linalg.norm((result.image.data - reference)[near]) <= np.linalg.norm((before - reference)[near])
     replaced = (before >= 2800) & (result.image.data != before)
@@ -186,14 +184,17 @@ def test_an_image_without_streaks_stays_nearly_as_it_is():
     x, y = np.mgrid[:160, :160]
     before = np.where(np.hypot(x - 108, y - 84) < 14, -900, BODY) + np.random.default_rng(0).normal(0, 10, BODY.shape)
     before[np.hypot(x - 118, y - 74) < 6] = 3071
-    result, near = reduce_image_artifacts(before, PIXEL), np.hypot(x - 118, y - 74) < 16
+    result, near = reduce_image_artifacts(before, PIXEL, method="tv"), np.hypot(x - 118, y - 74) < 16
     assert (result.image.data - before)[near].std() < 25 and "hard to tell" in str(result)
 
 
 @needs_shared
 def test_the_bone_around_screws_is_kept():
-    detail, wrong = re.search(r"(\d+)% .* ([\d.]+) of", run_python(SHARED / "image-cases/score.py")).groups()
-    assert int(detail) >= 75 and float(wrong) <= 0.6
+    case = np.load(SHARED / "image-cases/screws.npz")
+    before = case["hounsfield"].astype("float32")
+    after = reduce_image_artifacts(before, float(case["pixel_size"]), method="tv").image.data
+    detail, wrong = detail_and_error(before, after, case["reference"].astype("float32"), case["metal"])
+    assert detail >= 0.75 and wrong <= 0.6
 
 
 @needs_shared
@@ -207,14 +208,15 @@ def test_the_score_of_the_flawed_cases():
 
 @needs_shared
 @pytest.mark.slow
-def test_the_clipped_cases_beat_the_first_release_and_their_input():
+@pytest.mark.parametrize("method", ["learned", "tv"])
+def test_the_clipped_cases_beat_the_first_release_and_their_input(method):
     first_release, errors = 68.8, []
     for path in sorted(SHARED.glob("metal-cases/*.npz")):
         case, scan = np.load(path), read_scan(path)
         pixel, water = float(case["pixel_size"]), case["water"]
         before = clipped_fbp(scan.operator(512, pixel), scan.data, water)
         truth = 1000 * (case["reference"] / water - 1)
-        after = reduce_image_artifacts(before, pixel).image.data
+        after = reduce_image_artifacts(before, pixel, method=method).image.data
         near = case["region"] & (pixel * scipy.ndimage.distance_transform_edt(case["metal"] == 0) < 20)
         assert np.linalg.norm((after - truth)[near]) < np.linalg.norm((before - truth)[near])
         errors.append(np.sqrt(np.mean((after - truth)[case["region"]] ** 2)))

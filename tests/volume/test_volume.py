@@ -71,7 +71,7 @@ def test_every_output_format_holds_the_volume_and_its_parameters(tmp_path):
     with h5py.File(tmp_path / "a.h5") as file, tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         array = zarr.open_array(tmp_path / "a.zarr")
         np.testing.assert_array_equal([file["image"], array], [expected] * 2)
-        np.testing.assert_array_equal(tiff.asarray(), upright)
+        np.testing.assert_array_equal(tiff.asarray(), upright[::-1])
         for attributes in (
             {**file.attrs, "parameters": json.loads(file.attrs["parameters"])},
             array.attrs,
