@@ -17,15 +17,17 @@ if TYPE_CHECKING:
     from . import volume as volume
     from .metal import reduce_metal_artifacts
     from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
-    from .reconstruction import Result
+    from .reconstruction import Model, Result, build_model
     from .reconstruction.reconstruct import reconstruct
 
 __version__ = "0.1.0"
 
 __all__ = [
     "FilteredBackProjection",
+    "Model",
     "RadonTransform",
     "Result",
+    "build_model",
     "get_num_threads",
     "reconstruct",
     "reduce_metal_artifacts",

@@ -1,7 +1,7 @@
 """Between ODL elements and NumPy arrays: the one place where input is converted and checked."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +13,8 @@ Element: TypeAlias = Any
 """An element of an ODL space."""
 Space: TypeAlias = Any
 Geometry: TypeAlias = Any
+Tensor: TypeAlias = Any
+"""One of PyTorch's, which need not be installed."""
 
 
 class HasSpace(Protocol):
@@ -22,6 +24,10 @@ class HasSpace(Protocol):
 
 Values: TypeAlias = ArrayLike | HasSpace
 """An ODL element, or anything that NumPy takes as an array."""
+
+
+def is_tensor(values: object) -> bool:
+    return hasattr(values, "requires_grad")
 
 
 def to_numpy(x: Values) -> np.ndarray:
@@ -50,6 +56,21 @@ def writing(out: Element) -> Iterator[np.ndarray]:
     array = np.array(to_numpy(out), order="C")
     yield array
     data[...] = array if isinstance(data, np.ndarray) else out.space.element(array).data
+
+
+def native(x: Element) -> np.ndarray | Tensor:
+    """As `readable`, but a tensor stays on its device."""
+    return x.data if is_tensor(x.data) else readable(x)
+
+
+def writing_natively(out: Element) -> AbstractContextManager[np.ndarray | Tensor]:
+    """As `writing`, but a tensor stays on its device."""
+    return nullcontext(out.data) if is_tensor(out.data) else writing(out)
+
+
+def beside(values: np.ndarray | Tensor, other: float | np.ndarray) -> float | np.ndarray | Tensor:
+    """Return a number or an array of the host in a form that can be combined with ``values``."""
+    return values.new_tensor(other) if is_tensor(values) and isinstance(other, np.ndarray) else other  # type: ignore[union-attr]
 
 
 @contextmanager
@@ -102,6 +123,11 @@ def checked_mask(name: str, value: Values, space: Space) -> np.ndarray:
     if array.dtype != bool and not np.isin(array, (0, 1)).all():
         raise ValueError(f"`{name}` must be boolean, or hold only 0 and 1")
     return np.array(_in_shape(name, array, space.shape), dtype=bool, order="C")
+
+
+def middle_row(sinogram: np.ndarray) -> np.ndarray:
+    """Return ``[angle, bin]`` as it is, and of ``[angle, bin, row]`` the middle row."""
+    return sinogram[..., sinogram.shape[2] // 2] if sinogram.ndim == 3 else sinogram
 
 
 def as_lines(sinogram: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def test_derived_operators_stay_on_the_cpu_and_do_not_pile_up():
     data = radon(radon.domain.one())
     for margin in 1, 2, 3:
         reconstruct(radon, data, extend=margin, niter=1)
-    assert Field(radon, data.data, 3).radon._requested_impl == "cpu" and len(radon._odl_tvmar_widened) == 1
+    assert Field.extending(radon, data.data, 3).radon._requested_impl == "cpu" and len(radon._odl_tvmar_widened) == 1
 
 
 def test_a_large_tiff_has_imagejs_layout(tmp_path, monkeypatch):

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..io import FileError
 from ..io.readers.dicom import PADDING
-from ..scan import ScanGeometry
+from ..operators.orbit import orbit_of
+from ..scan.geometry import MatrixGeometry
 from ..scan.stack import Stack
 from ..volume.cone_job import ConeJob
 from ..volume.image_jobs import ImageJob
@@ -108,11 +109,9 @@ def draw_result(
     unit, first, window, scale = "HU", "input", request.window, (1.0, 0.0)
     if isinstance(job, ScanJob | ConeJob):
         unit, first = f"attenuation per {job.scan.unit}", "filtered back-projection"
-        if not isinstance(job.scan.geometry, ScanGeometry):
-            [view] = views
-            views = [view._replace(before=view.before * view.after.max() / (view.before.max() or 1))]
-            first = "back-projection, scaled"
-        if window is None and (water := parameters.get("water")):
+        if isinstance(job.scan.geometry, MatrixGeometry) or orbit_of(job.scan.vectors) is None:
+            first = "least squares"
+        if window is None and (water := parameters.get("water") or job.scan.water):
             unit, scale = "HU, from the estimated water", (1000 / water, -1000.0)
     if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * views[0].after + scale[1]):
         window = _HU_WINDOW

@@ -12,7 +12,7 @@ Flags = dict[str, tuple[Any, str]]
 """By name: the type and the help text. A flag that is not given is not passed on."""
 
 GEOMETRY: Flags = {
-    "geometry_file": (Path, "A TOML file with any of the geometry, layout, preprocessing and helical flags."),
+    "geometry_file": (Path, "RTK's XML, or a TOML file with any of the flags for reading a scan."),
     "beam": (
         Literal["parallel", "flat", "curved", "cone"],
         "Parallel rays (default), a fan on a flat or curved detector, or a cone.",
@@ -68,7 +68,7 @@ PREPROCESSING: Flags = {
 HELICAL: Flags = {
     "system": (Literal["A", "B"], "Which source and detector to read. Default: A."),
     "rebin": (Literal["simple", "assr"], "Parallel fans (default), or tilted planes."),
-    "z": (str, "One position, or FROM:TO[:STEP], in mm. Default: all, a row apart."),
+    "z": (str, "One position or FROM:TO in mm, for a .ptr file also FROM:TO:STEP. Default: all."),
     "z_unit": (float, "Millimetres per unit of the stored table position. Default: 0.001."),
     "row_width": (float, "A detector row's width at the axis, in mm. Default: 0.6."),
     "flip_rows": (bool, "The rows descend along z. This applies to cone beams too."),
@@ -80,7 +80,7 @@ READING = {
     "Cone beams": CONE,
     "Layout": LAYOUT,
     "Preprocessing": PREPROCESSING,
-    "Helical scans (.ptr)": HELICAL,
+    "Helical scans": HELICAL,
 }
 
 IMAGE: Flags = {

@@ -7,11 +7,13 @@ import numpy as np
 
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
+from ..io.readers.ct_pd import is_projection_data
 from ..io.readers.dicom import PADDING
 from ..io.readers.dicom_files import is_dicom
 from ..io.readers.volumes import read_volume, volume_format
 from ..io.reading import read_with_options
-from ..scan import Scan, ScanGeometry, to_parallel
+from ..operators.orbit import orbit_of
+from ..scan import Scan, ScanGeometry, VectorScan, to_parallel
 from .console import as_flags, counted, progress_bar, say
 from .requests import Reading
 
@@ -20,7 +22,30 @@ def open_scan(source: Path, reading: Reading) -> Scan:
     return read_with_options(source.absolute(), reading.options)
 
 
+def holds_images(source: Path, reading: Reading) -> bool:
+    """Say whether a file holds reconstructed images. DICOM and MetaImage may hold projections too."""
+    if volume_format(source):
+        return reading.options.trajectory is None
+    return is_dicom(source) and not is_projection_data(source)
+
+
+def _describe_vectors(scan: VectorScan) -> list[str]:
+    vectors = scan.geometry
+    orbit = orbit_of(vectors)
+    path = "on no circle or helix" if orbit is None else f"over {np.degrees(np.ptp(orbit.angles)):.0f}°"
+    if orbit is not None and orbit.feed:
+        path += f" of a helix with a feed of {abs(orbit.feed):.4g} {scan.unit}"
+    kind = "flat" if vectors.radius is None else "curved"
+    views, columns, rows = vectors.shape
+    return [
+        f"{views} views {path}, on a {kind} detector of {columns} columns × {rows} rows",
+        f"slices from z = {scan.span[0]:.2f} to {scan.span[1]:.2f} {scan.unit}",
+    ]
+
+
 def describe(scan: Scan) -> str:
+    if isinstance(scan, VectorScan):
+        return as_flags("\n".join([*scan.notes, *_describe_vectors(scan)]))
     views, bins = scan.geometry.shape
     lines = [*scan.notes, f"{counted(len(scan), 'row' if scan.cone else 'slice')} of {views} views × {bins} bins"]
     if isinstance(rays := scan.geometry, ScanGeometry):
@@ -40,14 +65,15 @@ def describe(scan: Scan) -> str:
 
 
 def run_info(source: Path, reading: Reading) -> None:
-    if name := volume_format(source):
+    is_images = holds_images(source, reading)
+    if is_images and (name := volume_format(source)):
         volume = read_volume(source)
         sides = " × ".join(f"{side:.6g}" for side in np.linalg.norm(volume.affine[:3, :3], axis=0))
         say(f"{name} volume of {' × '.join(map(str, volume.stored.shape))} voxels of {sides} mm")
         ends = [(np.nanmin(image), np.nanmax(image)) for image in map(volume.image, range(volume.stored.shape[2]))]
         say(f"values: {np.nanmin(ends):.0f} to {np.nanmax(ends):.0f}")
         return
-    if is_dicom(source):
+    if is_images:
         for series in find_series(source):
             image = read_dicom(*series.sources[len(series.files) // 2])
             values, (width, height) = image.hounsfield[image.hounsfield != PADDING], image.hounsfield.shape
@@ -57,12 +83,13 @@ def run_info(source: Path, reading: Reading) -> None:
             say(f"middle slice: {values.min(initial=0):.0f} to {values.max(initial=0):.0f} HU")
         return
     scan = open_scan(source, reading)
-    middle, (size, pixel_size) = scan[len(scan) // 2], scan.grid()
-    values = middle.data[~middle.unusable].astype(float)
+    size, pixel_size = scan.grid()
+    middle = scan.data[len(scan.data) // 2] if scan.is_stack else scan.data
+    values = middle[~np.isnan(middle)].astype(float)
     summary = f"{values.min():.5g} to {values.max():.5g}, mean {values.mean():.5g}" if values.size else "none"
     say(describe(scan))
-    where = " of the middle slice" if scan.is_stack else ""
-    say(f"line integrals{where}: {summary}; {middle.unusable.sum()} unusable rays")
+    where = f" of the middle {'view' if isinstance(scan, VectorScan) else 'slice'}" if scan.is_stack else ""
+    say(f"line integrals{where}: {summary}; {middle.size - values.size} unusable rays")
     say(f"default image: {size} × {size} pixels of {pixel_size:.6g} {scan.unit}")
 
 

@@ -11,7 +11,7 @@ from ..arrays import to_numpy
 from ..operators import set_num_threads
 from ..reconstruction import reconstruct
 from ..reconstruction.direct import back_project_filtered
-from ..scan import Scan, ScanGeometry, downsample
+from ..scan import Scan, ScanGeometry, VectorScan, downsample
 from .console import progress_bar, say
 from .figures import CHOSEN, Row, check_figure, save_rows
 from .inspecting import describe, open_scan
@@ -25,6 +25,8 @@ _FBP_SIDE = 768
 
 def _one_slice(scan: Scan) -> tuple[Scan, str]:
     """Return the middle slice. Of a cone beam, that is the row level with the source, which is a plain fan."""
+    if isinstance(scan, VectorScan):
+        raise ValueError("a scan with vectors for each view has no sheet; for a quick look, use `method` fbp and `z`")
     if scan.cone is None:
         return scan[len(scan) // 2], f", slice {len(scan) // 2}" if scan.is_stack else ""
     row, spare = round(scan.cone.centre_row), math.ceil(abs(scan.cone.tilt) * scan.rays.bins) + 1

@@ -13,14 +13,13 @@ from ..arrays import to_numpy
 from ..io import find_series
 from ..io.atomic import check_writable
 from ..io.read_options import parse_slices
-from ..io.readers.dicom_files import is_dicom
 from ..io.readers.volumes import volume_format
 from ..io.writers import check_output, output_path, split_name, write_images
-from ..metal import thesis, tv
-from ..metal.images import how_much_metal
+from ..metal.from_images.reduce import how_much_metal
+from ..metal.from_sinograms import thesis, tv
 from ..operators import set_num_threads
 from ..options import positive
-from ..reconstruction.reconstruct import NITER
+from ..reconstruction.model import NITER
 from ..scan import Scan, ScanGeometry
 from ..scan.stack import Stack
 from ..volume.cone_job import ConeJob
@@ -30,7 +29,7 @@ from ..volume.run import dicom_job, run_job, scan_job
 from .before_after import draw_result
 from .console import progress_bar, say
 from .figures import check_figure
-from .inspecting import describe, open_scan
+from .inspecting import describe, holds_images, open_scan
 from .masks import check_masks_output, load_mask, save_masks
 from .reports import say_plan, say_report, say_result
 from .requests import Request
@@ -72,8 +71,8 @@ def _make_job(request: Request) -> tuple[Job, list[Path]]:
     """Return the job, and every file that it reads."""
     options = dict(request.options)
     inputs = [request.source]
-    is_series = request.mar and is_dicom(request.source)
-    is_images = is_series or (request.mar and volume_format(request.source) is not None)
+    is_images = request.mar and holds_images(request.source, request.reading)
+    is_series = is_images and volume_format(request.source) is None
     for name in options.keys() & {"metal", "trace"}:
         inputs.append(options[name])
         options[name] = load_mask(options[name], is_images)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..metal.images import where_metal_is
+from ..metal.from_images.reduce import where_metal_is
 from ..reconstruction import Result
 from ..reconstruction.misfit import DOUBT
 from ..volume import VolumeReport

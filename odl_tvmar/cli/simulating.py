@@ -10,7 +10,8 @@ from ..io.errors import blaming
 from ..io.images import Images
 from ..io.readers.numpy_files import load_small_npy
 from ..io.writers import check_output, write_images
-from ..metal import reduce_metal_artifacts, tv
+from ..metal import reduce_metal_artifacts
+from ..metal.from_sinograms import tv
 from ..operators import FilteredBackProjection
 from ..simulation import Implant, Simulation, capped_shepp_logan, pelvis, place_hardware, simulate_scan
 from ..simulation.phantoms import PELVIS_WIDTH

@@ -1,11 +1,23 @@
 """A data term that allows for errors which no image explains."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Element, Space, Values, checked_array, inner_weights, readable, to_numpy, writing
+from ..arrays import (
+    Element,
+    Space,
+    Tensor,
+    Values,
+    beside,
+    checked_array,
+    inner_weights,
+    is_tensor,
+    native,
+    to_numpy,
+    writing_natively,
+)
 from ..operators.kernels.compiler import kernel
 from ..operators.kernels.simd import filled, lane_count, load, multiply_add, store
 from ..operators.kernels.threads import run_over_memory
@@ -21,7 +33,7 @@ def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: i
     Each lane of a vector solves one line.
     """
     (data, weights, reach), (bins, rows, lanes) = term, shape
-    scale, softness, leak, of_x, of_drift, of_force = numbers
+    leak, scale, softness, of_x, of_drift, of_force = numbers
     misfits, damped, links, drift, passed = np.zeros((5, bins + 1, lanes), x.dtype)
     for first in range(begin, end, lanes):
         lines = range(first, min(first + lanes, end))
@@ -54,6 +66,42 @@ def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: i
                 if out is not None:
                     out[ray] = of_x * x[ray] + of_drift * drift[n, lane] + of_force * force
             sums[line] = total
+
+
+class _Numbers(NamedTuple):
+    """The misfit is ``data − scale · x``, and the output is the sum of the three parts with these factors."""
+
+    leak: float
+    scale: float = 1.0
+    softness: float = 0.0
+    of_x: float = 0.0
+    of_drift: float = 0.0
+    of_force: float = 0.0
+
+
+def _solve_on_device(x: Tensor, term: list[Tensor], numbers: _Numbers, out: Tensor | None) -> float:
+    """As `_solve_lines`, on tensors."""
+    data, weights, reach = term
+    misfits = data - numbers.scale * x
+    damped = weights / (1 + numbers.softness * weights)
+    links = reach**2
+    links[:, -1] = 0
+    drift = x.new_empty(x.shape)
+    passed = x.new_empty(x.shape)
+    held = solved = before = 0
+    for n in range(x.shape[1]):
+        stiffness = held + damped[:, n] + numbers.leak
+        share = 1 / (stiffness + links[:, n])
+        drift[:, n] = solved = (damped[:, n] * misfits[:, n] + before * solved) * share
+        passed[:, n] = links[:, n] * share
+        held = stiffness * passed[:, n]
+        before = links[:, n]
+    for n in range(x.shape[1] - 2, -1, -1):
+        drift[:, n] += passed[:, n] * drift[:, n + 1]
+    force = damped * (drift - misfits)
+    if out is not None:
+        out[...] = numbers.of_x * x + numbers.of_drift * drift + numbers.of_force * force
+    return -float((force * misfits).double().sum())
 
 
 class DriftingFit(ProximableFunctional):
@@ -117,15 +165,17 @@ class DriftingFit(ProximableFunctional):
             raise ValueError("`bound` applies to rays of weight zero only")
         self._bounded, self._lower = rays, least
 
-    def _solve(
-        self, x: np.ndarray, term: tuple[np.ndarray, ...], numbers: tuple[float, ...], out: np.ndarray | None = None
-    ) -> float:
+    def _solve(self, x: Tensor, term: tuple[np.ndarray, ...], numbers: "_Numbers", out: Tensor | None = None) -> float:
         """Run `_solve_lines`, and return twice the sum that the drift minimises."""
-        shape, sums = (x.shape[1], math.prod(x.shape[2:]), lane_count(x.dtype)), np.empty(x.size // x.shape[1])
-        flat, target = tuple(array.ravel() for array in term), None if out is None else out.ravel()
-        numbers = tuple(map(x.dtype.type, numbers))
+        if is_tensor(x):
+            return _solve_on_device(x, [x.new_tensor(array) for array in term], numbers, out)
+        shape = x.shape[1], math.prod(x.shape[2:]), lane_count(x.dtype)
+        sums = np.empty(x.size // x.shape[1])
+        flat = tuple(array.ravel() for array in term)
+        target = None if out is None else out.ravel()
+        rounded = tuple(map(x.dtype.type, numbers))
         run_over_memory(
-            lambda a, b: _solve_lines(x.ravel(), flat, shape, numbers, a, b, target, sums), len(sums), x.size
+            lambda a, b: _solve_lines(x.ravel(), flat, shape, rounded, a, b, target, sums), len(sums), x.size
         )
         return float(sums.sum())
 
@@ -136,12 +186,14 @@ class DriftingFit(ProximableFunctional):
     def drift(self, x: Values) -> np.ndarray:
         """Return the drift that goes with this sinogram."""
         drift = checked_array("x", x, self.domain)
-        self._solve(drift, self._term, (1, 0, self._leak, 0, 1, 0), drift)
+        self._solve(drift, self._term, _Numbers(self._leak, of_drift=1), drift)
         return drift
 
     def value_and_violation(self, x: Element) -> tuple[float, float]:
-        value = self._solve(readable(x), self._term, (1, 0, self._leak, 0, 0, 0))
-        gap = float(np.max(self._lower - readable(x).ravel()[self._bounded], initial=0))
+        values = native(x)
+        value = self._solve(values, self._term, _Numbers(self._leak))
+        gaps = beside(values, self._lower) - values.reshape(-1)[self._bounded]
+        gap = max(float(gaps.max()), 0.0) if len(gaps) else 0.0
         return self._measure / 2 * value, gap / self._scale
 
     def _conjugate_value(self, y: Element) -> float:
@@ -154,18 +206,21 @@ class DriftingFit(ProximableFunctional):
         # The drift's part is ½⟨y, (leak + Dᵀ reach² D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
         fitted, half, solved = slope * is_fitted, self._leak / 2, np.zeros(slope.shape)
         term = fitted / half, np.full(slope.shape, half), self.reach.astype(float)
-        self._solve(solved, term, (0, 0, half, 0, 1, 0), solved)
+        self._solve(solved, term, _Numbers(half, scale=0, of_drift=1), solved)
         rays = slope[is_fitted] * (self.data[is_fitted] + slope[is_fitted] / (2 * self.weights[is_fitted]))
         return self._measure * float(rays.sum() + np.sum(fitted * solved) / 2 + np.sum(on_bounds * self._lower))
 
     def _proximal(self, sigma: float, x: Element, out: Element, conjugate: bool) -> None:
         # Both proximals come from the force y = prox[step · conjugate](step · z), by Moreau's identity.
-        values = readable(x)
-        at_bounds = values.ravel()[self._bounded]
-        with writing(out) as result:
-            if conjugate:
-                self._solve(values, self._term, (1 / sigma, 1 / sigma, self._leak, 0, 0, 1), result)
-                result.ravel()[self._bounded] = np.minimum(at_bounds - sigma * self._lower, 0)
-            else:
-                self._solve(values, self._term, (1, sigma, self._leak, 1, 0, -sigma), result)
-                result.ravel()[self._bounded] = np.maximum(at_bounds, self._lower)
+        values = native(x)
+        at_bounds = values.reshape(-1)[self._bounded]
+        lower = beside(values, self._lower)
+        if conjugate:
+            numbers = _Numbers(self._leak, scale=1 / sigma, softness=1 / sigma, of_force=1)
+            bounded = (at_bounds - sigma * lower).clip(max=0)
+        else:
+            numbers = _Numbers(self._leak, softness=sigma, of_x=1, of_force=-sigma)
+            bounded = at_bounds.clip(min=lower)
+        with writing_natively(out) as result:
+            self._solve(values, self._term, numbers, result)
+            result.reshape(-1)[self._bounded] = bounded

@@ -1,11 +1,12 @@
 """A weighted square within bounds, entry by entry. Every data term, and non-negativity, is one of these."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import odl
 
-from ..arrays import Element, Space, inner_weights, readable, to_numpy, writing
+from ..arrays import Element, Space, Tensor, beside, inner_weights, is_tensor, readable, to_numpy, writing
 from ..operators.kernels.compiler import kernel
 from ..operators.kernels.threads import run_over_memory
 from .base import FEASIBLE, ProximableFunctional
@@ -77,7 +78,19 @@ class BoundedQuadratic(ProximableFunctional):
     def dense_weights(self) -> np.ndarray:
         return np.ones_like(self.target) if self.weights is None else self.weights
 
+    @cached_property
+    def _on_device(self) -> list[Tensor]:
+        """The target, the weights and the two bounds, as tensors."""
+        bounds = (-np.inf if self.lower is None else self.lower), (np.inf if self.upper is None else self.upper)
+        like = self.domain.element().data
+        return [like.new_tensor(array) for array in (self.target, self.dense_weights(), *bounds)]
+
     def value_and_violation(self, x: Element) -> tuple[float, float]:
+        if is_tensor(x.data):
+            target, factors, lower, upper = self._on_device
+            squares = beside(target, inner_weights(self.domain)) * factors * (x.data - target).double() ** 2
+            excess = float((x.data - x.data.clamp(lower, upper)).abs().max())
+            return float(squares.sum()) / 2, excess / (self._scale or float(x.data.abs().max())) if excess else 0.0
         values, weights = readable(x).ravel(), None if self._value_weights is None else self._value_weights.ravel()
         value = self._factor / 2 * _squares(values, self.target.ravel(), weights)
         gaps = [float(np.max(sign * (bound - values[where]), initial=0)) for sign, where, bound in self._constraints]
@@ -95,6 +108,14 @@ class BoundedQuadratic(ProximableFunctional):
         return float(np.sum(inner_weights(self.domain) * (slope * best - weights / 2 * (best - self.target) ** 2)))
 
     def _proximal(self, sigma: float, x: Element, out: Element, conjugate: bool) -> None:
+        if is_tensor(x.data):
+            target, weights, lower, upper = self._on_device
+            if conjugate:
+                free = weights * (x.data - sigma * target) / (sigma + weights)
+                out.data[...] = free.clamp(x.data - sigma * upper, x.data - sigma * lower)
+            else:
+                out.data[...] = ((x.data + sigma * weights * target) / (1 + sigma * weights)).clamp(lower, upper)
+            return
         inputs = [readable(x), self.target, self.weights, self.lower, self.upper]
 
         def run(begin: int, end: int) -> None:

@@ -6,7 +6,19 @@ import numpy as np
 import odl
 from odl.functionals import SeparableSum
 
-from ..arrays import Element, Space, Values, checked_array, inner_weights, readable, to_numpy, writing_all
+from ..arrays import (
+    Element,
+    Space,
+    Tensor,
+    Values,
+    beside,
+    checked_array,
+    inner_weights,
+    is_tensor,
+    readable,
+    to_numpy,
+    writing_all,
+)
 from ..operators.gradient import Gradient, GradientGap, SymmetrizedGradient, cell_sides
 from ..operators.kernels.compiler import inlined, kernel
 from ..operators.kernels.threads import run_over_memory
@@ -74,6 +86,11 @@ def _total_length(parts: Any, weights: Any, huber: float) -> float:
     return total
 
 
+def _length_on_device(field: Element) -> Tensor:
+    squares: Tensor = sum(part.data.double() ** 2 for part in field.parts)
+    return squares.sqrt()
+
+
 class PointwiseLength(ProximableFunctional):
     """``lam · Σ weights·|v|`` over the pixels of a vector field, with ``|v|`` the Euclidean length."""
 
@@ -95,8 +112,16 @@ class PointwiseLength(ProximableFunctional):
         self._factor, self._value_weights = (measure, self.weights) if isinstance(measure, float) else (1.0, None)
         if not isinstance(measure, float):
             self._value_weights = measure.ravel() * (1 if self.weights is None else self.weights)
+        self._radii: Tensor = 1.0
+        if self.weights is not None and fields[0].impl != "numpy":
+            self._radii = beside(fields[0].element().data, self.weights.reshape(fields[0].shape))
 
     def value_and_violation(self, x: Element) -> tuple[float, float]:
+        if is_tensor(x[0].data):
+            length = _length_on_device(x)
+            inner = length.clamp(max=self.huber)
+            huber = length - inner + inner**2 / (2 * self.huber or 1)
+            return self.lam * float((huber * self._radii * beside(length, inner_weights(x[0].space))).sum()), 0.0
         parts = tuple(readable(part).ravel() for part in x.parts)
         return self.lam * self._factor * _total_length(parts, self._value_weights, self.huber), 0.0
 
@@ -109,9 +134,16 @@ class PointwiseLength(ProximableFunctional):
         return self.huber / 2 * float(np.sum(np.ravel(inner_weights(self.domain[0])) * squares))
 
     def _proximal(self, sigma: float, x: Element, out: Element, conjugate: bool) -> None:
-        parts = tuple(readable(part).ravel() for part in x.parts)
         per_radius = 1 / ((self.lam or 1.0) * (1.0 if conjugate else sigma))
-        scalars = np.array([per_radius, self.huber * per_radius * (sigma if conjugate else 1.0)], parts[0].dtype)
+        damping = self.huber * per_radius * (sigma if conjugate else 1.0)
+        if is_tensor(x[0].data):
+            limits = (per_radius * _length_on_device(x)).clamp(min=self._radii + damping)
+            factors = (self._radii / limits).where(limits > 0, 1)
+            for part, target in zip(x.parts, out.parts, strict=True):
+                target.data[...] = part.data * (factors if conjugate else 1 - factors)
+            return
+        parts = tuple(readable(part).ravel() for part in x.parts)
+        scalars = np.array([per_radius, damping], parts[0].dtype)
 
         def run(begin: int, end: int) -> None:
             _project(parts, self.weights, *scalars, not conjugate, begin, end, tuple(o.ravel() for o in outs))

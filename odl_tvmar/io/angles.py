@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..operators.geometry import looks_like_degrees
+from ..operators.conversion import looks_like_degrees
 from .contents import Contents, check_numeric
 from .errors import blaming
 from .read_options import ReadOptions

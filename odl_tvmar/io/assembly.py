@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ..operators.geometry import Hand
 from ..scan import Cone, Scan, ScanGeometry, line_integrals
-from ..scan.counts import looks_like_counts, open_beam
-from ..scan.examination import Unknowns
-from ..scan.fields import steady_mean, without_unlit
-from ..scan.geometry import Hand
-from ..scan.preprocessing import stuck_bins
+from ..scan.calibration.counts import looks_like_counts, open_beam
+from ..scan.calibration.fields import steady_mean, without_unlit
+from ..scan.calibration.preprocessing import stuck_bins
+from ..scan.examining.examination import Unknowns
 from ..scan.stack import Stack
 from .angles import angles_of_views, listed_angles, within_a_turn
 from .contents import Contents, StoredArray

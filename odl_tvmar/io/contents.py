@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..scan.geometry import Hand
+from ..operators.geometry import Hand
 from .errors import blaming, check_shape
 
 _BAND_SLICES, _BAND_BYTES = 8, 2**27
@@ -30,14 +30,14 @@ class StoredArray:
         band_slices: int = _BAND_SLICES,
     ) -> None:
         check_shape(shape)
-        self.path, self.shape, self.fetch, self._band_slices = path, tuple(shape), fetch, band_slices
+        self.path, self.shape, self.fetch, self.band_slices = path, tuple(shape), fetch, band_slices
         self._lock, self._band = threading.Lock(), (-1, np.empty(0))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredArray, (self.path, self.shape, self.fetch, self._band_slices)
+        return StoredArray, (self.path, self.shape, self.fetch, self.band_slices)
 
     def take(self, axis: int, index: int) -> np.ndarray:
-        count = int(np.clip(_BAND_BYTES // (4 * self.shape[0] * self.shape[2]), 1, self._band_slices))
+        count = int(np.clip(_BAND_BYTES // (4 * self.shape[0] * self.shape[2]), 1, self.band_slices))
         with blaming(self.path):
             if axis == 0:
                 return self.fetch(0, index, index + 1)[0]
@@ -78,6 +78,8 @@ class Contents:
     """Values for the options of the same names."""
     flat: np.ndarray | None = None
     dark: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+    """By how many rows and columns each picture must be moved."""
     is_flipped: bool = False
     """Whether the detector stores its bins in reverse."""
     is_counts: bool = False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..scan.geometry import Hand
+from ..operators.geometry import Hand
 from ..scan.stack import Stack, choose_slices
 from .readers.dicom_files import Source
 from .readers.volumes import Volume

@@ -22,6 +22,7 @@ class ReadKeywords(TypedDict, total=False):
     flip_detector: bool
     row_height: float
     hand: Literal["right", "left"]
+    trajectory: str | Path
     centre_row: float
     axis: Literal["upright", "horizontal"]
     tilt: float

@@ -39,6 +39,7 @@ class ReadOptions:
     flip_detector: bool = False
     row_height: float | None = None
     hand: Literal["right", "left"] | None = None
+    trajectory: Path | None = None
     # Cone beams
     centre_row: float | None = None
     axis: Literal["upright", "horizontal"] | None = None
@@ -75,10 +76,10 @@ class ReadOptions:
 
     @property
     def side_files(self) -> list[Path]:
-        return [path for path in (self.angles, self.flats, self.darks) if isinstance(path, Path)]
+        return [path for path in (self.angles, self.flats, self.darks, self.trajectory) if isinstance(path, Path)]
 
 
-_PATHS = "angles", "flats", "darks"
+_PATHS = "angles", "flats", "darks", "trajectory"
 _POSITIVE = (
     "views",
     "bins",
@@ -132,8 +133,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def make_options(geometry_file: str | Path | None, given: Mapping[str, object]) -> ReadOptions:
-    """Check the options. Those given directly win over those in the TOML file."""
-    from_file = {} if geometry_file is None else _read_toml(Path(geometry_file))
+    """Check the options. Those given directly win over those in the file, which is TOML or RTK's XML."""
+    from_file: dict[str, Any] = {}
+    if geometry_file is not None:
+        path = Path(geometry_file).absolute()
+        from_file = {"trajectory": path} if path.suffix.lower() == ".xml" else _read_toml(Path(geometry_file))
     return ReadOptions(**{**from_file, **_checked_all({key: v for key, v in given.items() if v is not None})})
 
 

@@ -7,17 +7,21 @@ from typing import Unpack
 
 import numpy as np
 
-from ..scan import Scan, correct_hardening, downsample, remove_rings
-from ..scan.examination import Unknowns, examine_slices, parse_repairs
-from ..scan.fields import steady_mean
+from ..scan import Scan, VectorScan, correct_hardening, downsample, remove_rings
+from ..scan.calibration.fields import steady_mean
+from ..scan.examining.examination import Unknowns, examine_slices, parse_repairs
+from ..scan.examining.stripes import warn_of_rings
 from ..scan.geometry import assumed_hand
-from ..scan.stripes import warn_of_rings
+from . import vector_scans
 from .assembly import assemble
 from .contents import Contents, StoredArray
 from .errors import blaming
 from .keywords import ReadKeywords
 from .read_options import ReadOptions, make_options, parse_slices
 from .readers import read_file
+from .readers.rtk import read_rtk
+from .readers.volumes import read_volume, volume_format
+from .shifting import undo_shifts
 
 _FOR_ANY_SCAN = {"hand", "centre", "mend", "hardening", "rings", "view_step", "bin_step", "slices"}
 _HELICAL = {"system", "rebin", "z", "z_unit", "row_width", "flip_rows", "first_spot", "radial_step"}
@@ -38,6 +42,9 @@ def _mean_field(path: Path, options: ReadOptions) -> np.ndarray:
     with blaming(path):
         if path.suffix.lower() == ".npy" and (field := np.load(path, mmap_mode="r")).ndim < 2:
             return np.array(field, dtype=float)
+        if volume_format(path):
+            frames = np.atleast_3d(read_volume(path).voxels.stored).T
+            return steady_mean(frames.__getitem__, range(len(frames)))
         contents = read_file(path, ReadOptions(decimal=options.decimal))
         if isinstance(contents, Scan):
             raise ValueError("flats and darks must be plain arrays or pictures")
@@ -54,15 +61,33 @@ def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
             raise ValueError(f"`{field.name}` does not apply to {kind}")
 
 
+def _read_any(path: Path, options: ReadOptions) -> tuple[Contents | Scan, bool]:
+    """Return what the file holds, and whether a `VectorScan`'s values are still counts."""
+    if options.trajectory is None:
+        return read_file(path, options), False
+    if not volume_format(path):
+        raise ValueError("with RTK's geometry, the projections must be one MetaImage, NRRD or NIfTI file")
+    return read_rtk(path, options.trajectory)
+
+
 def read_with_options(path: Path, options: ReadOptions) -> Scan:
     with blaming(path):
-        found = read_file(path, options)
+        found, is_counts = _read_any(path, options)
+        if isinstance(found, VectorScan):
+            _refuse_unused(options, vector_scans.USABLE)
+            if options.trajectory is not None or options.values or options.flats or options.darks:
+                flat, dark = (
+                    None if own is None else _mean_field(own, options) for own in (options.flats, options.darks)
+                )
+                found = vector_scans.calibrated(found, is_counts, flat, dark, options.values)
+            return vector_scans.with_options(found, options)
         if isinstance(found, Contents):
             is_cone = (options.beam or found.geometry.get("beam")) == "cone"
             unusable = (_HELICAL - {"flip_rows"}) | {"transpose"} if is_cone else _HELICAL | _CONE
             _refuse_unused(options, {field.name for field in fields(options)} - unusable)
             found.flat = found.flat if options.flats is None else _mean_field(options.flats, options)
             found.dark = found.dark if options.darks is None else _mean_field(options.darks, options)
+            undo_shifts(found)
             scan, unknowns = assemble(path, found, options)
             repairs = parse_repairs("all" if options.mend is None else options.mend)
         else:
@@ -101,7 +126,7 @@ def read_scan(path: str | Path, geometry_file: str | Path | None = None, **optio
     path : path
         A file, or a folder of pictures. The format follows the extension.
     geometry_file : path, optional
-        A TOML file of options.
+        A TOML file of options, or RTK's XML.
     **options
         What the file does not say, or says wrongly: the command line's flags, with underscores for dashes.
         Unknown names are refused.

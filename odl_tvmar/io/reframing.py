@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..scan.counts import rim_width
-from ..scan.fields import lit_bins
+from ..scan.calibration.counts import rim_width
+from ..scan.calibration.fields import lit_bins
 from .contents import Contents, StoredArray, cut
 from .read_options import ReadOptions
 

@@ -1,7 +1,7 @@
 """Finding metal, and reconstructing around it."""
 
-from .images import reduce_image_artifacts
+from .from_images.reduce import reduce_image_artifacts
+from .from_sinograms.reduce import reduce_metal_artifacts
 from .learned.operator import LearnedCorrection
-from .reduce import reduce_metal_artifacts
 
 __all__ = ["LearnedCorrection", "reduce_image_artifacts", "reduce_metal_artifacts"]

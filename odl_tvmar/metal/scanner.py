@@ -8,14 +8,14 @@ import odl
 import scipy.ndimage
 
 from ..arrays import Space, inner_weights, to_numpy
-from ..operators import FilteredBackProjection, RadonTransform
+from ..operators import FilteredBackProjection, Projector, RadonTransform, as_projector
 from ..operators.fbp import Filter
-from ..operators.geometry import resampled
+from ..operators.gradient import cell_sides
+from ..operators.grid import data_space
 from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
-from ..operators.panels import in_plane, plane_of
-from ..operators.radon import impl_of, quickest
-from ..operators.redundancy import field_of_view, ray_offsets
+from ..operators.orbit import Orbit
+from ..reconstruction.inverse import least_squares_image
 from ..scan import ScanGeometry
 
 _GRAZING = 0.05
@@ -23,63 +23,57 @@ _GRAZING = 0.05
 _COARSE_SIDE, _LEVEL_ROWS = 128, 4
 
 
-def _evenly_weighted(radon: odl.Operator) -> odl.Operator:
-    """Return the operator with a range in which every ray weighs the same, as `DriftingFit` needs."""
-    weights = inner_weights(radon.range)
-    if isinstance(weights, float):
-        return radon
-    tensors = odl.rn(radon.range.shape, radon.range.dtype, weighting=float(weights.mean()))
-    even = odl.DiscretizedSpace(odl.uniform_partition([0] * tensors.ndim, tensors.shape, tensors.shape), tensors)
-    interpolation = getattr(radon, "interpolation", "joseph")
-    return RadonTransform(radon.domain, radon.geometry, impl_of(radon), interpolation, proj_space=even)
-
-
 class Scanner:
-    """A ray transform with a geometry, on NumPy arrays."""
+    """A projector on NumPy arrays. Every ray weighs the same in its range, as `DriftingFit` needs."""
 
     def __init__(self, radon: odl.Operator) -> None:
-        self.radon, self.pixel = (
-            _evenly_weighted(quickest(radon)),
-            math.prod(radon.domain.cell_sides[:2].tolist()) ** 0.5,
-        )
+        self.radon = as_projector(radon).quickest()
+        if not isinstance(inner_weights(self.radon.range), float):
+            self.radon = self.radon.with_range(data_space(self.radon.range.shape, self.radon.range))
+        self.pixel = math.prod(cell_sides(radon.domain)[:2]) ** 0.5
         self.rays = self.radon.range
-        self.impl = impl_of(radon)
-        self._boxes: dict[tuple[int, ...], RadonTransform] = {}
+        self._boxes: dict[bytes, Projector] = {}
 
     @cached_property
-    def ray_spacing(self) -> float:
-        """The mean distance between neighbouring rays, at the axis."""
-        geometry = in_plane(self.radon.geometry)
-        return float(np.abs(np.diff(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0]))).mean())
+    def rays_per_pixel(self) -> float:
+        """How many rays of a view lie side by side in one pixel."""
+        orbit = self.radon.orbit
+        if orbit is None or not orbit.is_upright:
+            return self.rays.shape[1] / max(self.radon.domain.shape[:2])
+        return self.pixel / float(np.abs(np.diff(orbit.edges())).mean())
+
+    @cached_property
+    def _one_pixel(self) -> float:
+        """What a ray gets from crossing one pixel of value 1."""
+        if self.radon.vectors is not None:
+            return self.radon.gain * self.pixel
+        return float(self.project(np.ones(self.radon.domain.shape)).max()) / math.hypot(*self.radon.domain.shape[:2])
 
     def well_seen(self) -> np.ndarray:
         """Return the pixels whose values FBP gets right. A volume's rims lie outside the cone in some views."""
-        space, geometry = self.radon.domain, self.radon.geometry
-        if space.ndim == 2 or not hasattr(geometry, "src_radius"):
-            return np.ones((1,) * space.ndim, bool)
-        x, y, z = (axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True))
-        nearest = (geometry.src_radius - np.hypot(x, y)) / (geometry.src_radius + geometry.det_radius)
-        panel, z = geometry.det_partition, z - geometry.offset_along_axis
-        return field_of_view(space, geometry) & (z >= nearest * panel.min_pt[1]) & (z <= nearest * panel.max_pt[1])
+        space = self.radon.domain
+        return np.ones((1,) * space.ndim, bool) if self.radon.orbit is None else self.radon.orbit.always_seen(space)
 
     def project(self, image: np.ndarray) -> np.ndarray:
         return to_numpy(self.radon(as_native(image, self.radon.domain)))
 
     @cached_property
-    def _inverse(self) -> FilteredBackProjection:
-        return FilteredBackProjection(self.radon)
+    def filtered_inverse(self) -> FilteredBackProjection | None:
+        try:
+            return self.radon.inverse()
+        except ValueError:
+            return None
 
     def invert(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
-        return to_numpy(self._inverse.with_filter(filter)(sinogram))
+        if self.filtered_inverse is None:
+            return least_squares_image(self.radon, sinogram, filter)
+        return to_numpy(self.filtered_inverse.with_filter(filter)(sinogram))
 
-    def within(self, box: tuple[slice, ...]) -> RadonTransform:
+    def within(self, box: tuple[slice, ...]) -> Projector:
         """Return the projector for a box of pixels. The last few are kept, since a fan's is slow to set up."""
-        space, (low, high) = self.radon.domain, np.array([(side.start, side.stop) for side in box]).T
-        if (key := (*low, *high)) not in self._boxes:
-            corners = (space.min_pt + index * space.cell_sides for index in (low, high))
-            grid = odl.uniform_discr(*corners, high - low, space.dtype)
-            radon = RadonTransform(grid, self.radon.geometry, self.impl)
-            self._boxes = dict(list(self._boxes.items())[-1:]) | {key: radon}
+        pads = np.array([(-side.start, side.stop - n) for side, n in zip(box, self.radon.domain.shape, strict=True)])
+        if (key := pads.tobytes()) not in self._boxes:
+            self._boxes = dict(list(self._boxes.items())[-1:]) | {key: self.radon.on_grid(pads)}
         return self._boxes[key]
 
     def trace_of(self, mask: np.ndarray) -> np.ndarray:
@@ -87,7 +81,7 @@ class Scanner:
         if not mask.any():
             return np.zeros(self.rays.shape, bool)
         window = Window(self, mask)
-        return window.project(mask[window.box]) > _GRAZING * self.pixel
+        return window.project(mask[window.box]) > _GRAZING * self._one_pixel
 
 
 def parallel_scanner(space: Space, views_per_pixel: float) -> Scanner:
@@ -102,21 +96,21 @@ def parallel_scanner(space: Space, views_per_pixel: float) -> Scanner:
 class Coarse:
     """A scanner's scan at about `_COARSE_SIDE` pixels a side, which is enough to judge what is smooth."""
 
-    def __init__(self, scanner: Scanner) -> None:
-        space, geometry = plane_of(scanner.radon.domain), in_plane(scanner.radon.geometry)
-        (views, bins), edges = scanner.rays.shape[:2], geometry.det_partition.cell_boundary_vecs[0]
-        self._steps = max(views // (2 * _COARSE_SIDE), 1), max(round(bins / (1.5 * _COARSE_SIDE)), 1)
-        self._shape = views // self._steps[0], bins // self._steps[1]
-        angles = geometry.angles[: self._shape[0] * self._steps[0]].reshape(self._shape[0], -1).mean(axis=1)
-        detector = odl.uniform_partition(edges[0], edges[self._shape[1] * self._steps[1]], self._shape[1])
-        shape = [max(round(n / max(max(space.shape) / _COARSE_SIDE, 1)), 2) for n in space.shape]
-        grid = odl.uniform_discr(space.min_pt, space.max_pt, shape, space.dtype)
-        coarse = resampled(geometry, odl.nonuniform_partition(angles), detector)
-        self._scanner = Scanner(RadonTransform(grid, coarse, scanner.impl))
+    def __init__(self, space: Space, orbit: Orbit) -> None:
+        views, bins = orbit.plane.shape
+        view_step = max(views // (2 * _COARSE_SIDE), 1)
+        bin_step = max(round(bins / (1.5 * _COARSE_SIDE)), 1)
+        self._steps = view_step, bin_step
+        self._shape = views // view_step, bins // bin_step
+        fewer = orbit.plane[view_step // 2 : self._shape[0] * view_step : view_step]
+        shape = [max(round(n / max(max(space.shape[:2]) / _COARSE_SIDE, 1)), 2) for n in space.shape[:2]]
+        grid = odl.uniform_discr(space.min_pt[:2], space.max_pt[:2], shape, space.dtype_identifier)
+        coarse = fewer.with_detector(self._shape[1:], (bin_step - 1) / 2, bin_step)
+        self._scanner = Scanner(RadonTransform(grid, coarse, "cpu"))
         self._rows = None
-        if scanner.rays.ndim == 3:
-            nearest = np.argsort(np.abs(scanner.radon.geometry.det_partition.coord_vectors[1]))
-            self._rows = nearest[:_LEVEL_ROWS]
+        if space.ndim == 3:
+            low, high = orbit.row_heights(1)[:, 0]
+            self._rows = np.argsort(high - low, kind="stable")[:_LEVEL_ROWS]
 
     def rays(self, sinogram: np.ndarray) -> np.ndarray:
         """Return means over neighbouring views and bins, and over the rows of a panel that are most nearly level."""
@@ -145,10 +139,10 @@ class Window:
         self._radon = scanner.within(self.box)
 
     def project(self, image: np.ndarray) -> np.ndarray:
-        return self._radon(image).data
+        return to_numpy(self._radon(image))
 
     def back_project(self, sinogram: np.ndarray) -> np.ndarray:
-        return self._radon.adjoint(sinogram).data
+        return to_numpy(self._radon.adjoint(sinogram))
 
     def share_of(self, rays: np.ndarray) -> np.ndarray:
         """Return, for each pixel, the share of its rays that are marked."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ..options import one_of, positive, whole_number
-from ..reconstruction.reconstruct import TOL
+from ..reconstruction.model import TOL
 from ..solvers.loop import Callback
 
 
@@ -17,8 +17,6 @@ class Settings:
     niter: int | None = None
     tol: float = TOL
     callback: Callback | None = None
-    is_weighted: bool = False
-    """Whether a scan without metal gets noise weights even though λ is a number."""
 
     def __post_init__(self) -> None:
         lam = (

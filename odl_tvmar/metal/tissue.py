@@ -1,21 +1,25 @@
 """The TV problem for the image without its metal, solved in stages between which the data term may change."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import to_numpy
 from ..functionals import DriftingFit, IsotropicTV
 from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
-from ..reconstruction import Result
+from ..reconstruction import Model, Result
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import coverage_of, gains_of, noise_gain
 from ..scan.gaps import fill_gaps
-from ..solvers import Run, pdrq1
+from ..solvers import Run
 from .case import Case
 from .scanner import box_around, dilate
 from .settings import Settings
 
-_PULL, _LEAST_NOISE = 1.6, 0.01
-"""TV pulls a lone pixel by so many times its noise, which is taken as at least this share of water."""
+_LAM_IN_NOISE = 1.6
+"""λ in units of the image noise σ: TV shrinks a lone pixel by so many σ."""
+_LEAST_NOISE = 0.01
+"""The least σ, as a share of water."""
 _HUBER = 0.006
 """In water per pixel: shading gentler than this is not flattened."""
 _EDGE = 0.08
@@ -28,7 +32,7 @@ _WEIGHT_POWER, _THINNEST = -0.6, 0.4
 """Weights far flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical
 one gain no more."""
 _DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
-"""The dual steps at a pull of one water. A small data step lets TV move what the trace hides."""
+"""The dual steps at a shrinkage of one water. A small data step lets TV move what the trace hides."""
 
 
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
@@ -59,7 +63,7 @@ def _ray_weights(case: Case, noise: NoiseModel) -> np.ndarray:
 
 
 class Tissue:
-    """Minimises a `DriftingFit` to ``sinogram`` plus TV. At first, the rays through metal are left out."""
+    """A `Model` of a `DriftingFit` to ``sinogram`` plus TV. At first, the rays through metal are left out."""
 
     def __init__(
         self, case: Case, sinogram: np.ndarray, start: np.ndarray, noise: NoiseModel, settings: Settings
@@ -73,13 +77,16 @@ class Tissue:
             raise ValueError("every ray passes through the metal, so none is left to reconstruct from")
         [gain] = gains_of([radon])
         lam_of_water = water * pixel * gain
-        pull = _PULL * max(noise.level * noise_gain(radon) / water, _LEAST_NOISE)
-        pull = max((pull if isinstance(settings.lam, str) else settings.lam / lam_of_water) * settings.strength, 1e-6)
-        self._lam = pull * lam_of_water
-        data_step = _DATA_STEP * min(pull, 0.16) ** 0.5 * coverage_of([radon]) ** 2
-        self._steps = data_step, _GRADIENT_STEP * pull * gain * pixel**2
+        shrinkage = _LAM_IN_NOISE * max(noise.level * noise_gain(radon) / water, _LEAST_NOISE)
+        shrinkage = max(
+            (shrinkage if isinstance(settings.lam, str) else settings.lam / lam_of_water) * settings.strength, 1e-6
+        )
+        self._lam = shrinkage * lam_of_water
+        data_step = _DATA_STEP * min(shrinkage, 0.16) ** 0.5 * coverage_of([radon]) ** 2
+        self._steps = data_step, _GRADIENT_STEP * shrinkage * gain * pixel**2
         self._penalty = IsotropicTV(radon.domain, self._lam, huber=_HUBER * water / pixel)
-        self._x = radon.domain.element(start.astype(case.sinogram.dtype))
+        self._model = Model([radon], [self.fit], (self._penalty, self._penalty.operator))
+        self._x = self._model.unknown(start.astype(case.sinogram.dtype))
         self._run: Run | None = None
 
     @property
@@ -109,11 +116,8 @@ class Tissue:
         self._penalty.reweight(weights)
 
     def advance(self, niter: int) -> None:
-        terms, operators = [self.fit, self._penalty], [self._case.scanner.radon, self._penalty.operator]
-        tol, callback = self._settings.tol, self._settings.callback
-        self._run = pdrq1(
-            self._x, None, terms, operators, niter, sigma=self._steps, tol=tol, callback=callback, resume=self._run
-        )
+        options: dict[str, Any] = {"callback": self._settings.callback, "tol": self._settings.tol, "resume": self._run}
+        self._run = self._model.run(self._x, niter, self._steps, **options)
 
     @property
     def was_stopped(self) -> bool:

@@ -9,7 +9,8 @@ from odl.applications import tomo
 from ..arrays import Element, Geometry, Space, inner_weights, to_numpy, writing
 from ..extras import require
 from ..options import one_of
-from .geometry import check_supported, projection_space
+from .geometry import VectorGeometry
+from .grid import checked_vectors, projection_space
 from .linear import LinearOperator
 
 
@@ -19,9 +20,10 @@ def _astra() -> ModuleType:
 
 def astra_projectors(geometry: Geometry) -> list[str]:
     """Return the names of ASTRA's projectors that can run this geometry here."""
-    if not tomo.ASTRA_AVAILABLE or geometry.ndim != 2 or getattr(geometry, "det_curvature_radius", None) is not None:
+    vectors = VectorGeometry.from_odl(geometry)
+    if not tomo.ASTRA_AVAILABLE or vectors.ndim != 2 or vectors.radius is not None:
         return []
-    names = ["line", "linear", "strip"] if isinstance(geometry, tomo.Parallel2dGeometry) else ["line", "strip"]
+    names = ["line", "linear", "strip"] if vectors.is_parallel else ["line", "strip"]
     return [*names, "cuda"] if tomo.ASTRA_CUDA_AVAILABLE else names
 
 
@@ -30,24 +32,24 @@ class AstraTransform(LinearOperator):
 
     def __init__(self, space: Space, geometry: Geometry, projector: str) -> None:
         astra = _astra()
-        check_supported(space, geometry)
+        vectors = checked_vectors(space, geometry)
         one_of("projector", projector, astra_projectors(geometry))
-        if not np.isclose(*space.cell_sides) or not geometry.det_partition.is_uniform:
+        if not np.isclose(*space.cell_sides) or vectors.column_places is not None:
             raise ValueError("ASTRA needs square pixels and evenly spaced bins")
         super().__init__(space, projection_space(space, geometry))
         self.geometry, self._pixel = geometry, float(space.cell_sides[0])
 
         # ASTRA sees a centred image of unit pixels.
-        angles, detector = geometry.angles, geometry.det_partition
-        middle, pitch = float(np.mean(detector.coord_vectors[0])), float(detector.cell_sides[0])
-        centres = np.reshape(geometry.det_point_position(angles, middle), (-1, 2)) - space.domain.mid_pt
-        steps = pitch * np.reshape(geometry.det_axis(angles), (-1, 2))
-        if isinstance(geometry, tomo.Parallel2dGeometry):
-            kind, first = "parallel", steps[:, ::-1] * (1, -1) * self._pixel / pitch
+        centres = vectors.centres - space.domain.mid_pt
+        steps = vectors.column_steps
+        if vectors.sources is None:
+            kind = "parallel"
+            first = -vectors.headings * self._pixel
         else:
-            kind, first = "fanflat", np.reshape(geometry.src_position(angles), (-1, 2)) - space.domain.mid_pt
+            kind = "fanflat"
+            first = vectors.sources - space.domain.mid_pt
             projector += "" if projector == "cuda" else "_fanflat"
-        rays = astra.create_proj_geom(f"{kind}_vec", detector.size, np.hstack([first, centres, steps]) / self._pixel)
+        rays = astra.create_proj_geom(f"{kind}_vec", vectors.shape[1], np.hstack([first, centres, steps]) / self._pixel)
         if projector == "strip_fanflat":
             rays = self._plain_fan(astra, first, centres, steps, rays)
         self._id = astra.create_projector(projector, rays, astra.create_vol_geom(*space.shape[::-1]))

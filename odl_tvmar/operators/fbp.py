@@ -1,27 +1,22 @@
-"""Filtered back-projection for parallel, fan and cone beams."""
+"""Filtered back-projection for parallel, fan and cone beams, helices and laminography."""
 
-import math
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 import odl
 import scipy.fft
-from odl.applications import tomo
 
-from ..arrays import Element, Geometry, require_finite, to_numpy, writing
+from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writing
 from ..options import one_of, positive
-from .feldkamp import Feldkamp
-from .geometry import bare_views, check_supported, flat_fan_table
-from .kernels.fan import FanProjector
-from .kernels.flat_fan import FlatFanBackProjector
-from .kernels.fourier import FOURIER_FROM, FourierProjector
-from .kernels.pixel import PixelProjector
+from .grid import Grid, checked_vectors
+from .inversion.feldkamp import Feldkamp, is_level
+from .inversion.helix import Helix
+from .inversion.plane import Inversion, Plane
 from .kernels.threads import get_num_threads
-from .kernels.views import FanViews, ParallelViews
 from .linear import LinearOperator
-from .redundancy import fan_weights, parallel_weights
+from .orbit import orbit_of
 
 Filter: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 # Each window is a function of the frequency, as a share of the cut-off.
@@ -39,7 +34,8 @@ class FilteredBackProjection(LinearOperator):
 
     Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
     scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
-    weights that blend the two sides of a full turn. On a circular cone beam, this is FDK.
+    weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
+    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused.
 
     Parameters
     ----------
@@ -61,48 +57,33 @@ class FilteredBackProjection(LinearOperator):
     """
 
     def __init__(self, radon: odl.Operator, filter: Filter = "ram-lak", cutoff: float = 1.0) -> None:
-        if not hasattr(radon, "geometry"):
+        geometry = getattr(radon, "vectors", getattr(radon, "geometry", None))
+        if not isinstance(radon, odl.Operator) or not (hasattr(radon, "geometry") or hasattr(radon, "vectors")):
             raise TypeError(f"filtered back-projection needs an operator with a geometry, got {type(radon).__name__}")
-        space, geometry = radon.domain, radon.geometry
-        check_supported(space, geometry)
-        if not geometry.det_partition.is_uniform:
+        if geometry is None:
+            raise ValueError("filtered back-projection needs angles and a detector, but the operator has no geometry")
+        space = radon.domain
+        vectors = checked_vectors(space, geometry)
+        if vectors.column_places is not None:
             raise ValueError("filtered back-projection needs evenly spaced bins")
         if not space.is_real:
             raise ValueError("filtered back-projection needs a real space; apply it to each part")
+        if (orbit := orbit_of(vectors)) is None:
+            raise ValueError("filtered back-projection needs views on a circle or a helix; `reconstruct` takes any")
         super().__init__(radon.range, space)
-        # The filtered views reach past the detector. Keeping those tails keeps the image's corners at zero.
-        self._cone = Feldkamp(space, geometry) if space.ndim == 3 else None
-        if self._cone is None:
-            bins, step = radon.range.shape[1], self._set_up_plane(geometry)
-        else:
-            bins, step, self._extra_bins = self._cone.bins, 0.0, self._cone.extra_bins
-        self._length = scipy.fft.next_fast_len(2 * (bins + self._extra_bins), real=True)
+        self._shape = vectors.shape
+        self._is_swapped = orbit.is_swapped
+        self._orbit = replace(orbit, vectors=vectors.swapped()) if orbit.is_swapped else orbit
+        kind = Plane if space.ndim == 2 else Helix if orbit.feed else Feldkamp
+        self._steps: Inversion = kind(Grid.of(space), self._orbit, space.dtype_identifier)
+
+        self._length = scipy.fft.next_fast_len(2 * (self._steps.columns + self._steps.extra_columns), real=True)
         distances = np.abs(scipy.fft.fftfreq(self._length, 1 / self._length)).round()
         ramp = np.where(distances % 2 == 1, -1 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 4)
-        self._ramp = scipy.fft.rfft(ramp / np.sinc(np.minimum(distances * step / np.pi, 0.9)) ** 2).real
+        on_an_arc = np.sinc(np.minimum(distances * self._steps.angle_per_column / np.pi, 0.9)) ** 2
+        gain = radon.gain if hasattr(radon, "vectors") else 1.0
+        self._ramp = scipy.fft.rfft(ramp / on_an_arc).real / gain
         self._response = self._windowed(filter, cutoff)
-
-    def _set_up_plane(self, geometry: Geometry) -> float:
-        """Prepare the weights and the back-projection of a 2-D scan. Return a bin's angle on a curved detector."""
-        space, dtype = self.range, self.range.dtype_identifier
-        self._back: Callable[[np.ndarray, np.ndarray], None]
-        if isinstance(geometry, tomo.FanBeamGeometry) and geometry.det_curvature_radius is None:
-            (table, areas), bins = flat_fan_table(space, geometry), geometry.det_partition.size
-            if (flat := FlatFanBackProjector(table, space.shape, dtype)).is_clear:
-                self._extra_bins = math.ceil(np.clip(max(-flat.places.min(), flat.places.max() - bins) + 2, 0, bins))
-                self._weights = (fan_weights(geometry) / areas[:, None]).astype(dtype)
-                self._back = partial(flat.back, -self._extra_bins)
-                return 0.0
-        self._extra_bins = _bins_to_corners(bare_views(space, geometry))
-        wide = bare_views(space, geometry, extra_bins=self._extra_bins)
-        if isinstance(wide, ParallelViews):
-            self._weights = (parallel_weights(geometry) / space.cell_volume).astype(dtype)
-            is_large = min(space.shape) >= FOURIER_FROM
-            self._back = (FourierProjector(wide, dtype, per_bin=True) if is_large else PixelProjector(wide, dtype)).back
-            return 0.0
-        self._weights = (fan_weights(geometry) / space.cell_volume).astype(dtype)
-        self._back = partial(FanProjector(wide, dtype).back, per_distance=True)
-        return 0.0 if geometry.det_curvature_radius is None else _fan_angle_per_bin(wide)
 
     def _windowed(self, filter: str, cutoff: float) -> np.ndarray:
         if positive("cutoff", cutoff) > 1:
@@ -117,45 +98,41 @@ class FilteredBackProjection(LinearOperator):
         return other
 
     def _filtered(self, views: np.ndarray) -> np.ndarray:
-        bins, extra, workers = views.shape[1], self._extra_bins, get_num_threads()
+        bins = views.shape[1]
+        extra = self._steps.extra_columns
+        workers = get_num_threads()
         padded = np.zeros((len(views), self._length, *views.shape[2:]), views.dtype)
         padded[:, extra : extra + bins] = views
         spectrum = scipy.fft.rfft(padded, axis=1, workers=workers)
         spectrum *= self._response.reshape(-1, *[1] * (views.ndim - 2))
         return np.ascontiguousarray(scipy.fft.irfft(spectrum, self._length, 1, workers=workers)[:, : bins + 2 * extra])
 
+    def _in_order(self, sinogram: Tensor) -> Tensor:
+        views = sinogram.reshape(self._shape)
+        return views.swapaxes(1, 2) if self._is_swapped else views
+
+    def _has_tensor_form(self) -> bool:
+        return isinstance(self._steps, Plane) or (isinstance(self._steps, Feldkamp) and is_level(self._orbit))
+
+    def on_tensor(self, x: Tensor) -> Tensor:
+        if not self._has_tensor_form():
+            return super().on_tensor(x)
+        from .inversion.on_device import invert
+
+        grid = Grid.of(self.range)
+        return invert(self._in_order(x), grid, self._orbit, self._response, self._length, self._steps.extra_columns)
+
     def _call(self, x: Element, out: Element) -> None:
+        if is_tensor(x.data) and self._has_tensor_form():
+            if not x.data.isfinite().all():
+                require_finite("sinogram", to_numpy(x))
+            out.data[...] = self.on_tensor(x.data)
+            return
         sinogram = to_numpy(x)
         require_finite("sinogram", sinogram)
         with writing(out) as image:
-            if self._cone is None:
-                self._back(self._filtered(sinogram * self._weights), image)
-            else:
-                self._cone.invert(sinogram, self._filtered, image)
+            self._steps.invert(self._in_order(sinogram), self._filtered, image)
 
     @property
     def adjoint(self) -> odl.Operator:
         raise odl.OpNotImplementedError("FilteredBackProjection has no adjoint")
-
-
-def _signed_angles(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    return np.arctan2(start[..., 0] * end[..., 1] - start[..., 1] * end[..., 0], np.sum(start * end, axis=-1))
-
-
-def _fan_angle_per_bin(views: FanViews) -> float:
-    edges = views.edges[0] * views.cell_sides
-    return float(np.abs(_signed_angles(edges[:-1], edges[1:])).mean())
-
-
-def _bins_to_corners(views: ParallelViews | FanViews) -> int:
-    """Return how many bins the detector lacks, at either end, to see the whole image; at most its own width."""
-    bins = views.sinogram_shape[1]
-    corners = np.array([(0, 0), (0, 1), (1, 0), (1, 1)]) * (np.array(views.shape) - 1)
-    if isinstance(views, ParallelViews):
-        places = views.origin[:, None] + views.steps @ corners.T
-        return min(bins, math.ceil(max(-places.min(), places.max() - bins, 0) + 1))
-    step, middle = _fan_angle_per_bin(views), views.edges[:, bins // 2, None] * views.cell_sides
-    widest = np.abs(_signed_angles(middle, (corners - views.sources[:, None]) * views.cell_sides)).max()
-    # The factor allows for flat detectors, whose outer bins cover less angle.
-    lacking = 1.5 * (widest / step - bins / 2) + 2
-    return int(np.clip(min(lacking, np.pi / 3 / step - bins / 2), 0, bins))

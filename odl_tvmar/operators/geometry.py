@@ -1,142 +1,280 @@
-"""From ODL's spaces and geometries to the bare tables that kernels read."""
+"""Where every ray of a scan runs, as a few vectors for each view. All other geometries are ways to make this one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import odl
-from odl.applications import tomo
+from numpy.typing import ArrayLike
 
-from ..arrays import Geometry, Space
-from .kernels.views import FanViews, ParallelViews
+from ..arrays import Geometry, require_finite
+from ..options import one_of, whole_number
+from .conversion import fields_of_astra, fields_of_odl, lengths, unit
 
-_SUPPORTED = tomo.Parallel2dGeometry, tomo.FanBeamGeometry, tomo.Parallel3dAxisGeometry, tomo.ConeBeamGeometry
+Hand: TypeAlias = Literal["right", "left"]
+HANDS: tuple[Hand, ...] = get_args(Hand)
+Views: TypeAlias = slice | Sequence[int] | np.ndarray
+
+PER_VIEW = "centres", "column_steps", "row_steps", "sources", "directions"
+_DEGENERATE = 1e-9
+"""The least volume that the unit vectors of a view must span."""
+_RIGID = 1e-4
+"""How far a curved detector's relative pitch, and the cosine between its axes, may vary."""
 
 
-_CONE_NUMBERS = (
-    *("src_radius", "det_radius", "pitch", "axis", "offset_along_axis", "translation"),
-    *("src_to_det_init", "det_axes_init", "src_shift_func", "det_shift_func"),
-)
+@dataclass(frozen=True, eq=False)
+class VectorGeometry:
+    """The rays of any 2-D or 3-D scan. Its data is ``[view, column]`` or ``[view, column, row]``.
 
+    Each array of vectors is ``[view, axis]``. One vector serves all views. Slicing chooses views.
 
-def check_supported(space: Space, geometry: Geometry) -> None:
-    """Refuse, by name, what the projectors cannot do."""
-    if not isinstance(geometry, tomo.Geometry):
-        raise TypeError(f"`geometry` must be an ODL geometry, got {type(geometry).__name__}")
-    if not isinstance(geometry, _SUPPORTED):
-        names = ", ".join(kind.__name__ for kind in _SUPPORTED)
-        raise ValueError(f"{type(geometry).__name__} is not supported; use one of {names}")
-    if not isinstance(space, odl.DiscretizedSpace):
-        raise TypeError(f"`space` must be a DiscretizedSpace, as from odl.uniform_discr, got {type(space).__name__}")
-    if space.ndim != geometry.ndim or not space.is_uniform:
-        raise ValueError(
-            f"for {type(geometry).__name__}, `space` must be a uniform {geometry.ndim}-D grid, got {space!r}"
+    Attributes
+    ----------
+    detector_shape : (columns,) or (columns, rows)
+    centres : array
+        The detector's middle.
+    column_steps, row_steps : array
+        From one element to the next. On a curved detector, ``column_steps`` is the tangent at the middle.
+    sources, directions : array
+        The focal spot, or else the direction of parallel rays.
+    radius : float, optional
+        Bends the detector across its columns, towards the source.
+    hand : {"right", "left"}
+        Of the real directions that the axes stand for.
+    pivot : array, optional
+        A point on the axis of rotation and, in 3-D, its direction. By default they are fitted to the views.
+    column_places : array, optional
+        For a fan with uneven columns: each one's distance from the middle, in steps.
+
+    Examples
+    --------
+    >>> angles = np.linspace(0, np.pi, 90, endpoint=False)
+    >>> across = np.column_stack([np.cos(angles), np.sin(angles)])
+    >>> VectorGeometry((64,), centres=(0, 0), column_steps=across, directions=across @ [[0, 1], [-1, 0]]).shape
+    (90, 64)
+    """
+
+    detector_shape: tuple[int, ...]
+    centres: np.ndarray
+    column_steps: np.ndarray
+    row_steps: np.ndarray | None = None
+    sources: np.ndarray | None = None
+    directions: np.ndarray | None = None
+    radius: float | None = None
+    hand: Hand = "right"
+    pivot: np.ndarray | None = None
+    column_places: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        shape = tuple(whole_number("detector_shape", count, least=1) for count in np.ravel(self.detector_shape))
+        vars(self).update(detector_shape=shape)
+        one_of("hand", self.hand, HANDS)
+        if len(shape) != 1 + (self.row_steps is not None):
+            raise ValueError(f"`detector_shape` is (columns, rows) with `row_steps`, else (columns,); got {shape}")
+        if (self.sources is None) == (self.directions is None):
+            raise ValueError("give either `sources` or, for parallel rays, `directions`")
+        given = {name: np.array(vectors, float, ndmin=2) for name, vectors in self._per_view().items()}
+        wanted = max(map(len, given.values())), self.ndim
+        for name, vectors in given.items():
+            if vectors.shape not in (wanted, (1, self.ndim)):
+                raise ValueError(f"`{name}` must have shape {wanted}, a vector for each view, got {vectors.shape}")
+            require_finite(name, vectors)
+            vars(self)[name] = np.broadcast_to(vectors, wanted)
+        self._check_detector()
+
+    def _check_detector(self) -> None:
+        with np.errstate(invalid="ignore"):
+            volumes = np.abs(np.linalg.det(unit(np.stack([*self.steps, self.headings], axis=1))))
+        if (bad := np.flatnonzero(~(volumes > _DEGENERATE))).size:
+            raise ValueError(f"in view {bad[0]}, the detector has no extent, or the rays run along it")
+        if self.column_places is not None and (self.ndim == 3 or self.is_parallel):
+            raise ValueError("only a fan beam's detector may have uneven bins; they are not supported for this one")
+        if self.radius is None:
+            return
+        if self.is_parallel or not 0 < abs(self.radius) < np.inf:
+            raise ValueError(f"`radius` needs `sources`, and must be finite and not 0, got {self.radius}")
+        pitches = lengths(self.column_steps)
+        skew = 0 if self.row_steps is None else np.abs(np.vecdot(unit(self.column_steps), unit(self.row_steps))).max()
+        if np.ptp(pitches) > _RIGID * pitches[0] or skew > _RIGID:
+            raise ValueError("a curved detector needs one pitch in all views, and rows at right angles to its columns")
+
+    def _per_view(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in PER_VIEW if getattr(self, name) is not None}
+
+    @classmethod
+    def from_astra(cls, projection_geometry: Mapping[str, Any]) -> "VectorGeometry":
+        """Return the rays of a dictionary from ``astra.create_proj_geom``, in 2-D or 3-D.
+
+        ASTRA's 3-D projections are ``[row, view, column]`` and its volumes ``[z, y, x]``, so ours are
+        ``projections.transpose(1, 2, 0)`` and ``volume.T``. Its 2-D image is our ``image.T[::-1]``.
+        """
+        return cls(**fields_of_astra(projection_geometry))
+
+    @classmethod
+    def from_odl(cls, geometry: Geometry) -> "VectorGeometry":
+        """Return the rays of an ODL geometry. The views of an Euler geometry are flattened."""
+        return geometry if isinstance(geometry, cls) else cls(**fields_of_odl(geometry))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.detector_shape) + 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the data."""
+        return len(self), *self.detector_shape
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.sources is None
+
+    @property
+    def steps(self) -> list[np.ndarray]:
+        return [self.column_steps] if self.row_steps is None else [self.column_steps, self.row_steps]
+
+    @property
+    def headings(self) -> np.ndarray:
+        """The ray to the detector's middle; a unit vector for parallel rays."""
+        return self.centres - self.sources if self.directions is None else unit(self.directions)
+
+    @cached_property
+    def normals(self) -> np.ndarray:
+        """The detector's unit normal at its middle, against the rays."""
+        if self.row_steps is None:
+            normals = unit(self.column_steps[:, ::-1] * (1, -1))
+        else:
+            normals = unit(np.cross(self.column_steps, self.row_steps))
+        return normals * -np.sign(np.vecdot(normals, self.headings))[:, None]
+
+    @property
+    def partition(self) -> odl.RectPartition:
+        """The views by their number, and the detector in the length unit."""
+        halves = np.multiply(self.detector_shape, [lengths(step).mean() for step in self.steps]) / 2
+        return odl.uniform_partition([-0.5, *-halves], [len(self) - 0.5, *halves], self.shape)
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def __getitem__(self, views: Views) -> "VectorGeometry":
+        chosen: dict[str, Any] = {name: vectors[views] for name, vectors in self._per_view().items()}
+        if not chosen["centres"].size:
+            raise ValueError("no view is chosen")
+        return replace(self, **chosen)
+
+    def __repr__(self) -> str:
+        beam = "parallel" if self.is_parallel else "flat" if self.radius is None else "curved"
+        return f"<VectorGeometry: {len(self)} views of {' × '.join(map(str, self.detector_shape))}, {beam}>"
+
+    def bend(self, columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Return how far these columns lie from the middle: in column steps, and in length along the normal."""
+        places = np.asarray(columns, float) - (self.detector_shape[0] - 1) / 2
+        if self.column_places is not None:
+            even = np.arange(len(self.column_places)) - (len(self.column_places) - 1) / 2
+            places = places + np.interp(places, even, self.column_places - even)
+        if self.radius is None:
+            return places, np.zeros_like(places)
+        angle_per_column = lengths(self.column_steps[0]) / self.radius
+        angles = places * angle_per_column
+        return np.sin(angles) / angle_per_column, self.radius * (1 - np.cos(angles))
+
+    def points(self, columns: ArrayLike, rows: ArrayLike | None = None) -> np.ndarray:
+        """Return places on the detector as ``[view, n, axis]``, by default in its middle row.
+
+        Columns and rows count from 0. They may be fractions, and may lie off the detector.
+        """
+        return self._from(self.centres, columns, rows)
+
+    def rays(self, columns: ArrayLike, rows: ArrayLike | None = None) -> np.ndarray:
+        """As `points`, the vectors from the source to those places. Parallel rays are unit vectors."""
+        if self.is_parallel:
+            count = np.broadcast(columns, 0 if rows is None else rows).size
+            return np.broadcast_to(self.headings[:, None], (len(self), count, self.ndim))
+        return self._from(self.headings, columns, rows)
+
+    def _from(self, middles: np.ndarray, columns: ArrayLike, rows: ArrayLike | None) -> np.ndarray:
+        factors: list[ArrayLike] = [1.0, *self.bend(np.atleast_1d(columns))]
+        vectors = [middles, self.column_steps, self.normals]
+        if rows is not None and self.row_steps is not None:
+            factors.append(np.asarray(rows) - (self.detector_shape[1] - 1) / 2)
+            vectors.append(self.row_steps)
+        return np.stack(np.broadcast_arrays(*factors), axis=-1) @ np.stack(vectors, axis=1)
+
+    def matrices(self) -> np.ndarray:
+        """Return, for each view of a flat detector, the matrix from ``(x, y[, z], 1)`` to ``depth·(column[, row], 1)``.
+
+        The depth is 0 at the source and 1 at the detector, and always 1 for parallel rays.
+        """
+        to_first = -sum((count - 1) / 2 * step for count, step in zip(self.detector_shape, self.steps, strict=True))
+        origins = self.centres + to_first if self.sources is None else self.sources
+        last_axis = self.headings if self.sources is None else self.headings + to_first
+        linear = np.linalg.inv(np.stack([*self.steps, last_axis], axis=2))
+        if self.is_parallel:
+            linear[:, -1] = 0
+        matrices = np.concatenate([linear, -linear @ origins[..., None]], axis=2)
+        matrices[:, -1, -1] += self.is_parallel
+        return matrices
+
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """Return the column, the row in 3-D, and the depth of points, as ``[those, view, n]``. It undoes `points`."""
+        if self.radius is None:
+            matrices = self.matrices()
+            places = np.moveaxis(matrices[..., :-1] @ np.swapaxes(points, -1, -2) + matrices[..., -1:], 1, 0)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                places[:-1] /= places[-1]
+            return places
+        # As complex numbers in the arc's plane, with the arc's centre at 0 and its middle at `radius`.
+        axes = 1j * unit(self.column_steps) - self.normals
+        source = self.radius - np.sum(self.headings * axes, axis=1, keepdims=True)
+        rays = points - (self.centres - self.headings)[:, None]
+        in_plane = np.sum(rays * axes[:, None], axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            nearest = -(source / in_plane).real
+            square = nearest**2 + (self.radius**2 - np.abs(source) ** 2) / np.abs(in_plane) ** 2
+            stretch = nearest + np.sign(self.radius) * np.sqrt(square)
+        offsets = [np.angle((source + stretch * in_plane) / self.radius) * self.radius / lengths(self.column_steps[0])]
+        if self.row_steps is not None:
+            per_row = self.row_steps / lengths(self.row_steps)[:, None] ** 2
+            offsets.append(np.vecdot(stretch[..., None] * rays - self.headings[:, None], per_row[:, None]))
+        indices = [offset + (count - 1) / 2 for offset, count in zip(offsets, self.detector_shape, strict=True)]
+        return np.stack([*indices, 1 / stretch])
+
+    def with_detector(self, shape: Sequence[int], first: ArrayLike = 0, pitch: ArrayLike = 1) -> "VectorGeometry":
+        """Return another detector on the same surface. Its first element and its pitch count in this one's elements."""
+        pitches = np.broadcast_to(pitch, len(shape))
+        middle = first + pitches * (np.array(shape) - 1) / 2
+        tangents = self.column_steps
+        if self.radius is not None:
+            along, towards = self.bend(middle[0])
+            sine = along * lengths(tangents[0]) / self.radius
+            tangents = (1 - towards / self.radius) * tangents + sine * lengths(tangents[0]) * self.normals
+        return replace(
+            self,
+            detector_shape=tuple(shape),
+            centres=self.points(*middle)[:, 0],
+            column_steps=pitches[0] * tangents,
+            row_steps=None if self.row_steps is None else pitches[1] * self.row_steps,
+            column_places=None,
         )
-    if space.dtype_identifier not in ("float32", "float64", "complex64", "complex128"):
-        raise ValueError(f"`space` must have dtype float32 or float64, or be complex, got {space.dtype_identifier}")
-    if geometry.ndim == 3 and not isinstance(geometry.detector, tomo.Flat2dDetector):
-        raise ValueError(f"{type(geometry.detector).__name__} is not supported; a cone beam needs a flat panel")
-    if not isinstance(geometry, tomo.FanBeamGeometry) and not geometry.det_partition.is_uniform:
-        raise ValueError("only a fan beam's detector may have uneven bins; they are not supported for this one")
-    if not geometry.det_partition.extent.min() > 0:
-        raise ValueError("the detector has no width; give its partition `min_pt` and `max_pt`")
 
+    def padded(self, columns: Sequence[int], rows: Sequence[int] = (0, 0)) -> "VectorGeometry":
+        """Return the detector with more columns and rows before its first and after its last."""
+        pads = np.array([columns, rows])[: self.ndim - 1]
+        return self.with_detector(self.detector_shape + pads.sum(axis=1), -pads[:, 0]) if pads.any() else self
 
-def looks_like_degrees(angles: np.ndarray) -> bool:
-    """Say whether angles run over more turns than any 2-D scan, yet within one turn if read as degrees."""
-    ordered = np.sort(angles)
-    # Golden-angle scans turn many times too, in steps of more than 1.9 radians that are no round number of degrees.
-    step = np.median(np.diff(ordered)) if len(ordered) > 1 else 0.0
-    is_golden = min(abs(step - np.pi * share) for share in (0.618034, 0.763932, 1.236068, 0.381966)) < 2e-3
-    return bool(6 * np.pi < np.ptp(ordered) <= 361 and not is_golden)
+    def swapped(self) -> "VectorGeometry":
+        """Return a flat panel with its rows as columns."""
+        assert self.row_steps is not None and self.radius is None
+        shape = self.detector_shape[::-1]
+        return replace(self, detector_shape=shape, column_steps=self.row_steps, row_steps=self.column_steps)
 
-
-def projection_space(space: Space, geometry: Geometry) -> Space:
-    """Return the space that ODL's ``RayTransform`` would choose as its range."""
-    partition, weighting = geometry.partition, None
-    if space.is_weighted:
-        if not np.isclose(getattr(space.weighting, "const", np.nan), space.cell_volume):
-            raise ValueError("`space` is not weighted by its cell volume, so `proj_space` must be given")
-        # A lone view may have no angular extent, and ODL refuses a weight of zero.
-        weighting = float(np.prod([extent or 1.0 for extent in partition.extent])) / partition.size
-    tensors = space.tspace_type(partition.shape, weighting=weighting, dtype=space.dtype, device=space.device)
-    labels = ["$s$"] if geometry.ndim == 2 else ["$u$", "$v$"]
-    return odl.DiscretizedSpace(partition, tensors, axis_labels=["$\\varphi$", *labels])
-
-
-def fan_rays(geometry: Geometry, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each view's source, and the vectors from it to detector positions, which may lie off the detector."""
-    detector, angles = geometry.detector, geometry.angles
-    if geometry.det_curvature_radius is None:
-        unbounded = tomo.Flat1dDetector(detector.partition, detector.axis, check_bounds=False)
-    else:
-        unbounded = tomo.CircularDetector(detector.partition, detector.axis, detector.radius, check_bounds=False)
-    sources = np.reshape(geometry.src_position(angles), (-1, 2))
-    to_centres = np.reshape(geometry.det_refpoint(angles), (-1, 2)) - sources
-    # One product turns and moves all rays, which is far quicker than adding along an axis of two.
-    moves = np.hstack([np.swapaxes(geometry.rotation_matrix(angles), 1, 2), to_centres[:, None]])
-    return sources, np.column_stack([unbounded.surface(positions), np.ones(len(positions))]) @ moves
-
-
-def flat_fan_table(space: Space, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the table of `FlatFanBackProjector`, and each view's distance to the detector times a bin's width."""
-    detector = geometry.det_partition
-    sources, rays = fan_rays(geometry, detector.coord_vectors[0][0] + np.array([0, detector.cell_sides[0]]))
-    first, step = rays[:, 0], rays[:, 1] - rays[:, 0]
-    area = first[:, 0] * step[:, 1] - first[:, 1] * step[:, 0]
-    normals = (first[:, ::-1] * (-1, 1) / area[:, None], step[:, ::-1] * (1, -1) / area[:, None])
-    parts = [[np.sum((space.grid.min_pt - sources) * normal, axis=1), normal * space.cell_sides] for normal in normals]
-    return np.column_stack([*parts[0], *parts[1]]), np.abs(area)
-
-
-def resampled(geometry: Geometry, angles: odl.RectPartition, detector: odl.RectPartition) -> Geometry:
-    """Return the same scanner with other views or bins."""
-    if isinstance(geometry, tomo.Parallel3dAxisGeometry):
-        position, axes = geometry.det_pos_init - geometry.translation, geometry.det_axes_init
-        shared = {"det_pos_init": position, "det_axes_init": axes, "translation": geometry.translation}
-        return tomo.Parallel3dAxisGeometry(angles, detector, geometry.axis, **shared)
-    if isinstance(geometry, tomo.ConeBeamGeometry):
-        return tomo.ConeBeamGeometry(angles, detector, **{name: getattr(geometry, name) for name in _CONE_NUMBERS})
-    shared = {"det_axis_init": geometry.det_axis_init, "translation": geometry.translation}
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        return tomo.Parallel2dGeometry(angles, detector, geometry.det_pos_init - geometry.translation, **shared)
-    radii = geometry.src_radius, geometry.det_radius, geometry.det_curvature_radius
-    shifts = geometry.src_shift_func, geometry.det_shift_func
-    return tomo.FanBeamGeometry(angles, detector, *radii, geometry.src_to_det_init, *shifts, **shared)
-
-
-def bare_views(space: Space, geometry: Geometry, oversample: int = 1, extra_bins: int = 0) -> ParallelViews | FanViews:
-    """Describe a geometry over a grid ``oversample`` times finer, with ``extra_bins`` at both ends of the detector."""
-    sides = np.asarray(space.cell_sides, dtype=float) / oversample
-    first_pixel = space.grid.min_pt - sides * (oversample - 1) / 2
-    shape = (space.shape[0] * oversample, space.shape[1] * oversample)
-    detector = geometry.det_partition
-    centres = detector.coord_vectors[0]
-    pitch = float(np.ptp(centres) / (len(centres) - 1) if len(centres) > 1 else detector.extent[0])
-
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        axes = np.reshape(geometry.det_axis(geometry.angles), (-1, 2))
-        to_pixel = first_pixel - np.reshape(geometry.det_refpoint(geometry.angles), (-1, 2))
-        origin = (np.sum(to_pixel * axes, axis=1) - centres[0]) / pitch + extra_bins
-        return ParallelViews(shape, len(centres) + 2 * extra_bins, origin, axes * sides / pitch, sides.prod() / pitch)
-
-    beyond = pitch * np.arange(1, extra_bins + 2)
-    centres = np.concatenate([centres[0] - beyond[::-1], centres, centres[-1] + beyond])
-    sources, directions = fan_rays(geometry, centres[1:-1])
-    edges = fan_rays(geometry, (centres[1:] + centres[:-1]) / 2)[1]
-    to_pixels = np.diag(1 / sides)
-    views = FanViews(shape, sides, (sources - first_pixel) / sides, directions @ to_pixels, edges @ to_pixels)
-    _check_fan(views)
-    return views
-
-
-def _check_fan(views: FanViews) -> None:
-    size = np.array(views.shape)
-    if (np.abs(views.sources - (size - 1) / 2) <= size / 2 + 1).all(axis=1).any():
-        raise ValueError("the source passes through the image; check `src_radius` and the units of the image's extent")
-    edges = views.edges.view(complex)[..., 0]
-    # As complex numbers, whose angles are the turns from each edge to the next, and from the first edge.
-    turns, swept = edges[:, 1:] * edges[:, :-1].conj(), edges[:, 1:] * edges[:, :1].conj()
-    way = np.sign(turns[:, :1].imag)
-    if not np.all((way * turns.imag > 0) & (np.abs(turns.imag) <= turns.real) & (way * swept.imag > 0)):
-        raise ValueError(
-            "the rays must sweep less than 180° in one direction, at most 45° to a bin; "
-            "the partition of a curved detector is in radians"
-        )
+    def in_frame(self, frame: np.ndarray) -> "VectorGeometry":
+        """Return the vectors' parts along orthogonal unit axes. Two axes of three give the middle row's shadow."""
+        turned: dict[str, Any] = {name: vectors @ frame.T for name, vectors in self._per_view().items()}
+        if len(frame) < self.ndim:
+            turned |= {"detector_shape": self.detector_shape[:1], "row_steps": None}
+            if self.radius is not None:
+                turned["column_steps"] = unit(turned["column_steps"]) * lengths(self.column_steps[0])
+        pivot = None if self.pivot is None else np.atleast_2d(self.pivot)[: len(frame) - 1] @ frame.T
+        return replace(self, pivot=pivot, **turned)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import Element, Space, inner_weights, readable, writing
+from ..arrays import Element, Space, beside, inner_weights, native, writing_natively
+from .arithmetic import combine
 from .backends import is_on_gpu, why_no_gpu
 from .kernels.differences import add_transposed_difference, difference
 from .linear import LinearOperator
-from .vectors import combine
 
 
 def cell_sides(space: Space) -> list[float]:
@@ -23,13 +23,14 @@ def cell_sides(space: Space) -> list[float]:
 def _sum_of_transposes(terms: list[tuple[Element, int, float]], out: Element) -> None:
     """Write to ``out`` the adjoint differences of (element, axis, scale) triples."""
     weights = inner_weights(out.space)
-    with writing(out) as array:
-        array.fill(0)
+    with writing_natively(out) as array:
+        array[...] = 0
+        is_even = isinstance(weights, float)
+        factors = beside(array, np.asarray(weights, out.space.dtype_identifier))
         for x, axis, scale in terms:
-            values = readable(x) if isinstance(weights, float) else (readable(x) * weights).astype(array.dtype)
-            add_transposed_difference(values, axis, scale, array)
-        if not isinstance(weights, float):
-            array /= weights
+            add_transposed_difference(native(x) if is_even else native(x) * factors, axis, scale, array)
+        if not is_even:
+            array /= factors
 
 
 class Gradient(LinearOperator):
@@ -62,8 +63,8 @@ class Gradient(LinearOperator):
             self._gpu.forward(x.data, out[0].data, out[1].data)
             return
         for axis, part in enumerate(out.parts):
-            with writing(part) as array:
-                difference(readable(x), axis, self._scales[axis], array)
+            with writing_natively(part) as array:
+                difference(native(x), axis, self._scales[axis], array)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         if is_on_gpu(out) and self._gpu is not None:
@@ -112,11 +113,11 @@ class SymmetrizedGradient(LinearOperator):
 
     def _call(self, x: Element, out: Element) -> None:
         for part, ((component, axis, scale), *others) in zip(out.parts, self._entries, strict=True):
-            with writing(part) as array:
-                difference(readable(x[1][component]), axis, scale, array)
+            with writing_natively(part) as array:
+                difference(native(x[1][component]), axis, scale, array)
                 for component, axis, scale in others:
-                    other = np.empty_like(array)
-                    difference(readable(x[1][component]), axis, scale, other)
+                    other = native(part.space.element())
+                    difference(native(x[1][component]), axis, scale, other)
                     array += other
 
     def _call_adjoint(self, y: Element, out: Element) -> None:

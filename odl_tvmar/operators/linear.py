@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import Element, Geometry, Space, Values
+from ..arrays import Element, Geometry, Space, Tensor, Values, is_tensor, to_numpy
 
 
 def as_native(x: Values, space: Space) -> Values:
@@ -15,6 +15,12 @@ def as_native(x: Values, space: Space) -> Values:
     return x
 
 
+def _is_batch(x: Any, space: Space) -> bool:
+    if not (isinstance(x, np.ndarray) or is_tensor(x)) or x.ndim <= space.ndim:
+        return False
+    return is_tensor(x) or x.shape[-space.ndim :] == space.shape
+
+
 class LinearOperator(odl.Operator):
     """A linear operator that works in place. Subclasses define `_call` and `_call_adjoint`."""
 
@@ -22,7 +28,36 @@ class LinearOperator(odl.Operator):
         super().__init__(domain, range, linear=True)
 
     def __call__(self, x: Values, out: Element | None = None) -> Element:
+        if (
+            out is None
+            and not isinstance(self.domain, odl.ProductSpace)
+            and not isinstance(self.range, odl.ProductSpace)
+        ):
+            if hasattr(x, "space") and getattr(getattr(x, "data", None), "requires_grad", False):
+                return self.range.element(self.on_tensor(x.data))  # type: ignore[union-attr]
+            if _is_batch(x, self.domain) or getattr(x, "requires_grad", False):
+                return self._on_batch(x)
         return super().__call__(as_native(x, self.domain), out=out)
+
+    def _on_batch(self, batch: np.ndarray | Tensor) -> np.ndarray | Tensor:
+        """Return an array or a tensor with the same leading axes."""
+        count = batch.ndim - self.domain.ndim
+        if tuple(batch.shape[count:]) != self.domain.shape:
+            raise ValueError(f"the input has shape {tuple(batch.shape)}, which does not end in {self.domain.shape}")
+        samples = batch.reshape(-1, *self.domain.shape)
+        if is_tensor(batch):
+            import torch
+
+            results = torch.stack([self.on_tensor(sample) for sample in samples])
+        else:
+            results = np.stack([to_numpy(self(sample)) for sample in samples])  # type: ignore[assignment]
+        return results.reshape(*batch.shape[:count], *self.range.shape)
+
+    def on_tensor(self, x: Tensor) -> Tensor:
+        """Apply the operator to one PyTorch tensor, so that gradients flow back through it."""
+        from .autograd import Linear
+
+        return Linear.apply(self, x, False)
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         raise NotImplementedError

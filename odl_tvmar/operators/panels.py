@@ -1,147 +1,167 @@
-"""From ODL's 3-D geometries to the tables of the cone kernels, and to the 2-D geometry of their middle plane."""
+"""From 3-D vectors to the tables of the cone kernels, which take flat panels that stand along an axis of the grid.
 
-from dataclasses import dataclass
+A ray's integral depends on its source and direction alone. So any other detector is read off a virtual upright panel.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import odl
-from odl.applications import tomo
 
-from ..arrays import Geometry, Space
-from .kernels.views import ConeViews, ObliqueViews
+from .conversion import lengths, unit
+from .geometry import VectorGeometry
+from .grid import Grid
+from .kernels.views import ConeViews
+from .orbit import outline
+from .planar import index_matrices
 
 _ALIGNED = 1e-6
 """In radians."""
+_FAR = 1e7
+"""In diagonals of the grid: a source so far away gives parallel rays."""
+_STEEPEST = 0.8
+"""In voxels per voxel. Up to this slope, a virtual panel stands along z, which needs no copy of the volume."""
+_NEAREST = 0.2
+"""A virtual panel faces the rays if no corner of the grid is nearer to the source than this share of the furthest."""
+_SPARE = 6
+"""Bins and rows that a virtual panel has beyond the rays, for the interpolation."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How arrays are turned so that the rotation axis, and the rows that ascend along it, come last."""
+    """How arrays are turned so that the panel's upright axis, and the rows that ascend along it, come last."""
 
-    volume_axes: tuple[int, int, int] = (0, 1, 2)
-    panel_axes: tuple[int, int] = (0, 1)
+    volume_axes: tuple[int, ...] = (0, 1, 2)
+    is_swapped: bool = False
     row_step: int = 1
 
     def volume(self, array: np.ndarray) -> np.ndarray:
         return array.transpose(self.volume_axes)
 
     def panels(self, array: np.ndarray) -> np.ndarray:
-        return array.transpose(0, 1 + self.panel_axes[0], 1 + self.panel_axes[1])[..., :: self.row_step]
+        return (array.swapaxes(1, 2) if self.is_swapped else array)[..., :: self.row_step]
 
 
-def layout_of(geometry: Geometry) -> Layout | None:
-    """Return ``None`` unless the rotation axis is one of the grid's, and the panel stands upright."""
-    axis, (first, second) = geometry.axis, geometry.det_axes_init
-    along, rows = int(np.argmax(np.abs(axis))), int(abs(second @ axis) > abs(first @ axis))
-    upright, level = (second, first) if rows else (first, second)
-    if max(*np.abs(np.delete([axis, upright], along, axis=1)).ravel(), abs(level[along])) > _ALIGNED:
+def _ending_with(axis: int) -> tuple[int, ...]:
+    return (axis + 1) % 3, (axis + 2) % 3, axis
+
+
+def _table(grid: Grid, vectors: VectorGeometry) -> ConeViews:
+    """The panel is flat, and its rows ascend along the grid's last axis."""
+    bins, rows = vectors.detector_shape
+    place, row, depth = np.moveaxis(index_matrices(grid, vectors), 1, 0)
+    width = lengths(vectors.column_steps)
+    height = lengths(vectors.steps[1])
+    if vectors.sources is None:
+        width = width * np.abs(np.vecdot(vectors.normals, vectors.headings))
+        source_row = row[:, 0]
+        source_z = normal_bin = per_distance = np.zeros(len(vectors))
+    else:
+        source_row = (rows - 1) / 2 - vectors.headings[:, 2] / height
+        source_z = (vectors.sources[:, 2] - grid.origin[2]) / grid.sides[2]
+        normal_bin = (bins - 1) / 2 - np.vecdot(vectors.headings, vectors.column_steps) / width**2
+        per_distance = -1 / np.vecdot(vectors.normals, vectors.headings)
+    gain = grid.sides[0] * grid.sides[1] / width
+    others = grid.sides[2] / height, source_row, source_z, normal_bin, width * per_distance, height * per_distance, gain
+    shape = grid.shape[0], grid.shape[1], grid.shape[2]
+    return ConeViews(shape, bins, rows, np.column_stack([place[:, :3], depth[:, :3], *others]))
+
+
+def upright_views(grid: Grid, vectors: VectorGeometry) -> tuple[ConeViews, Layout] | None:
+    """Return ``None`` unless the detector is a flat panel along an axis of the grid, with all voxels before it."""
+    if vectors.radius is not None:
         return None
-    return Layout(((along + 1) % 3, (along + 2) % 3, along), (1 - rows, rows), 1 if upright[along] > 0 else -1)
+    for panel in vectors, vectors.swapped():
+        up = unit(panel.steps[1])
+        axis = int(np.argmax(np.abs(up[0])))
+        row_step = int(np.sign(up[0, axis]))
+        level = [panel.column_steps, panel.headings] if panel.is_parallel else [panel.column_steps]
+        leans = [up - row_step * np.eye(3)[axis], *(unit(step)[:, axis] for step in level)]
+        if max(np.abs(lean).max() for lean in leans) > _ALIGNED:
+            continue
+        layout = Layout(_ending_with(axis), panel is not vectors, row_step)
+        panel = replace(panel, row_steps=row_step * panel.steps[1]).in_frame(np.eye(3)[list(layout.volume_axes)])
+        views = _table(grid.permuted(layout.volume_axes), panel)
+        if views.at_corners()[1].min() > 0:
+            return views, layout
+    return None
 
 
-def is_helix(geometry: Geometry) -> bool:
-    return isinstance(geometry, tomo.ConeBeamGeometry) and geometry.pitch != 0
+class VirtualPanels(NamedTuple):
+    """Some views of a scan, on panels that stand along the last of ``axes``."""
+
+    indices: np.ndarray
+    axes: tuple[int, ...]
+    vectors: VectorGeometry
+    views: ConeViews
 
 
-def require_standard_layout(geometry: Geometry, purpose: str) -> None:
-    if geometry.ndim == 3 and (layout_of(geometry) != Layout() or geometry.axis[2] < 0):
-        raise ValueError(f"{purpose} needs ODL's usual axes in 3-D: rotation about z, and rows that ascend along z")
+def as_cone(grid: Grid, vectors: VectorGeometry) -> VectorGeometry:
+    if not vectors.is_parallel:
+        return vectors
+    corners = grid.corners(1)
+    distance = _FAR * lengths(np.vstack([np.ptp(corners, axis=0), vectors.centres - corners[0]])).max()
+    return replace(vectors, sources=vectors.centres - distance * vectors.headings, directions=None)
 
 
-def _panel_vectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each view, the first pixel's place and the steps along the panel's two axes."""
-    detector, angles = geometry.det_partition, geometry.angles
-    axes = np.reshape(geometry.det_axes(angles), (-1, 2, 3))
-    first = np.reshape(geometry.det_refpoint(angles), (-1, 3)) + detector.grid.min_pt @ axes
-    return first, axes * detector.cell_sides[:, None]
+def _upright_axes(grid: Grid, cone: VectorGeometry) -> np.ndarray:
+    """Return, for each view, the axis along which its rays climb least. The source must lie beside the grid."""
+    speeds = np.abs(cone.headings / grid.sides)
+    is_outside = grid.clearance(cone.centres - cone.headings) > 0
+    slopes = np.full(speeds.shape, np.inf)
+    for axis in range(3):
+        level = list(_ending_with(axis)[:2])
+        slope = speeds[:, axis] / np.maximum(speeds[:, level].max(axis=1), 1e-12 * speeds.max())
+        slopes[:, axis] = np.where(is_outside[:, level].any(axis=1), slope, np.inf)
+    return np.where(slopes[:, 2] <= _STEEPEST, 2, slopes.argmin(axis=1))
 
 
-def sources_of(geometry: Geometry) -> np.ndarray:
-    return np.reshape(geometry.src_position(geometry.angles), (-1, 3))
+def _unit_panel(grid: Grid, cone: VectorGeometry, axis: int) -> VectorGeometry:
+    """Return one element of unit size, on an upright plane through the grid's middle."""
+    sources = cone.centres - cone.headings
+    is_level = np.arange(3) != axis
+    to_corners = grid.corners(1) - sources[:, None]
+    facing = unit(cone.headings * is_level + 1e-100 * is_level)
+    depths = np.vecdot(to_corners, facing[:, None])
+    furthest_out = np.eye(3)[np.argmax(np.where(is_level, grid.clearance(sources), -np.inf), axis=1)]
+    along_grid = furthest_out * np.sign(to_corners[:, 0])
+    normals = np.where((depths.min(axis=1) > _NEAREST * np.abs(depths).max(axis=1))[:, None], facing, along_grid)
+    up = np.eye(3)[axis]
+    return VectorGeometry((1, 1), grid.corners().mean(axis=0), np.cross(normals, up), up, sources)
 
 
-def _oblique_views(geometry: Geometry, shape: np.ndarray, sides: np.ndarray, origin: np.ndarray) -> ObliqueViews:
-    first, steps = _panel_vectors(geometry)
-    points = np.concatenate([(first - origin)[:, None], steps], axis=1)
-    if isinstance(geometry, tomo.ConeBeamGeometry):
-        headings = np.concatenate([(first - sources_of(geometry))[:, None], steps], axis=1)
-    else:
-        headings = np.concatenate([np.cross(steps[:, 0], steps[:, 1])[:, None], 0 * steps], axis=1)
-    return ObliqueViews(tuple(shape), geometry.det_partition.shape, sides, np.hstack([points, headings]) / sides)
+def _virtual_panel(grid: Grid, cone: VectorGeometry, axis: int, holds_all: bool) -> VectorGeometry:
+    plane = _unit_panel(grid, cone, axis)
+    columns, rows = cone.detector_shape
+    middle = plane.locate(cone.points((columns - 1) / 2 + np.array([0, 1, 0]), (rows - 1) / 2 + np.array([0, 0, 1])))
+    detector_pitches = np.nan_to_num(lengths(middle[:2, :, 1:] - middle[:2, :, :1]))
+    voxel = np.array([[np.delete(grid.sides, axis).min()], [grid.sides[axis]]])
+    pitches = np.clip(detector_pitches, voxel / 2, voxel)
+
+    shadow = plane.locate(grid.corners(1))[:2]
+    low = shadow.min(axis=2)
+    high = shadow.max(axis=2)
+    if not holds_all:
+        seen = plane.locate(outline(cone))
+        is_ahead = seen[2].min(axis=1) > 0
+        low = np.where(is_ahead, np.clip(seen[:2].min(axis=2), low, high), low)
+        high = np.where(is_ahead, np.clip(seen[:2].max(axis=2), low, high), high)
+    shape = np.ceil(((high - low) / pitches).max(axis=1)).astype(int) + _SPARE
+    across, up = plane.steps
+    centres = plane.centres + (low + high)[0, :, None] / 2 * across + (low + high)[1, :, None] / 2 * up
+    steps = pitches[0, :, None] * across, pitches[1, :, None] * up
+    return VectorGeometry(tuple(shape), centres, *steps, plane.sources)
 
 
-def panel_views(
-    space: Space, geometry: Geometry, oversample: int = 1, extra: tuple[int, int] = (0, 0)
-) -> ConeViews | ObliqueViews:
-    """Describe a geometry over a grid ``oversample`` times finer, with ``extra`` bins and rows at both ends."""
-    sides, shape = np.asarray(space.cell_sides, float) / oversample, np.multiply(space.shape, oversample)
-    origin, is_cone = space.grid.min_pt - sides * (oversample - 1) / 2, isinstance(geometry, tomo.ConeBeamGeometry)
-    if is_cone and (np.abs((sources_of(geometry) - origin) / sides - (shape - 1) / 2) <= shape / 2 + 1).all(1).any():
-        raise ValueError("the source passes through the image; check `src_radius` and the units of the image's extent")
-    if (layout := layout_of(geometry)) is None:
-        return _oblique_views(geometry, shape, sides, origin)
-
-    order, (first, steps) = list(layout.volume_axes), _panel_vectors(geometry)
-    sources = (sources_of(geometry) - origin)[:, order] if is_cone else None
-    sides, shape, first = sides[order], shape[order], (first - origin)[:, order]
-    per_bin, per_row = (steps[:, axis][:, order] for axis in layout.panel_axes)
-    bins, rows = (geometry.det_partition.shape[axis] for axis in layout.panel_axes)
-    if layout.row_step < 0:
-        first, per_row = first + (rows - 1) * per_row, -per_row
-    first = first - extra[0] * per_bin - extra[1] * per_row
-    width, height, ones = np.linalg.norm(per_bin, axis=1), per_row[:, 2], np.ones(len(first))
-    across = per_bin[:, :2] / width[:, None] ** 2
-    if sources is None:
-        place = np.column_stack([-np.sum(first[:, :2] * across, axis=1), across * sides[:2]])
-        depth, normal_bin, source_row, source_z, per_distance = (
-            np.outer(ones, (1, 0, 0)),
-            0,
-            -first[:, 2] / height,
-            0,
-            0,
-        )
-    else:
-        normal, to_first = across[:, ::-1] * (1, -1) * width[:, None], first - sources
-        distance = np.sum(to_first[:, :2] * normal, axis=1)
-        normal_bin, per_distance = -np.sum(to_first[:, :2] * across, axis=1), 1 / np.abs(distance)
-        depth, place = (
-            np.column_stack([-np.sum(sources[:, :2] * vectors, axis=1), vectors * sides[:2]])
-            for vectors in (normal / distance[:, None], across)
-        )
-        place += normal_bin[:, None] * depth
-        source_row, source_z = -to_first[:, 2] / height, sources[:, 2] / sides[2]
-    others = sides[2] / height, source_row, source_z, normal_bin, width * per_distance, height * per_distance
-    table = np.column_stack([place, depth, *(ones * column for column in others), sides[0] * sides[1] / width])
-    views = ConeViews((int(shape[0]), int(shape[1]), int(shape[2])), bins + 2 * extra[0], rows + 2 * extra[1], table)
-    if not views.at_corners()[1].min() > 0:
-        raise ValueError("the image reaches behind the source; check `src_radius` and the units of the image's extent")
-    return views
-
-
-def in_plane(geometry: Geometry) -> Geometry:
-    """Return a 2-D geometry as it is, and of an upright 3-D one the rays as seen from along its axis."""
-    if geometry.ndim == 2:
-        return geometry
-    if (layout := layout_of(geometry)) is None:
-        raise ValueError("this needs a rotation axis along one of the image's axes, and an upright panel")
-    plane, along = list(layout.volume_axes[:2]), layout.volume_axes[2]
-    # About a descending axis, the scanner turns the other way. Its mirror image has the same weights and offsets.
-    plane = plane if geometry.axis[along] > 0 else plane[::-1]
-    angles, detector = geometry.motion_partition, geometry.det_partition.byaxis[layout.panel_axes[0]]
-    shared = {"det_axis_init": geometry.det_axes_init[layout.panel_axes[0]][plane]}
-    shared["translation"] = geometry.translation[plane]
-    if isinstance(geometry, tomo.Parallel3dAxisGeometry):
-        position = (geometry.det_pos_init - geometry.translation)[plane]
-        return tomo.Parallel2dGeometry(angles, detector, position, **shared)
-    shifts = [
-        lambda angle, shift=shift: np.array(shift(angle), float, ndmin=2)[:, :2]
-        for shift in (geometry.src_shift_func, geometry.det_shift_func)
-    ]
-    radii = geometry.src_radius, geometry.det_radius, None
-    return tomo.FanBeamGeometry(angles, detector, *radii, geometry.src_to_det_init[plane], *shifts, **shared)
-
-
-def plane_of(space: Space) -> Space:
-    """Return a 2-D space as it is, and of a 3-D one a slice."""
-    if space.ndim == 2:
-        return space
-    return odl.uniform_discr(space.min_pt[:2], space.max_pt[:2], space.shape[:2], space.dtype_identifier)
+def virtual_panels(grid: Grid, vectors: VectorGeometry, holds_all: bool = False) -> list[VirtualPanels]:
+    """Return upright panels that hold the detector's rays through the grid, or else all of the grid's shadow."""
+    cone = as_cone(grid, vectors)
+    upright_axes = _upright_axes(grid, cone)
+    groups = []
+    for axis in np.unique(upright_axes).tolist():
+        indices = np.flatnonzero(upright_axes == axis)
+        panel = _virtual_panel(grid, cone[indices], axis, holds_all)
+        axes = _ending_with(axis)
+        views = _table(grid.permuted(axes), panel.in_frame(np.eye(3)[list(axes)]))
+        groups.append(VirtualPanels(indices, axes, panel, views))
+    return groups

@@ -10,11 +10,12 @@ import odl
 
 from ..arrays import Element, Geometry, Space, inner_weights, readable, to_numpy, writing
 from ..options import one_of, whole_number
-from .backends import Turned, choose_impl, is_on_gpu, make_projector
-from .geometry import bare_views, check_supported, looks_like_degrees, projection_space
+from .backends import fastest_kernel, is_on_gpu, takes_device_arrays
+from .conversion import looks_like_degrees
+from .geometry import VectorGeometry, Views
+from .grid import Grid, checked_vectors, data_space, on_host, padded_space, projection_space
 from .kernels.fourier import FOURIER_FROM
-from .linear import LinearOperator
-from .panels import Layout, is_helix, layout_of, panel_views
+from .projector import Projector
 
 Impl: TypeAlias = Literal["auto", "cpu", "cuda"]
 OdlImpl: TypeAlias = Literal["astra_cpu", "astra_cuda", "skimage"]
@@ -24,20 +25,20 @@ _SERVED_BY = {None: "auto", "astra_cpu": "cpu", "astra_cuda": "auto", "skimage":
 _FOURIER_VIEWS, _FOURIER_FAN_VIEWS = 240, 180
 
 
-class RadonTransform(LinearOperator):
+class RadonTransform(Projector):
     """Line integrals of an image or a volume: a drop-in for ODL's ``RayTransform``.
 
     Images are ``[x, y]``, and sinograms ``[angle, bin]``; in 3-D, ``[x, y, z]`` and ``[angle, bin, row]``.
     Integrals are in the geometry's length unit.
     `adjoint` is exact in the weighted inner products of ``domain`` and ``range``.
+    Both also take batches, as arrays or PyTorch tensors with further leading axes, and pass gradients on.
 
     Parameters
     ----------
     space : odl.DiscretizedSpace
         A uniform 2-D or 3-D grid, real or complex, in single or double precision.
-    geometry : Parallel2dGeometry, FanBeamGeometry, Parallel3dAxisGeometry or ConeBeamGeometry
-        Any angles and offsets. A fan beam's detector may be flat or curved. A cone's is flat, and its path may be
-        a helix. 3-D is fast if the rotation axis is one of the grid's and the panel stands upright.
+    geometry : VectorGeometry, or any of ODL's
+        Any views and offsets, on a flat or a cylindrical detector.
     impl : {"auto", "cpu", "cuda"}
         ``"auto"`` takes a GPU if there is one and it passes a self-check against the CPU. ODL's names are served by
         these: ``None`` and ``"astra_cuda"`` by ``"auto"``, and ``"astra_cpu"`` and ``"skimage"`` by ``"cpu"``.
@@ -66,6 +67,8 @@ class RadonTransform(LinearOperator):
     2.0
     """
 
+    vectors: VectorGeometry
+
     def __init__(
         self,
         space: Space | None = None,
@@ -78,68 +81,101 @@ class RadonTransform(LinearOperator):
         vol_space: Space | None = None,
         use_cache: bool = True,
     ) -> None:
-        space, other = (vol_space, None) if space is None else (space, vol_space)
-        if space is None or other is not None or geometry is None:
+        if (space is None) == (vol_space is None) or geometry is None:
             raise TypeError("RadonTransform needs one `space` (or `vol_space`) and a `geometry`")
-        check_supported(space, geometry)
-        if looks_like_degrees(geometry.angles) and not is_helix(geometry):
-            last = geometry.angles[-1]
-            warnings.warn(f"the angles run to {last:g} and look like degrees; ODL takes radians", stacklevel=2)
-        if proj_space is None:
-            proj_space = projection_space(space, geometry)
-        elif not isinstance(proj_space, odl.DiscretizedSpace):
-            raise TypeError(f"`proj_space` must be a DiscretizedSpace, got {type(proj_space).__name__}")
-        elif proj_space.shape != geometry.partition.shape or proj_space.dtype != space.dtype:
-            wanted = f"shape {geometry.partition.shape} and dtype {space.dtype}"
-            raise ValueError(f"`proj_space` must have {wanted}, got {proj_space.shape} and {proj_space.dtype}")
-        super().__init__(space, proj_space)
+        space = vol_space if space is None else space
+        self.vectors = vectors = checked_vectors(space, geometry)
+        angles = getattr(geometry, "angles", np.zeros(1))
+        if angles.ndim == 1 and looks_like_degrees(angles) and not getattr(geometry, "pitch", 0):
+            warnings.warn(f"the angles run to {angles[-1]:g} and look like degrees; ODL takes radians", stacklevel=2)
+        super().__init__(space, _checked_range(space, geometry, proj_space))
         name = impl.lower() if isinstance(impl, str) else impl
         if name is not None:
             one_of("impl", name, (*get_args(Impl), *get_args(OdlImpl)))
         if interpolation is None:
-            is_fan = isinstance(geometry, odl.applications.tomo.FanBeamGeometry)
+            is_fan = vectors.ndim == 2 and not vectors.is_parallel
             interpolation = "line" if is_fan and name == "astra_cpu" else "joseph"
-        self.geometry, self.use_cache, self._requested_impl = geometry, use_cache, _SERVED_BY.get(name, str(name))
+        self.geometry = geometry
+        self.use_cache = use_cache
+        self._requested_impl: Any = _SERVED_BY.get(name, str(name))
         self.interpolation: Interpolation = one_of("interpolation", interpolation, get_args(Interpolation))
         self.oversample = whole_number("oversample", oversample, least=1)
 
-        views = (bare_views if space.ndim == 2 else panel_views)(space, geometry, self.oversample)
-        dtype = np.finfo(space.dtype_identifier).dtype.name
-        self.impl: Impl = choose_impl(self._requested_impl, views, interpolation, dtype)
-        self._projector = make_projector(self.impl, views, interpolation, dtype, self.oversample)
-        layout = layout_of(geometry) if space.ndim == 3 else Layout()
-        if layout is not None and layout != Layout():
-            self._projector = Turned(self._projector, layout)
-        self._takes_device_arrays = space.is_real and layout == Layout() and (space.ndim == 2 or oversample == 1)
+        grid = Grid.of(space, self.oversample)
+        dtype = np.finfo(self.domain.dtype_identifier).dtype.name
+        self.impl: Impl
+        self._projector, self.impl = fastest_kernel(
+            grid, vectors, self._requested_impl, interpolation, dtype, self.oversample
+        )
 
         # The adjoint is V⁻¹ Aᵀ W, with V and W the weights of the two inner products. A constant W moves into V⁻¹.
-        range_weights, per_volume = inner_weights(proj_space), 1 / inner_weights(space)
+        range_weights = inner_weights(self.range)
+        per_volume = 1 / inner_weights(space)
         if isinstance(range_weights, float):
-            range_weights, per_volume = 1.0, range_weights * per_volume
-        self._range_weights, self._per_volume = np.asarray(range_weights, dtype), np.asarray(per_volume, dtype)
+            per_volume = range_weights * per_volume
+            range_weights = 1.0
+        self._range_weights = np.asarray(range_weights, dtype)
+        self._per_volume = np.asarray(per_volume, dtype)
 
     def _stays_on_gpu(self, x: Element, out: Element) -> bool:
-        return self.impl == "cuda" and self._takes_device_arrays and is_on_gpu(x) and is_on_gpu(out)
+        return takes_device_arrays(self._projector) and self.domain.is_real and is_on_gpu(x) and is_on_gpu(out)
 
     def _call(self, x: Element, out: Element) -> None:
         if self._stays_on_gpu(x, out):
-            self._projector.forward((x.copy() if x is out else x).data, out.data)
+            self._projector.forward((x.copy() if x is out else x).data, out.data.reshape(self.vectors.shape))
             return
         image = readable(x)
         with writing(out) as sinogram:
-            _apply(self._projector.forward, image, sinogram)
+            _apply(self._projector.forward, image, sinogram.reshape(self.vectors.shape))
 
     def _call_adjoint(self, y: Element, out: Element) -> None:
         if self._stays_on_gpu(y, out) and self._range_weights.ndim == self._per_volume.ndim == 0:
-            self._projector.back((y.copy() if y is out else y).data, out.data)
+            self._projector.back((y.copy() if y is out else y).data.reshape(self.vectors.shape), out.data)
             out.data[...] *= float(self._per_volume)
             return
         sinogram = (
             readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
         )
         with writing(out) as image:
-            _apply(self._projector.back, sinogram, image)
+            _apply(self._projector.back, sinogram.reshape(self.vectors.shape), image)
             image *= self._per_volume
+
+    def _variant(self, space: Space, geometry: Geometry, data: Space) -> "RadonTransform":
+        return RadonTransform(space, geometry, self._requested_impl, self.interpolation, self.oversample, data)
+
+    def on_grid(self, pads: np.ndarray) -> "RadonTransform":
+        space = padded_space(self.domain, pads)
+        if self.interpolation == "fourier" and pads.min() < 0:
+            # Its ringing would spread a few pixels over all rays.
+            return RadonTransform(space, self.geometry, "cpu", proj_space=self.range)
+        return self._variant(space, self.geometry, self.range)
+
+    def _with_vectors(self, vectors: VectorGeometry) -> "RadonTransform":
+        return self._variant(self.domain, vectors, data_space(vectors.shape, self.range))
+
+    def with_columns(self, before: int, after: int) -> "RadonTransform":
+        return self._with_vectors(self.vectors.padded((before, after))) if before or after else self
+
+    def for_views(self, views: Views) -> "RadonTransform":
+        return self._with_vectors(self.vectors[views])
+
+    def with_range(self, space: Space) -> "RadonTransform":
+        return self._variant(self.domain, self.geometry, space)
+
+    def on_host(self) -> "RadonTransform":
+        """Return the same matrix between spaces of NumPy arrays, with constant weights."""
+        space = on_host(self.domain, self.domain.ndim)
+        weight = float(np.mean(inner_weights(self.range)))
+        data = data_space(self.vectors.shape, odl.rn(1, space.dtype_identifier, weighting=weight))
+        return self._variant(space, self.vectors, data)
+
+    def quickest(self) -> "RadonTransform":
+        is_plain = self.impl == "cpu" and self.interpolation == "joseph" and self.oversample == 1
+        if not is_plain or not is_fourier_faster(self.domain, self.vectors):
+            return self
+        if "_twin" not in vars(self):
+            self._twin = RadonTransform(self.domain, self.geometry, "cpu", "fourier", proj_space=self.range)
+        return self._twin
 
     def __reduce__(self) -> tuple[Any, ...]:
         # ODL's fan geometries hold lambdas, which plain pickle refuses.
@@ -149,6 +185,17 @@ class RadonTransform(LinearOperator):
     def __repr__(self) -> str:
         options = f"impl={self.impl!r}, interpolation={self.interpolation!r}, oversample={self.oversample}"
         return f"RadonTransform({self.domain!r}, {self.geometry!r}, {options})"
+
+
+def _checked_range(space: Space, geometry: Geometry, given: Space | None) -> Space:
+    if given is None:
+        return projection_space(space, geometry)
+    if not isinstance(given, odl.DiscretizedSpace):
+        raise TypeError(f"`proj_space` must be a DiscretizedSpace, got {type(given).__name__}")
+    if given.shape != geometry.partition.shape or given.dtype != space.dtype:
+        wanted = f"shape {geometry.partition.shape} and dtype {space.dtype}"
+        raise ValueError(f"`proj_space` must have {wanted}, got {given.shape} and {given.dtype}")
+    return given
 
 
 def _apply(function: Callable[[np.ndarray, np.ndarray], None], source: np.ndarray, out: np.ndarray) -> None:
@@ -161,35 +208,10 @@ def _apply(function: Callable[[np.ndarray, np.ndarray], None], source: np.ndarra
         target[...] = part
 
 
-def impl_of(radon: odl.Operator) -> Impl:
-    """Return the ``impl`` for operators that are derived from this one. What runs on the CPU stays there."""
-    if isinstance(radon, RadonTransform) and radon._requested_impl == "auto":
-        return "auto"
-    return "cpu" if getattr(radon, "impl", None) in ("cpu", "astra_cpu", "skimage") else "auto"
-
-
-def quickest(radon: odl.Operator) -> odl.Operator:
-    """Return the Fourier twin of a Joseph projector on the CPU if that is faster, and else the operator itself."""
-    if not isinstance(radon, RadonTransform) or (radon.impl, radon.interpolation, radon.oversample) != (
-        "cpu",
-        "joseph",
-        1,
-    ):
-        return radon
-    if not is_fourier_faster(radon.domain, radon.geometry):
-        return radon
-    if "_twin" not in vars(radon):
-        radon._twin = RadonTransform(radon.domain, radon.geometry, "cpu", "fourier", proj_space=radon.range)
-    return radon._twin
-
-
-def is_fourier_faster(space: Space, geometry: Geometry) -> bool:
+def is_fourier_faster(space: Space, vectors: VectorGeometry) -> bool:
     """Joseph's time grows with the views, while an FFT of the image is a fixed cost."""
-    views, side = len(geometry.angles), min(space.shape)
-    least_views = (
-        _FOURIER_VIEWS if isinstance(geometry, odl.applications.tomo.Parallel2dGeometry) else _FOURIER_FAN_VIEWS
-    )
-    return space.ndim == 2 and side >= FOURIER_FROM and views >= least_views
+    least_views = _FOURIER_VIEWS if vectors.is_parallel else _FOURIER_FAN_VIEWS
+    return space.ndim == 2 and min(space.shape) >= FOURIER_FROM and len(vectors) >= least_views
 
 
 def _rebuild(arguments: bytes) -> RadonTransform:

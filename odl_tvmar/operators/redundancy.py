@@ -1,11 +1,10 @@
 """How much each view and ray counts in filtered back-projection, given that some lines are measured twice."""
 
 import numpy as np
-from odl.applications import tomo
 
-from ..arrays import Geometry, Space
-from .geometry import fan_rays
-from .panels import in_plane, layout_of
+from .conversion import lengths, unit
+from .orbit import Orbit
+from .planar import parallel_pitches
 
 # A gap between views this many times wider than any other is a missing arc, not coarse sampling.
 _MISSING_ARC = 2.5
@@ -43,36 +42,14 @@ def _fade(distance: np.ndarray, length: float) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(distance / length, 0, 1)) ** 2
 
 
-def ray_offsets(geometry: Geometry, positions: np.ndarray, centre: np.ndarray | None = None) -> np.ndarray:
-    """Return the signed distance from ``centre``, or the axis, of the first view's rays through detector positions."""
-    centre = geometry.translation if centre is None else centre
-    if isinstance(geometry, tomo.Parallel2dGeometry):
-        angle = geometry.angles[0]
-        return positions + (geometry.det_refpoint(angle) - centre) @ geometry.det_axis(angle)
-    sources, rays = fan_rays(geometry, positions)
-    (x, y), rays = sources[0] - centre, rays[0]
-    return (x * rays[:, 1] - y * rays[:, 0]) / np.linalg.norm(rays, axis=1)
-
-
-def field_of_view(space: Space, geometry: Geometry) -> np.ndarray:
-    """Return the pixels within the detector's furthest reach from the axis."""
-    offsets = [axis - middle for axis, middle in zip(space.meshgrid, geometry.translation, strict=True)]
-    if geometry.ndim == 3:
-        if (layout := layout_of(geometry)) is None:
-            return np.ones((1, 1, 1), bool)
-        offsets, geometry = [offsets[axis] for axis in layout.volume_axes[:2]], in_plane(geometry)
-    reach, (x, y) = np.abs(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0])).max(), offsets
-    return x * x + y * y <= reach**2
-
-
 def is_full_turn(angles: np.ndarray) -> bool:
     return len(angles) > 2 and _gaps(angles, 2 * np.pi)[2] is None
 
 
-def short_end(geometry: Geometry) -> int | None:
+def short_end(orbit: Orbit) -> int | None:
     """Return 0 or 1 for the end of an offset detector beyond which a full turn's opposite views take over."""
-    reaches = np.abs(ray_offsets(geometry, geometry.det_partition.cell_boundary_vecs[0][[0, -1]]))
-    return int(np.argmin(reaches)) if is_offset(*reaches) and is_full_turn(geometry.angles) else None
+    reaches = np.abs(orbit.edges()[[0, -1]])
+    return int(np.argmin(reaches)) if is_offset(*reaches) and is_full_turn(orbit.angles) else None
 
 
 def is_offset(*reaches: float) -> bool:
@@ -80,28 +57,38 @@ def is_offset(*reaches: float) -> bool:
     return min(reaches) < _OFFSET * max(reaches)
 
 
-def _detector_presence(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far each bin, and its mirror image in the axis, is from fading out at the detector's ends."""
-    detector = geometry.det_partition
-    offsets = ray_offsets(geometry, detector.coord_vectors[0])
-    low, high = np.sort(ray_offsets(geometry, detector.cell_boundary_vecs[0][[0, -1]]))
-    step = (high - low) / detector.size
+def _ends(orbit: Orbit) -> np.ndarray:
+    """Return the lower and the higher distance from the axis at which the detector ends, as ``[end, view]``."""
+    return np.sort(orbit.offsets([-0.5, orbit.vectors.detector_shape[0] - 0.5], views=slice(None)), axis=1).T
+
+
+def _detector_presence(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each ray, and its mirror image in the axis, is from fading out at the detector's ends."""
+    columns = orbit.vectors.detector_shape[0]
+    lows, highs = _ends(orbit)
+    low = lows.max()
+    high = highs.min()
+    step = (highs[0] - lows[0]) / columns
+    is_steady = np.ptp(lows) + np.ptp(highs) < 1e-3 * step
+    offsets = orbit.offsets(np.arange(columns), views=slice(1 if is_steady else None))
     length = max(min(2 * min(-low, high), max(abs(low + high), _LEAST_FADE * step)), step)
     own, opposite = (_fade(np.minimum(s - low, high - s), length) for s in (offsets, -offsets))
     return own, opposite
 
 
-def _shared_weights(geometry: Geometry, fan_angles: np.ndarray) -> np.ndarray:
+def _shared_weights(orbit: Orbit, fan_angles: np.ndarray) -> np.ndarray:
     """Return each view's angle, times each ray's share of its line.
 
     The detector's ends are faded out, and so are those of a short scan. A line that was measured twice is split
     between its two rays by how faded each is.
     """
-    angles, (own, opposite) = geometry.angles, _detector_presence(geometry)
+    angles = orbit.angles
+    own, opposite = _detector_presence(orbit)
     covered = view_weights(angles, 2 * np.pi)
     order, _, missing = _gaps(angles, 2 * np.pi)
     if missing is not None:
-        first, arc = order[(missing + 1) % len(order)], covered.sum()
+        first = order[(missing + 1) % len(order)]
+        arc = covered.sum()
         travelled = ((angles - angles[first] + covered[first] / 2) % (2 * np.pi))[:, None]
         length = min(arc / 2, max(np.ptp(fan_angles), 8 * arc / len(angles)))
         returning = (travelled + np.pi + 2 * fan_angles) % (2 * np.pi)
@@ -110,19 +97,28 @@ def _shared_weights(geometry: Geometry, fan_angles: np.ndarray) -> np.ndarray:
     return covered[:, None] * (own + 1e-12) / (own + 1e-12 + opposite)
 
 
-def parallel_weights(geometry: Geometry) -> np.ndarray:
-    """Return each ray's weight, or each view's where all its rays have the same."""
-    angles, detector = geometry.angles, geometry.det_partition
-    is_centred = abs(ray_offsets(geometry, detector.mid_pt)[0]) < detector.cell_sides[0]
-    if is_centred or view_weights(angles, 2 * np.pi).sum() < 1.05 * np.pi:
-        return view_weights(angles, np.pi)[:, None]
-    return _shared_weights(geometry, np.zeros(1))
+def _parallel_weights(orbit: Orbit) -> np.ndarray:
+    pitches = parallel_pitches(orbit.plane)[:, None]
+    is_centred = np.abs(np.median(_ends(orbit).mean(axis=0))) < pitches[0, 0]
+    if is_centred or view_weights(orbit.angles, 2 * np.pi).sum() < 1.05 * np.pi:
+        return view_weights(orbit.angles, np.pi)[:, None] / pitches
+    return _shared_weights(orbit, np.zeros(1)) / pitches
 
 
-def fan_weights(geometry: Geometry) -> np.ndarray:
-    """Return each ray's weight: its view's angle, the Jacobian to parallel rays, and its share of its line."""
-    sources, rays = fan_rays(geometry, geometry.det_partition.coord_vectors[0])
-    inward = (geometry.translation - sources)[:, None]
-    rays /= np.linalg.norm(rays, axis=2, keepdims=True)
-    along, across = np.sum(inward * rays, axis=2), inward[..., 0] * rays[..., 1] - inward[..., 1] * rays[..., 0]
-    return along * _shared_weights(geometry, np.arctan2(across, along))
+def filter_weights(orbit: Orbit) -> np.ndarray:
+    """Return the weights of the middle plane's rays, as ``[view, column]`` or ``[view, 1]``.
+
+    The image is the sum over the views of ``ramp(weights · data) / depth²``, with a ramp for bins of width 1, and the
+    depth of `VectorGeometry.locate`.
+    """
+    plane = orbit.plane
+    if plane.sources is None:
+        return _parallel_weights(orbit)
+    rays = unit(plane.rays(np.arange(plane.detector_shape[0])))
+    inward = (orbit.centre - plane.sources)[:, None]
+    along = np.vecdot(inward, rays)
+    across = inward[..., 0] * rays[..., 1] - inward[..., 1] * rays[..., 0]
+    distances = -np.vecdot(plane.headings, plane.normals)
+    return (
+        along * _shared_weights(orbit, np.arctan2(across, along)) / (distances * lengths(plane.column_steps))[:, None]
+    )

@@ -5,7 +5,7 @@ import math
 import odl
 import scipy.linalg
 
-from ..operators.vectors import combine, inner, random_element
+from ..operators.arithmetic import combine, inner, random_element
 
 _MOST_STEPS = 60
 _SETTLED = 0.01

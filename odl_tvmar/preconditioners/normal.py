@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import odl
 
-from ..arrays import Element, leaves, to_numpy
+from ..arrays import Element, leaves
+from ..operators.arithmetic import combine, multiply
 from ..operators.linear import SelfAdjointOperator
-from ..operators.vectors import combine, multiply
 from ..options import positive
 
 
@@ -20,11 +20,9 @@ class Term(NamedTuple):
 
     @property
     def largest_weight(self) -> float:
-        return (
-            self.weight
-            if isinstance(self.weight, float)
-            else max(float(to_numpy(w).max()) for w in leaves(self.weight))
-        )
+        if isinstance(self.weight, float):
+            return self.weight
+        return max(float(leaf.data.max()) for leaf in leaves(self.weight))
 
     def apply(self, x: Element, out: Element) -> None:
         image = self.operator(x, out=self.operator.range.element())

@@ -6,11 +6,24 @@ import numpy as np
 import odl
 import scipy.fft
 
-from ..arrays import Element, Space, inner_weights, leaves, to_numpy, writing
+from ..arrays import Element, Space, Tensor, beside, inner_weights, is_tensor, leaves, to_numpy, writing
 from ..operators.linear import SelfAdjointOperator
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator
-from .symbols import Probe, cosine_filter, fft_workers, known_bounds, laplace_symbol, probe, radial
+from .symbols import (
+    Probe,
+    cosine_filter,
+    cosine_filter_on_device,
+    fft_workers,
+    known_bounds,
+    laplace_symbol,
+    probe,
+    radial,
+)
+
+
+def _in_space(array: np.ndarray, space: Space) -> Tensor:
+    return array if space.impl == "numpy" else beside(space.element().data, array)
 
 
 class Preconditioner(SelfAdjointOperator):
@@ -26,7 +39,7 @@ class Preconditioner(SelfAdjointOperator):
         spaces = [leaf.space for leaf in leaves(normal.domain.element())]
         symbols = [self._symbol(normal, leaf, space) for leaf, space in enumerate(spaces)]
         self._reciprocals = [
-            (1 / np.maximum(symbol, 1e-9 * symbol.max() or 1.0)).astype(space.dtype_identifier)
+            _in_space(np.asarray(1 / np.maximum(symbol, 1e-9 * symbol.max() or 1.0), space.dtype_identifier), space)
             for symbol, space in zip(symbols, spaces, strict=True)
         ]
         self.constant = self._safety_factor(normal)
@@ -47,7 +60,12 @@ class Preconditioner(SelfAdjointOperator):
 
     def _call(self, x: Element, out: Element) -> None:
         for source, target, reciprocal in zip(leaves(x), leaves(out), self._reciprocals, strict=True):
-            values, weights = to_numpy(source), inner_weights(source.space)
+            weights = inner_weights(source.space)
+            if is_tensor(source.data):
+                roots = beside(source.data, weights**0.5)
+                target.data[...] = self._filter_on_device(source.data * roots, reciprocal) / roots
+                continue
+            values = to_numpy(source)
             with writing(target) as array:
                 if isinstance(weights, float):
                     array[...] = values
@@ -70,6 +88,11 @@ class Preconditioner(SelfAdjointOperator):
         spectrum *= reciprocal
         return scipy.fft.irfftn(spectrum, values.shape, workers=fft_workers(values))
 
+    def _filter_on_device(self, values: Tensor, reciprocal: Tensor) -> Tensor:
+        import torch
+
+        return torch.fft.irfftn(torch.fft.rfftn(values) * reciprocal, values.shape)
+
 
 class Richardson(Preconditioner):
     """``M = m·I`` with ``m ≥ ‖T‖``: no preconditioning beyond a safe step."""
@@ -79,6 +102,8 @@ class Richardson(Preconditioner):
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return values * reciprocal
+
+    _filter_on_device = _filter
 
 
 class InverseNorm(Preconditioner):
@@ -117,6 +142,9 @@ class Circulant(Preconditioner):
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return super()._filter(values.ravel(), reciprocal).reshape(values.shape)
 
+    def _filter_on_device(self, values: Tensor, reciprocal: Tensor) -> Tensor:
+        return super()._filter_on_device(values.ravel(), reciprocal).reshape(values.shape)
+
 
 class CosineTransform(Preconditioner):
     """The default. The DCT-II diagonalises ``∇*∇`` exactly and, unlike the FFT, does not couple opposite edges.
@@ -146,6 +174,9 @@ class CosineTransform(Preconditioner):
 
     def _filter(self, values: np.ndarray, reciprocal: np.ndarray) -> np.ndarray:
         return cosine_filter(values, reciprocal)
+
+    def _filter_on_device(self, values: Tensor, reciprocal: Tensor) -> Tensor:
+        return cosine_filter_on_device(values, reciprocal)
 
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {

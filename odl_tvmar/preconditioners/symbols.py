@@ -8,7 +8,8 @@ import odl
 import scipy.fft
 import scipy.ndimage
 
-from ..arrays import Element, Space, leaves, to_numpy, writing
+from ..arrays import Element, Space, Tensor, leaves, to_numpy, writing
+from ..operators import RadonTransform, as_projector
 from ..operators.gradient import OnImage, cell_sides
 from ..operators.kernels.filters import smoothed
 from ..operators.kernels.threads import get_num_threads
@@ -68,6 +69,23 @@ def cosine_filter(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return scipy.fft.idctn(spectrum, overwrite_x=True, workers=fft_workers(values))
 
 
+def cosine_filter_on_device(values: Tensor, factors: Tensor) -> Tensor:
+    """PyTorch has no DCT. That of an array is the Fourier transform of the array and its mirror images."""
+    import torch
+
+    spectrum = values
+    for axis, count in enumerate(values.shape):
+        turns = torch.exp(-0.5j * np.pi * torch.arange(count, dtype=values.dtype, device=values.device) / count)
+        lines = spectrum.movedim(axis, -1)
+        spectrum = (torch.fft.rfft(lines, 2 * count)[..., :count] * turns).real.movedim(-1, axis)
+    spectrum = spectrum * factors
+    for axis, count in enumerate(values.shape):
+        turns = torch.exp(0.5j * np.pi * torch.arange(count, dtype=values.dtype, device=values.device) / count)
+        lines = spectrum.movedim(axis, -1)
+        spectrum = 2 * torch.fft.irfft(lines * turns, 2 * count)[..., :count].movedim(-1, axis)
+    return spectrum
+
+
 class _CosineFilter(SelfAdjointOperator):
     def __init__(self, space: Space, factors: np.ndarray) -> None:
         super().__init__(space)
@@ -85,8 +103,9 @@ class Probe:
     def __init__(self, operator: odl.Operator, squared: bool, leaf: int) -> None:
         self._term, self._leaf = Term(1.0, operator, squared), leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
-        axis = getattr(getattr(operator, "geometry", None), "axis", None)
-        self._axis = None if axis is None else int(np.argmax(np.abs(axis)))
+        is_volume = len(self.shape) == 3 and not isinstance(operator.domain, odl.ProductSpace)
+        orbit = as_projector(operator).orbit if is_volume else None
+        self._axis = None if orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
         """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
         self._plane = middle_plane(operator)
 
@@ -203,5 +222,6 @@ def probe(operator: odl.Operator, squared: bool = False, leaf: int = 0) -> Probe
         operator = operator.operator
     probes = vars(operator).setdefault("_odl_tvmar_probes", {})
     if (squared, leaf) not in probes:
-        probes[squared, leaf] = Probe(operator, squared, leaf)
+        is_on_device = type(operator) is RadonTransform and operator.domain.impl != "numpy"
+        probes[squared, leaf] = Probe(operator.on_host() if is_on_device else operator, squared, leaf)
     return probes[squared, leaf]

@@ -1,17 +1,16 @@
 """Guessing why an image does not explain its data."""
 
 import numpy as np
-import odl
 import scipy.ndimage
 
-from ..operators.middle_plane import planar
-from ..operators.panels import Layout, is_helix, layout_of
+from ..arrays import middle_row
+from ..operators import Projector
 from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
-from ..scan.alignment import confirmed_centre
-from ..scan.counts import looks_like_counts
-from ..scan.mending import mend
-from ..scan.symmetry import find_turn
+from ..scan.calibration.counts import looks_like_counts
+from ..scan.examining.alignment import confirmed_centre
+from ..scan.examining.mending import mend
+from ..scan.examining.symmetry import find_turn
 from .field import needed_margin
 
 _CALMING = 1.5
@@ -34,14 +33,15 @@ def _are_lone_rays_off(sinogram: np.ndarray, squares: np.ndarray) -> bool:
     return bool(np.square(sinogram - usual)[is_lone].sum() > 0.5 * squares.sum())
 
 
-def likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
+def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
     """Return the first explanation that fits, with what to do about it."""
-    if sinogram.ndim == 3:
-        if layout_of(radon.geometry) != Layout() or is_helix(radon.geometry):
-            return "check the geometry, or else the object moved"
-        middle = sinogram.shape[2] // 2
-        radon, sinogram, residual = planar(radon), sinogram[..., middle], residual[..., middle]
-    rays, squares = ScanGeometry.from_odl(radon.geometry), np.square(residual, dtype=float)
+    if radon.orbit is None or not radon.orbit.is_planar:
+        return "check the geometry, or else the object moved or reaches beyond the image"
+    is_wider = not is_extended and needed_margin(radon, sinogram) > 0
+    sinogram = middle_row(sinogram)
+    residual = middle_row(residual)
+    rays = ScanGeometry.from_orbit(radon.orbit)
+    squares = np.square(residual, dtype=float)
     if looks_like_counts(sinogram):
         return "the values look like raw counts; give `flats`, or set `values`"
     if _is_mendable(sinogram, squares):
@@ -54,7 +54,7 @@ def likely_cause(radon: odl.Operator, sinogram: np.ndarray, residual: np.ndarray
             return f"the views look like {'half a' if is_full else 'a full'} turn; check `arc` or `angles`"
     if rays is not None and (centre := confirmed_centre(Scan(sinogram, rays))) is not None:
         return f"the rotation axis seems to be at bin {centre:.1f}, not {rays.axis_bin:.1f}; check `centre`"
-    if not is_extended and needed_margin(radon, sinogram):
+    if is_wider:
         return "the object reaches beyond the image or the detector; use `extend`"
     calm = scipy.ndimage.gaussian_filter(residual.astype(float), _CALMING)
     if np.sum(calm.mean(axis=0) ** 2) > 0.5 * np.sum(np.mean(calm**2, axis=0)):

@@ -3,12 +3,12 @@
 import odl
 
 from ..arrays import Values, checked_array
-from ..operators import FilteredBackProjection, RadonTransform
+from ..operators import as_projector
 from ..operators.fbp import Filter
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
-from .inputs import operator_and_data, upright
+from .inputs import arranged, operator_and_data
 from .misfit import check_direction
 from .result import Result
 from .truncation import past_the_detector
@@ -23,17 +23,19 @@ def back_project_filtered(
     callback: Callback | None = None,
 ) -> Result:
     """Return FBP, or FDK in 3-D, with unusable rays bridged. With ``extend``, truncated views are continued."""
-    radon, values, unusable = operator_and_data(radon, data)
-    if not hasattr(radon, "geometry"):
+    operator, values, unusable = operator_and_data(radon, data)
+    projector = as_projector(operator)
+    if projector.vectors is None:
         raise ValueError("`method` fbp needs angles and a detector, but the scan's geometry is only a matrix")
-    sinogram, notes = checked_array("data", upright(values, radon.range.shape), radon.range), []
+    sinogram = checked_array("data", arranged(values, projector), projector.range)
+    notes = []
     if unusable is not None:
-        sinogram, notes = fill_gaps(sinogram, unusable), [f"{int(unusable.sum())} unusable rays were interpolated"]
-    geometry, wide = past_the_detector(radon.geometry, sinogram) if extend else (radon.geometry, sinogram)
-    seen = radon if geometry is radon.geometry else RadonTransform(radon.domain, geometry, "cpu")
-    image = FilteredBackProjection(seen, filter)(wide)
+        sinogram = fill_gaps(sinogram, projector.arranged(unusable))
+        notes.append(f"{int(unusable.sum())} unusable rays were interpolated")
+    wider, wide = past_the_detector(projector, sinogram) if extend else (projector, sinogram)
+    image = wider.inverse(filter)(wide)
     if callback is not None:
         callback(image)
     result = Result(image, parameters={"method": "fbp", "filter": filter}, notes=notes)
-    check_direction(result, radon, sinogram)
+    check_direction(result, projector, sinogram)
     return result

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import odl
 
-from ..arrays import to_numpy
-from ..operators.foreign import vetted
+from ..arrays import middle_row
+from ..operators import Projector, as_projector
 from ..scan import Scan
-from ..scan.counts import looks_like_counts
+from ..scan.calibration.counts import looks_like_counts
 
 
 class Rays(NamedTuple):
@@ -30,30 +30,30 @@ def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Ope
         raise TypeError(f"the operator's domain must be a space of float32 or float64 images, got {radon.domain!r}")
     if data is None:
         raise TypeError("`data` is missing")
-    radon = vetted(radon)
     if isinstance(data, Scan):
-        if data.cone is None and data.is_stack:
+        if data.is_stack and not data.is_volume:
             raise ValueError(f"this scan has {len(data)} slices; choose one with scan[index]")
-        data = Rays(data.data if data.cone is None else data.projections())
+        data = Rays(data.projections() if data.is_volume else data.data)
     if isinstance(data, Rays):
         unusable = np.isnan(values := data.values)
         if unusable.all():
             raise ValueError("there is no usable ray: all are NaN, starved or dead")
         return (radon, np.where(unusable, 0, values), unusable) if unusable.any() else (radon, values, None)
-    sinogram: np.ndarray = upright(data, radon.range.shape) if hasattr(radon, "geometry") else np.zeros(0)
-    if sinogram.ndim == 3 and sinogram.size:
-        sinogram = sinogram.take(sinogram.shape[-1] // 2, axis=2)
+    if isinstance(radon.range, odl.ProductSpace) or (projector := as_projector(radon)).vectors is None:
+        return radon, data, None
+    sinogram = middle_row(arranged(data, projector))
     if sinogram.dtype.kind in "iuf" and looks_like_counts(sinogram):
         message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
         warnings.warn(message, stacklevel=3)
     return radon, data, None
 
 
-def upright(value: Any, shape: tuple[int, ...]) -> Any:
-    """Transpose a sinogram whose shape shows that it is ``[bin, angle]``."""
-    if value is None:
-        return None
-    array = to_numpy(value)
+def arranged(value: Any, radon: Projector) -> Any:
+    """Return an array for each ray in the projector's order. A sinogram as ``[bin, angle]`` is known by its shape."""
+    if value is None or isinstance(value, str):
+        return value
+    array = radon.arranged(value)
+    shape = radon.range.shape
     return array.T if array.ndim == 2 and array.shape != shape and array.shape[::-1] == shape else array
 
 
@@ -73,8 +73,8 @@ def split_scans(radon: odl.Operator) -> list[odl.Operator]:
 def per_scan(name: str, value: Any, radon: odl.Operator) -> list[Any]:
     """Return one value for each of the stacked scans. A number or ``None`` serves all."""
     if not isinstance(radon.range, odl.ProductSpace):
-        return [upright(value, radon.range.shape)]
+        return [value]
     values = [value] * len(radon.range) if value is None or np.isscalar(value) else list(value)
     if len(values) != len(radon.range):
         raise ValueError(f"`{name}` must have one entry for each of the {len(radon.range)} stacked scans")
-    return [upright(entry, space.shape) for entry, space in zip(values, radon.range, strict=True)]
+    return values

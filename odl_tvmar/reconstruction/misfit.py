@@ -4,14 +4,12 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-import odl
 import scipy.ndimage
-from odl.applications import tomo
 
-from ..arrays import Geometry
-from ..operators.panels import Layout, in_plane, is_helix, layout_of
+from ..arrays import middle_row
+from ..operators import Projector
 from ..scan import ScanGeometry
-from ..scan.direction import turns_the_other_way
+from ..scan.examining.direction import turns_the_other_way
 from ..scan.gaps import fill_gaps
 from .causes import likely_cause
 from .noise import estimate_noise
@@ -59,23 +57,10 @@ def checked_rows(rays: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rays[..., step // 2 :: step])
 
 
-def _fan_of(geometry: Geometry) -> ScanGeometry | None:
-    """Return the numbers of a plain fan beam, or of the middle plane of a plain cone beam."""
-    if isinstance(geometry, tomo.ConeBeamGeometry) and layout_of(geometry) == Layout() and not is_helix(geometry):
-        geometry = in_plane(geometry)
-    if not isinstance(geometry, tomo.FanBeamGeometry):
-        return None
-    (x, y), (to_x, to_y) = geometry.det_axis_init, geometry.src_to_det_init
-    shifts = geometry.src_shift_func(geometry.angles), geometry.det_shift_func(geometry.angles)
-    is_plain = np.isclose(x * to_y - y * to_x, 1) and not any(np.any(shift) for shift in shifts)
-    return ScanGeometry.from_odl(geometry) if is_plain else None
-
-
-def check_direction(result: Result, radon: odl.Operator, sinogram: np.ndarray) -> bool:
+def check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> bool:
     """Warn, and say so, if the scan turned the other way. A short scan fits such data well, with a distorted image."""
-    fan = _fan_of(radon.geometry)
-    middle = sinogram if sinogram.ndim == 2 else sinogram[..., sinogram.shape[2] // 2]
-    if fan is None or not turns_the_other_way([middle], fan, is_centre_known=True):
+    fan = ScanGeometry.from_orbit(radon.orbit)
+    if fan is None or not turns_the_other_way([middle_row(sinogram)], fan, is_centre_known=True):
         return False
     cast_doubt(result, ", as opposite rays show that the scan turns the other way; check `clockwise`", stacklevel=3)
     return True
@@ -83,24 +68,28 @@ def check_direction(result: Result, radon: odl.Operator, sinogram: np.ndarray) -
 
 def check_fit(
     result: Result,
-    radon: odl.Operator,
+    radon: Projector,
     sinogram: np.ndarray,
     residual: np.ndarray,
     judged: np.ndarray,
     leniency: float = 1.0,
 ) -> None:
-    """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain."""
-    sinogram, residual, judged = (checked_rows(array) for array in (sinogram, residual, judged))
+    """Warn, and add a note, if the misfit of the ``judged`` rays is far more than noise and small flaws explain.
+
+    ``sinogram`` holds the `checked_rows` alone.
+    """
+    residual = checked_rows(residual)
+    judged = checked_rows(judged)
     if check_direction(result, radon, fill_gaps(sinogram, ~judged)):
         return
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
-    if (
-        not is_finished
-        or judged.sum() < 2
-        or not (misfit := measure_misfit(sinogram, residual, judged)).is_bad(leniency)
-    ):
+    if not is_finished or judged.sum() < 2:
         return
-    filled, is_extended = fill_gaps(sinogram, ~judged), bool(result.parameters.get("extend"))
+    misfit = measure_misfit(sinogram, residual, judged)
+    if not misfit.is_bad(leniency):
+        return
+    filled = fill_gaps(sinogram, ~judged)
+    is_extended = bool(result.parameters.get("extend"))
     cause = likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
     cast_doubt(result, f", as it misses the data by {size}: {cause}", stacklevel=3)

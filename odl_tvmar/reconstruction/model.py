@@ -1,24 +1,38 @@
-"""A reconstruction problem, put into the form that the solvers take."""
+"""A reconstruction problem in plain ODL parts, and the way from it to a solver."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import odl
-from odl.functionals import SeparableSum, ZeroFunctional
+from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
 from .. import solvers
-from ..arrays import Element, Values, writing
-from ..functionals import DataFit, IsotropicTV, NonNegativity, SecondOrderTGV
+from ..arrays import Element, Space, Values, to_numpy
+from ..functionals import DataFit, Denoiser, IsotropicTV, NonNegativity, SecondOrderTGV
+from ..functionals.denoiser import with_proximal
+from ..operators import Gradient
+from ..operators.arithmetic import inner, random_element
 from ..operators.gradient import OnImage
+from ..options import one_of, positive, whole_number
+from ..preconditioners.spectral import PRECONDITIONERS
 from ..solvers.loop import Callback
+from ..solvers.problem import AnyOperator, PreconditionerChoice, mean_gain, split_blocks
+from .field import Field
+from .misfit import check_fit
+from .result import Result
 from .scales import Scales, measure
+from .settling import Settling
+from .steps import choose_steps
 
-_WELL_COVERED, _WELL_COVERED_IN_3D = 0.5, 0.15
-"""TV fills the gaps between views far sooner in 3-D."""
-
+Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"]
+Penalty: TypeAlias = tuple[AnyOperator, AnyOperator]
+"""A functional, and the linear operator that goes inside it."""
+NITER = 500
+TOL = 5e-3
 SOLVERS: dict[str, Callable[..., solvers.Run]] = {
     "pdrq1": solvers.pdrq1,
     "pdrq2": solvers.pdrq2,
@@ -26,65 +40,246 @@ SOLVERS: dict[str, Callable[..., solvers.Run]] = {
     "admm": solvers.admm,
     "chambolle_pock": solvers.chambolle_pock,
 }
+_WELL_COVERED = 0.5
+_WELL_COVERED_IN_3D = 0.15
+"""TV fills the gaps between views far sooner in 3-D."""
+_USUAL_NOISE = 0.02
+"""As a share of the image's contrast."""
 
 
 @dataclass
 class Model:
-    """One or more scans of an object, each with its data term, and a regulariser whose λ is still open."""
+    """``Σ data_terms[i](operators[i](u)) + lam · regularizer(u)``, as `build_model` states it.
+
+    Every attribute may be changed. Then `solve` it, or hand `f`, `g` and `L` to any solver of ``f(x) + g(L x)``,
+    starting from `unknown`, and get the picture by `image`.
+
+    Attributes
+    ----------
+    operators : list of odl.Operator
+        One for each scan. They act on `space`, which is larger than the given one if the object needs that.
+    data_terms : list of odl.Functional
+    regularizer : "tv", "tgv" or (functional, operator)
+    lam : float
+    tv_weights : array-like or None
+    nonnegative : bool
+    start : array or None
+        The first image.
+    parameters : dict
+        What was chosen on the way.
+
+    Examples
+    --------
+    >>> from odl_tvmar import RadonTransform, build_model
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (32, 32))
+    >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space))
+    >>> model = build_model(radon, radon(odl.phantom.cuboid(space)))
+    >>> model.lam *= 2
+    >>> x = model.unknown()
+    >>> odl.solvers.pdhg(x, model.f, model.g, model.L, niter=5, tau=0.01, sigma=0.01)
+    >>> model.image(x) in space
+    True
+    """
 
     operators: list[odl.Operator]
-    fits: list[DataFit]
-    regularizer: str = "tv"
+    data_terms: list[Any]
+    regularizer: Literal["tv", "tgv"] | Penalty = "tv"
+    lam: float = 1.0
     tv_weights: Values | None = None
     nonnegative: bool = False
+    start: np.ndarray | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    grid: Field | None = None
+    """The way back to the given grid and detector."""
+    measured: np.ndarray | None = None
+    """Some rows of the data, if the result is to be checked against them."""
 
-    def __post_init__(self) -> None:
-        if not any(fit.fitted.any() for fit in self.fits):
-            raise ValueError("no ray is left to fit: each has weight zero, is unusable or lies in the trace")
+    @property
+    def space(self) -> Space:
+        """Of the images that are solved for."""
+        return self.operators[0].domain
 
     @cached_property
     def scales(self) -> Scales:
-        return measure(self.operators, self.fits)
+        """The sizes of things in the problem as it was first stated, from which λ and the steps follow."""
+        if not any(fit.fitted.any() for fit in self.data_terms):
+            raise ValueError("no ray is left to fit: each has weight zero, is unusable or lies in the trace")
+        return measure(self.operators, self.data_terms)
+
+    @property
+    def is_exact(self) -> bool:
+        return any(isinstance(fit, DataFit) and fit.is_exact for fit in self.data_terms)
 
     @property
     def is_well_posed(self) -> bool:
         """Whether this is a plain fit of rays that see enough of the image's spectrum."""
-        if any(fit.trace.any() or fit.is_exact for fit in self.fits):
+        if self.is_exact or any(not isinstance(fit, DataFit) or fit.trace.any() for fit in self.data_terms):
             return False
-        if self.operators[0].domain.ndim == 3:
+        if self.space.ndim == 3:
             return self.scales.coverage > _WELL_COVERED_IN_3D
-        return self.regularizer == "tv" and not self.nonnegative and self.scales.coverage > _WELL_COVERED
+        return self.regularizer != "tgv" and not self.nonnegative and self.scales.coverage > _WELL_COVERED
+
+    def _penalty(self) -> tuple[Functional, odl.Operator]:
+        if isinstance(self.regularizer, str):
+            kind = IsotropicTV if one_of("regularizer", self.regularizer, ("tv", "tgv")) == "tv" else SecondOrderTGV
+            penalty = kind(self.space, self.lam, self.tv_weights)
+            return penalty, penalty.operator
+        functional = with_proximal(self.regularizer[0])
+        return functional if self.lam == 1 else float(self.lam) * functional, self.regularizer[1]
+
+    def terms(self) -> tuple[Functional | None, list[Functional], list[odl.Operator]]:
+        """Return ``f``, and ``g`` and ``L`` as lists of blocks. TGV's unknown is the image and a vector field."""
+        penalty, inside = self._penalty()
+        constraint = NonNegativity(self.space) if self.nonnegative else None
+        operators = self.operators
+        if self.regularizer == "tgv":
+            operators = [OnImage(part, inside.domain) for part in operators]
+            constraint = None if constraint is None else SeparableSum(constraint, ZeroFunctional(inside.domain[1]))
+        return constraint, [*self.data_terms, penalty], [*operators, inside]
+
+    @property
+    def f(self) -> Functional:
+        constraint, _, operators = self.terms()
+        return ZeroFunctional(operators[0].domain) if constraint is None else constraint
+
+    @property
+    def g(self) -> Functional:
+        return SeparableSum(*self.terms()[1])
+
+    @property
+    def L(self) -> odl.Operator:
+        return odl.BroadcastOperator(*self.terms()[2])
+
+    def unknown(self, image: np.ndarray | None = None) -> Element:
+        """Return a first ``x``. It takes over the memory of ``image``, or else is a copy of `start`."""
+        if image is None and self.start is not None:
+            image = self.start.copy()
+        space = self.space
+        x = space.zero() if image is None else space.element(np.require(image, space.dtype_identifier, ["C", "W"]))
+        if self.regularizer != "tgv":
+            return x
+        pairs = self._penalty()[1].domain
+        return pairs.element([x, pairs[1].zero()])
+
+    def _image_in(self, x: Element) -> Element:
+        return x[0] if self.regularizer == "tgv" else x
+
+    def image(self, x: Element) -> Element:
+        """Return the image in ``x``, on the grid that was given."""
+        image = self._image_in(x)
+        return self.grid.image(image) if self.grid is not None and self.grid.is_larger else image
+
+    def worth_in_tv(self, noise: float | None = None) -> float:
+        """Return how many times as much as TV the regulariser rises when so much noise is added to the start."""
+        if isinstance(self.regularizer, str):
+            return 1.0
+        noise = noise or _USUAL_NOISE * self.scales.contrast
+        clean = self.unknown()
+        noisy = clean + noise * random_element(self.space)
+        variation = IsotropicTV(self.space)
+        rises = []
+        for functional, operator in self.regularizer, (variation, variation.operator):
+            try:
+                rises.append(float(functional(operator(noisy))) - float(functional(operator(clean))))  # type: ignore[operator]
+            except NotImplementedError:
+                rises.append(math.nan)
+        if not 0 < rises[0] < math.inf:
+            # As a negative log-probability, it would rise by about one for each pixel.
+            rises[0] = inner(self.space.one(), self.space.one())
+        return rises[0] / rises[1]
+
+    def steps(self, solver: str = "pdrq1") -> tuple[float, float]:
+        """Return the automatic dual steps of the data terms and of the regulariser."""
+        lam = self.lam * self.worth_in_tv(self.parameters.get("pixel_noise"))
+        data_step, step = choose_steps(self.scales, lam, self.operators, solver, self.is_exact)
+        if not isinstance(self.regularizer, str):
+            step *= mean_gain(Gradient(self.space)) / mean_gain(self.regularizer[1])
+        return data_step, step
+
+    def run(
+        self,
+        x: Element,
+        niter: int,
+        steps: tuple[float, float],
+        solver: str = "pdrq1",
+        callback: Callback | None = None,
+        **options: Any,
+    ) -> solvers.Run:
+        """Advance ``x`` by one of `solvers`, to which the ``options`` go. The callback gets images on `space`."""
+        f, g, L = self.terms()
+        sigma = [steps[0]] * len(self.operators)
+        if self.regularizer == "tgv":
+            sigma += [steps[1], steps[1] * (2 * g[-1].length) ** 2]
+        else:
+            sigma += [steps[1]] * len(split_blocks(x, g[-1], L[-1]))
+        if self.nonnegative and solver != "chambolle_pock" and isinstance(self.regularizer, str):
+            options["tau"] = 2 / (steps[0] * self.scales.gain + steps[1] / self.scales.pixel**2)
+        if isinstance(self.regularizer[0], Denoiser) and solver.startswith("pdrq"):
+            options["relaxation"] = 1.0  # More is safe only for a true proximal.
+        report = None if callback is None else lambda _: callback(self._image_in(x))
+        return SOLVERS[solver](x, f, g, L, niter, sigma=sigma, callback=report, **options)
 
     def solve(
         self,
-        solver: str,
-        lam: float,
-        steps: tuple[float, float],
-        niter: int,
-        start: np.ndarray | None = None,
+        x: Element | None = None,
+        *,
+        solver: Solver = "auto",
+        preconditioner: PreconditionerChoice = "dct",
+        steps: tuple[float, float] | None = None,
+        cg_steps: int = 2,
+        niter: int = NITER,
+        tol: float = TOL,
         callback: Callback | None = None,
-        **options: Any,
-    ) -> tuple[Element, solvers.Run]:
-        """Run a solver with the dual ``steps`` of the data terms and of the gradient. ``start`` is used up."""
-        space, operators = self.operators[0].domain, self.operators
-        x = image = (
-            space.zero() if start is None else space.element(np.require(start, space.dtype_identifier, ["C", "W"]))
-        )
-        f, sigma = NonNegativity(space) if self.nonnegative else None, [steps[0]] * len(operators) + [steps[1]]
-        if self.regularizer == "tv":
-            penalty = IsotropicTV(space, lam, self.tv_weights)
-        else:
-            penalty = SecondOrderTGV(space, lam, self.tv_weights)
-            pairs = penalty.operator.domain
-            x, operators = pairs.element([image, pairs[1].zero()]), [OnImage(part, pairs) for part in operators]
-            f = None if f is None else SeparableSum(f, ZeroFunctional(pairs[1]))
-            sigma.append(steps[1] * (2 * penalty.length) ** 2)
-        if self.nonnegative and solver != "chambolle_pock":
-            options["tau"] = 1 / (0.5 * (steps[0] * self.scales.gain + steps[1] / self.scales.pixel**2))
-        report = None if callback is None else lambda _: callback(image)
-        g, L = [*self.fits, penalty], [*operators, penalty.operator]
-        run = SOLVERS[solver](x, f, g, L, niter, sigma=sigma, callback=report, **options)
+    ) -> Result:
+        """Minimise it from ``x``, which is changed, or else from `start`. The arguments are those of `reconstruct`."""
+        name = checked_solver(solver, preconditioner, steps, niter, tol, callback)
+        x = self.unknown() if x is None else x
+        # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
+        may_settle = steps is None and name == "pdrq1" and preconditioner == "dct" and self.is_well_posed
+        steps = self.steps(name) if steps is None else (float(steps[0]), float(steps[1]))
+        watch = None if self.grid is None else Settling(self.grid, tol if may_settle else 0.0, callback)
+        options: dict[str, Any] = {} if name == "chambolle_pock" else {"preconditioner": preconditioner}
+        if name == "admm":
+            options["cg_steps"] = cg_steps
+        run = self.run(x, niter, steps, name, watch or callback, tol=tol, **options)
+        image = self._image_in(x)
         if self.nonnegative:
-            with writing(image) as array:
-                np.maximum(array, 0, out=array)
-        return image, run
+            image.data[image.data < 0] = 0
+
+        kind = self.regularizer if isinstance(self.regularizer, str) else "given"
+        parameters = {"solver": name, "regularizer": kind, "lam": self.lam, **self.parameters, "steps": steps}
+        parameters |= {key: value for key, value in run.parameters.items() if key != "sigma"}
+        if "preconditioner" in options:
+            parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
+        parameters |= {"nonnegative": self.nonnegative, "niter": int(niter), "tol": float(tol)}
+        stop_reason = "converged" if watch is not None and watch.has_settled else run.stop_reason
+        result = Result(self.image(x), run.history, stop_reason, parameters, list(self.notes))
+        del run
+        self._check(result, image)
+        return result
+
+    def _check(self, result: Result, image: Element) -> None:
+        fit = self.data_terms[0]
+        if self.grid is None or self.measured is None or not isinstance(fit, DataFit):
+            return
+        residual = self.grid.crop_rays(fit.target - to_numpy(self.operators[0](image)))
+        check_fit(result, self.grid.original, self.measured, residual, self.grid.crop_rays(fit.fitted & ~fit.trace))
+
+
+def checked_solver(
+    solver: str, preconditioner: object, steps: tuple[float, float] | None, niter: object, tol: object, callback: object
+) -> str:
+    """Refuse bad options before any work, and return the solver's name."""
+    whole_number("niter", niter)
+    positive("tol", tol, or_zero=True)
+    if isinstance(preconditioner, str):
+        one_of("preconditioner", preconditioner, PRECONDITIONERS)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be callable, got {callback!r}")
+    if steps is not None:
+        if np.shape(steps) != (2,):
+            raise ValueError(f"`steps` must be two numbers, for the data term and the gradient, got {steps!r}")
+        for step in steps:
+            positive("steps", step)
+    return "pdrq1" if one_of("solver", solver, ("auto", *SOLVERS)) == "auto" else solver

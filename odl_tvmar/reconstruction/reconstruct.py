@@ -1,89 +1,17 @@
 """TV reconstruction: state the problem, choose its parameters and run a solver."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal
 
-import numpy as np
 import odl
 
-from ..arrays import Space, Values, checked_array, checked_mask, to_numpy
-from ..functionals import DataFit
+from ..arrays import Values
 from ..functionals.data_fit import Fit
-from ..operators import FilteredBackProjection
-from ..options import one_of, positive, whole_number
-from ..preconditioners.spectral import PRECONDITIONERS
 from ..scan import Scan
-from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
-from .field import Field
-from .inputs import operator_and_data, per_scan, split_scans, upright
-from .misfit import check_fit
-from .model import SOLVERS, Model
-from .noise import noise_weights
+from .building import PerScan, Regularizer, build_model
+from .model import NITER, TOL, Solver, checked_solver
 from .result import Result
-from .settling import Settling
-from .tuning import choose_lam, choose_steps, lam_unit
-
-Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"]
-PerScan: TypeAlias = Values | Sequence[Values | None] | None
-"""One array, or one for each of several scans."""
-
-NITER, TOL = 500, 5e-3
-_CHECKED_LAM, _CHECKED_STRENGTH = 3.0, 4.0
-
-
-def _without(
-    unusable: np.ndarray | None, space: Space, weights: Values | None, trace: Values | None
-) -> tuple[Values | None, Values | None]:
-    """Take a scan's unusable rays out of the fit and out of the trace."""
-    if unusable is None:
-        return weights, trace
-    weights = checked_array("weights", 1 if weights is None else weights, space, scalar=True) * ~unusable
-    return weights, None if trace is None else checked_mask("trace", trace, space) & ~unusable
-
-
-def _noise_weights(radon: odl.Operator, data: Values, unusable: np.ndarray | None) -> np.ndarray | None:
-    if not hasattr(radon, "geometry"):
-        raise TypeError('weights="auto" needs one operator with a geometry')
-    sinogram = checked_array("data", upright(data, radon.range.shape), radon.range)
-    gaps = np.zeros(sinogram.shape, bool) if unusable is None else unusable
-    return noise_weights(sinogram if unusable is None else fill_gaps(sinogram, gaps), ~gaps)
-
-
-def _first_image(radon: odl.Operator, term: DataFit) -> np.ndarray | None:
-    """Return FBP where that is possible. A start from zero leaves a glow in the corners that only some views see."""
-    try:
-        invert = FilteredBackProjection(radon, "hann")
-    except (TypeError, ValueError):
-        return None
-    return to_numpy(invert(fill_gaps(term.target, ~term.fitted)))
-
-
-def _widened(term: DataFit, extend: bool | int, radon: odl.Operator) -> tuple[Field, DataFit]:
-    """Return the grid that the object needs, and the data term on its rays."""
-    is_filled = extend is False or not hasattr(radon, "geometry") or term.fitted.all()
-    filled = term.target if is_filled else fill_gaps(term.target, ~term.fitted)
-    if not (field := Field(radon, filled, extend)).is_larger:
-        return field, term
-    if term.is_exact and field.margin:
-        raise ValueError("`extend` guesses rays beyond the detector, which an exact fit cannot use")
-    bound = None if term.lower is None else field.rays(term.lower, -np.inf)
-    weights = field.weights(term.fitted.astype(filled.dtype) if term.is_exact else term.dense_weights())
-    data, trace = field.sinogram(filled), field.rays(term.trace)
-    return field, DataFit(field.radon.range, data, weights=weights, trace=trace, bound=bound, fit=term.fit)
-
-
-def _data_terms(radon: odl.Operator, unusable: np.ndarray | None, fit: Fit, **given: PerScan) -> list[DataFit]:
-    """``given`` holds ``data``, ``weights``, ``trace`` and ``bound``, in this order."""
-    if isinstance(given["weights"], str):
-        one_of("weights", given["weights"], ["auto"])
-        given["weights"] = _noise_weights(radon, given["data"], unusable)  # type: ignore[arg-type]
-    fits = []
-    for part, f, w, t, c in zip(split_scans(radon), *(per_scan(*item, radon) for item in given.items()), strict=True):
-        w, t = _without(unusable, part.range, w, t)
-        fits.append(DataFit(part.range, f, weights=w, trace=t, bound=c, fit=fit))
-    return fits
 
 
 def reconstruct(
@@ -96,7 +24,7 @@ def reconstruct(
     bound: PerScan = None,
     weights: PerScan | Literal["auto"] = None,
     fit: Fit = "off_trace",
-    regularizer: Literal["tv", "tgv"] = "tv",
+    regularizer: Regularizer = "tv",
     tv_weights: Values | None = None,
     nonnegative: bool = False,
     extend: bool | int | None = None,
@@ -116,8 +44,8 @@ def reconstruct(
     Parameters
     ----------
     radon : linear odl.Operator, or Scan
-        Any operator on images. For several scans of one object, pass a ``BroadcastOperator``, and lists for ``data``,
-        ``trace``, ``bound`` and ``weights``.
+        Any operator on images, which is the one that is called. For several scans of one object, pass a
+        ``BroadcastOperator``, and lists for ``data``, ``trace``, ``bound`` and ``weights``.
     data : array-like or Scan
         Line integrals.
     lam : "auto" or float
@@ -127,7 +55,9 @@ def reconstruct(
     trace, bound, weights, fit
         The data term, as in `DataFit`. A trace without a bound is ignored. ``weights="auto"`` trusts noisy rays
         less, which is the default with ``lam="auto"`` and no trace; ``weights=1`` turns that off.
-    regularizer : {"tv", "tgv"}
+    regularizer : "tv", "tgv" or (functional, operator)
+        The last is ``lam · functional(operator(u))``, for any ODL functional with a proximal or a gradient, or a
+        `Denoiser`. One without an operator acts on the image. A function from a space to either also suits ``extend``.
     tv_weights : array-like, optional
         The regulariser's weight in each pixel.
     nonnegative : bool
@@ -165,73 +95,33 @@ def reconstruct(
     >>> result.stop_reason, bool((result.image - phantom).norm() < 0.02 * phantom.norm())
     ('converged', True)
     """
-    radon, values, unusable = operator_and_data(radon, data)
-    solver = "pdrq1" if one_of("solver", solver, ("auto", *SOLVERS)) == "auto" else solver
-    one_of("regularizer", regularizer, ("tv", "tgv"))
-    niter, tol = whole_number("niter", niter), positive("tol", tol, or_zero=True)
-    if isinstance(preconditioner, str):
-        one_of("preconditioner", preconditioner, PRECONDITIONERS)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be callable, got {callback!r}")
-    space, has_geometry = radon.domain, hasattr(radon, "geometry")
-    if weights is None and isinstance(lam, str) and has_geometry and trace is None and fit == "off_trace":
-        weights = "auto"
-    fits = _data_terms(radon, unusable, fit, data=values, weights=weights, trace=trace, bound=bound)
-    is_weighted = isinstance(weights, str) and fits[0].weights is not None
-    first = None if start is None else checked_array("start", start, space)
-    if steps is not None and np.shape(steps) != (2,):
-        raise ValueError(f"`steps` must be two numbers, for the data term and the gradient, got {steps!r}")
-    strength = positive("strength", strength)
-    used_trace = fits[0].trace if len(fits) == 1 and trace is not None else None
-    if extend is None:
-        extend = 0 if isinstance(lam, str) else False
-    field, fits[0] = _widened(fits[0], extend, radon)
-    operators = split_scans(field.radon)
-    if field.is_larger:
-        first = None if first is None else field.pixels(first)
-        if tv_weights is not None:
-            tv_weights = field.pixels(checked_array("tv_weights", tv_weights, space, scalar=True), 1)
-    model = Model(operators, fits, regularizer, tv_weights, bool(nonnegative))
-
-    if first is None and tol and has_geometry and model.is_well_posed:
-        first = _first_image(operators[0], fits[0])
-
-    chosen: dict[str, Any] = {}
-    if isinstance(lam, str):
-        one_of("lam", lam, ["auto"])
-        lam, pilot = choose_lam(model, first if start is None else None)
-        chosen["noise"], first = pilot.noise, pilot.image if start is None else first
-    lam = strength * positive("lam", lam, or_zero=True)
-    # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
-    may_settle = steps is None and solver == "pdrq1" and preconditioner == "dct" and model.is_well_posed
-    if steps is None:
-        steps = choose_steps(model, lam, solver)
-    steps = positive("steps", steps[0]), positive("steps", steps[1])
-    watch = Settling(radon, tol if may_settle else 0.0, callback, field)
-    options: dict[str, Any] = {} if solver == "chambolle_pock" else {"preconditioner": preconditioner}
-    if solver == "admm":
-        options["cg_steps"] = cg_steps
-    image, run = model.solve(solver, lam, steps, niter, first, watch, tol=tol, **options)
-    stop_reason, history = "converged" if watch.has_settled else run.stop_reason, run.history
-
-    parameters = {"solver": solver, "regularizer": regularizer, "lam": lam, **chosen, "steps": steps}
-    parameters |= {name: value for name, value in run.parameters.items() if name != "sigma"}
-    del run
-    if "preconditioner" in options:
-        parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
-    parameters |= {"fit": fit, "nonnegative": bool(nonnegative), "extend": field.margin, "niter": niter, "tol": tol}
-    if is_weighted:
-        parameters["weights"] = "auto"
-    notes = [] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"]
-    result = Result(
-        field.image(image) if field.is_larger else image, history, stop_reason, parameters, notes, trace=used_trace
+    checked_solver(solver, preconditioner, steps, niter, tol, callback)
+    model = build_model(
+        radon,
+        data,
+        lam=lam,
+        strength=strength,
+        trace=trace,
+        bound=bound,
+        weights=weights,
+        fit=fit,
+        regularizer=regularizer,
+        tv_weights=tv_weights,
+        nonnegative=nonnegative,
+        extend=extend,
+        start=start if start is not None else "fbp" if tol else "zero",
     )
-    # A λ far above the automatic one misses the data on purpose.
-    is_usual = strength <= _CHECKED_STRENGTH and ("noise" in chosen or lam < _CHECKED_LAM * lam_unit(model.scales))
-    if has_geometry and is_usual:
-        residual = field.crop_rays(fits[0].target - to_numpy(operators[0](image)))
-        measured = (
-            field.crop_rays(fits[0].target) if field.margin == 0 else np.nan_to_num(upright(values, radon.range.shape))
-        )
-        check_fit(result, radon, measured, residual, field.crop_rays(fits[0].fitted & ~fits[0].trace))
+    x = model.unknown(model.start)
+    result = model.solve(
+        x,
+        solver=solver,
+        preconditioner=preconditioner,
+        steps=steps,
+        cg_steps=cg_steps,
+        niter=niter,
+        tol=tol,
+        callback=callback,
+    )
+    if trace is not None and len(model.data_terms) == 1 and model.grid is not None:
+        result.trace = model.grid.original.restored(model.grid.crop_rays(model.data_terms[0].trace))
     return result

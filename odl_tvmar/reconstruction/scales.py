@@ -36,6 +36,11 @@ class Scales:
     coverage: float
     """From 0 to 1: how completely the rays sample the image's spectrum."""
 
+    @property
+    def lam_unit(self) -> float:
+        """The λ at which TV would shrink a lone pixel by about the image's contrast."""
+        return self.contrast * self.pixel * self.gain * self.weight
+
 
 def importance(sinogram: np.ndarray) -> np.ndarray:
     """Return how much each ray says about the object, which is by how much of it the ray meets."""

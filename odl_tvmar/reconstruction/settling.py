@@ -1,11 +1,8 @@
 """Ending a run once its picture no longer changes."""
 
 import numpy as np
-import odl
 
-from ..arrays import Element, to_numpy
-from ..operators.kernels.sums import dot
-from ..operators.redundancy import field_of_view
+from ..arrays import Element, Tensor, beside, native
 from ..solvers.loop import Callback
 from .field import Field
 
@@ -21,14 +18,18 @@ class Settling:
     Only the field of view is watched. Corners that some views miss creep on for long, and show nothing.
     """
 
-    def __init__(self, radon: odl.Operator, tol: float, callback: Callback | None, field: Field) -> None:
-        self._limit, self._callback, self._field = _SHARE_OF_TOL * tol, field.cropping(callback), field
-        space = radon.domain
-        seen = field_of_view(space, radon.geometry) if tol and hasattr(radon, "geometry") else True
+    def __init__(self, field: Field, tol: float, callback: Callback | None) -> None:
+        self._limit = _SHARE_OF_TOL * tol
+        self._callback = field.cropping(callback)
+        self._field = field
+        space = field.original.domain
+        orbit = field.original.orbit
+        seen = orbit.field_of_view(space) if tol and orbit is not None else True
         self._sample = (slice(None, None, 2 if space.ndim == 3 else 1),) * space.ndim
-        self._seen = np.broadcast_to(seen, space.shape)[self._sample]
-        self._count, self.has_settled = 0, False
-        self._earlier: np.ndarray | None = None
+        self._seen = np.broadcast_to(seen, space.shape)[self._sample].copy()
+        self._count = 0
+        self._earlier: Tensor | None = None
+        self.has_settled = False
 
     def __call__(self, image: Element) -> None:
         if self._callback is not None:
@@ -36,12 +37,11 @@ class Settling:
         self._count += 1
         if self._count % _SPAN or not self._limit:
             return
-        earlier, self._earlier = (
-            self._earlier,
-            (seen := self._field.crop_pixels(to_numpy(image))[self._sample] * self._seen),
-        )
-        if earlier is not None:
-            earlier -= seen
-            self.has_settled = dot(earlier, earlier) < self._limit**2 * dot(seen, seen)
+        values = self._field.crop_pixels(native(image))[self._sample]
+        seen = values * beside(values, self._seen)
+        if self._earlier is not None and (size := float(abs(seen).max())):
+            change, whole = (float(((part / size) ** 2).sum()) for part in (seen - self._earlier, seen))
+            self.has_settled = change < self._limit**2 * whole
+        self._earlier = seen
         if self.has_settled:
             raise StopIteration

@@ -1,22 +1,19 @@
 """Guessing what a detector that is too narrow has missed."""
 
 import numpy as np
-import odl
 import scipy.ndimage
-from odl.applications import tomo
 
-from ..arrays import Geometry, as_lines, from_lines, to_numpy
-from ..operators import FilteredBackProjection, RadonTransform
-from ..operators.geometry import resampled
-from ..operators.panels import Layout, in_plane, layout_of
-from ..operators.redundancy import ray_offsets, short_end
+from ..arrays import as_lines, from_lines, to_numpy
+from ..operators import Projector
+from ..operators.conversion import lengths
+from ..operators.redundancy import short_end
 from .ends import ATTENUATING
 
 RIM = 6
 """The bins at each end that tell how a view goes on."""
 _INTERIOR = 0.7
 """A scan is of an object's inside if both ends of the mean view are above this share of its middle."""
-_WIDEST_HALF_FAN = 1.2
+_WIDEST_HALF_FAN = 1.1
 """In radians."""
 _WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
@@ -52,14 +49,6 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
     )
 
 
-def wider_geometry(geometry: Geometry, extra: tuple[int, int]) -> Geometry:
-    """Return the geometry with more bins at each end."""
-    old, step = geometry.det_partition, geometry.det_partition.cell_sides
-    before, after = np.outer(extra, np.arange(old.ndim) == 0)
-    detector = odl.uniform_partition(old.min_pt - before * step, old.max_pt + after * step, old.shape + before + after)
-    return resampled(geometry, geometry.motion_partition, detector)
-
-
 def _middle_and_ends(sinogram: np.ndarray) -> tuple[float, float, float]:
     view = sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
     return float(view[len(view) // 3 : -(len(view) // 3)].mean()), float(view[:RIM].mean()), float(view[-RIM:].mean())
@@ -85,13 +74,13 @@ def _continued_far(sinogram: np.ndarray, count: int) -> np.ndarray:
     return np.hstack([left[:, ::-1], sinogram, right])
 
 
-def _room_for(geometry: Geometry, count: int) -> int:
+def room_for(radon: Projector, count: int) -> int:
     """Return so many bins, or as many as a curved detector can gain at each end."""
-    if not isinstance(geometry, tomo.FanBeamGeometry) or geometry.det_curvature_radius is None:
+    vectors = radon.vectors
+    if vectors is None or vectors.radius is None:
         return count
-    detector = geometry.det_partition
-    spare = _WIDEST_HALF_FAN - np.abs(detector.cell_boundary_vecs[0]).max()
-    return max(min(count, int(spare / detector.cell_sides[0])), 1)
+    spare = _WIDEST_HALF_FAN * abs(vectors.radius) / lengths(vectors.column_steps[0]) - vectors.detector_shape[0] / 2
+    return max(min(count, int(spare)), 1)
 
 
 def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int) -> np.ndarray:
@@ -104,49 +93,45 @@ def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int) -> np.ndar
     return np.hstack([left[:, ::-1], sinogram, right])
 
 
-def past_the_detector(geometry: Geometry, sinogram: np.ndarray) -> tuple[Geometry, np.ndarray]:
-    """Return the geometry and the views, continued where the object runs off the detector, for FBP.
+def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector, np.ndarray]:
+    """Return the projector and the views, continued where the object runs off the detector, for FBP.
 
     Each row of a panel is judged by itself, so that a part of a scan comes out as it does within the whole.
     """
-    if geometry.ndim == 3 and layout_of(geometry) != Layout() or not geometry.det_partition.is_uniform:
-        return geometry, sinogram
+    orbit = radon.orbit
+    if orbit is None or orbit.vectors.column_places is not None:
+        return radon, sinogram
     rows = np.moveaxis(np.atleast_3d(sinogram), 2, 0)
-    is_open = [short_end(in_plane(geometry)) != end for end in (0, 1)]
+    is_open = [short_end(orbit) != end for end in (0, 1)]
     ends = [np.logical_and(covered_ends(row), is_open).tolist() for row in rows]
     if not np.any(ends):
-        return geometry, sinogram
+        return radon, sinogram
     # A panel's copy would be too large at the width that suits a slice.
-    count = _room_for(geometry, (_WIDEST - 1 if sinogram.ndim == 2 else 1) * sinogram.shape[1] // 2)
+    count = room_for(radon, (_WIDEST - 1 if sinogram.ndim == 2 else 1) * sinogram.shape[1] // 2)
     extra = count * is_open[0], count * is_open[1]
     wide = np.empty((len(sinogram), sinogram.shape[1] + sum(extra), len(rows)), sinogram.dtype)
     first = count - extra[0]
     for index, (row, own_ends) in enumerate(zip(rows, ends, strict=True)):
         wide[..., index] = _continued_at(row, own_ends, count)[:, first : first + wide.shape[1]]
-    return wider_geometry(geometry, extra), wide.reshape(wide.shape[: sinogram.ndim])
+    return radon.with_columns(*extra), wide.reshape(wide.shape[: sinogram.ndim])
 
 
-def without_exterior(
-    wide: odl.Operator, geometry: Geometry, sinogram: np.ndarray, extra: tuple[int, int]
-) -> np.ndarray:
+def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, int], seen: float) -> np.ndarray:
     """Return the sinogram on the ``wide`` operator's detector, less the smooth share of what lies beyond its grid.
 
     No grid that is worth solving on could hold such an object. FBP of far-continued views shows what lies inside.
+    ``seen`` is the radius of the measured field.
     """
-    space, plane = wide.domain, in_plane(geometry)
-    detector = plane.det_partition
-    count = _room_for(geometry, (_WIDEST - 1) * detector.size // 2)
-    far = RadonTransform(space, wider_geometry(geometry, (count, count)), "cpu")
-    image = to_numpy(FilteredBackProjection(far, "hann")(_continued_far(sinogram, count)))
-    seen = np.abs(ray_offsets(plane, detector.cell_boundary_vecs[0], space.domain.mid_pt[:2])).max()
+    space = wide.domain
+    bins = sinogram.shape[1]
+    count = max(room_for(wide, (_WIDEST - 1) * bins // 2), *extra)
+    far = wide.with_columns(count - extra[0], count - extra[1])
+    image = to_numpy(far.inverse("hann")(_continued_far(sinogram, count)))
     held = min(space.domain.extent[:2]) / 2
-    distances = np.sqrt(
-        sum((axis - middle) ** 2 for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt[:2], strict=True))
-    )
-    taper = np.sin(np.pi / 2 * np.clip((held - distances) / max(held - seen, held / 10), 0, 1)) ** 2
+    x, y = (axis - middle for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt, strict=False))
+    taper = np.sin(np.pi / 2 * np.clip((held - np.hypot(x, y)) / max(held - seen, held / 10), 0, 1)) ** 2
     inside = to_numpy(wide(image * taper)).copy()
-    measured = inside[:, extra[0] : inside.shape[1] - extra[1]]
-    measured[...] = sinogram - scipy.ndimage.gaussian_filter1d(
-        sinogram - measured, 0.02 * detector.size, axis=1, mode="nearest"
-    )
+    measured = inside[:, extra[0] : extra[0] + bins]
+    exterior = scipy.ndimage.gaussian_filter1d(sinogram - measured, 0.02 * bins, axis=1, mode="nearest")
+    measured[...] = sinogram - exterior
     return inside

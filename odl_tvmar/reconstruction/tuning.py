@@ -1,7 +1,7 @@
-"""The automatic choice of λ and of the steps.
+"""The automatic choice of λ.
 
-Both are power laws in dimensionless numbers, fitted to searches over phantoms and clinical slices.
-``examples/benchmarks/lam.py`` and ``steps.py`` check them against such searches.
+It is a power law in dimensionless numbers, fitted to searches over phantoms and clinical slices.
+``examples/benchmarks/lam.py`` checks it against such searches.
 """
 
 import math
@@ -14,10 +14,10 @@ from ..arrays import to_numpy
 from ..functionals import DataFit
 from ..operators.kernels.filters import smoothed
 from ..operators.middle_plane import middle_plane
-from ..preconditioners.symbols import probe
 from .model import Model
 from .noise import WIDE, estimate_noise, noise_colour, sample
 from .scales import Scales, importance
+from .steps import choose_steps
 
 _EDGE = 0.04
 """As a share of the object's value, from one pixel to the next."""
@@ -26,11 +26,6 @@ _ABSORBED = 1.2
 _PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
 _FAIR_PART = 0.3
 """The middle plane speaks for a volume if its rays are at least this share of a typical row's."""
-
-
-def lam_unit(scales: Scales) -> float:
-    """Return the λ at which TV would pull a lone pixel by about the image's contrast."""
-    return scales.contrast * scales.pixel * scales.gain * scales.weight
 
 
 def _pixel_noise(scales: Scales, noises: list[float]) -> float:
@@ -71,13 +66,13 @@ def _inspect(image: np.ndarray, scales: Scales, noises: list[float]) -> Pilot:
 def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
     """Return a λ at which a short run takes the edges out of the data, but leaves the noise in."""
     content = (min(max(pilot.detail, 0.1), 0.8) / 0.4) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
-    return 0.3 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * lam_unit(scales)
+    return 0.3 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * scales.lam_unit
 
 
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
     content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
-    return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * lam_unit(scales)
+    return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * scales.lam_unit
 
 
 def _plain(fit: DataFit) -> DataFit:
@@ -86,8 +81,8 @@ def _plain(fit: DataFit) -> DataFit:
 
 def _middle_part(model: Model) -> Model | None:
     """Return a volume's problem in the plane of the source, if that holds a fair part of the object."""
-    fit, plane = model.fits[0], middle_plane(model.operators[0])
-    if len(model.fits) > 1 or plane is None or not 0 <= plane.row < fit.target.shape[2]:
+    fit, plane = model.data_terms[0], middle_plane(model.operators[0])
+    if len(model.data_terms) > 1 or plane is None or not 0 <= plane.row < fit.target.shape[2]:
         return None
     masses = np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1))
     weights = fit.plain_weights[..., plane.row]
@@ -107,7 +102,7 @@ def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pi
         level, noise = pilot.level * own.contrast / whole.contrast, pilot.noise * own.weight / whole.weight
         pilot = Pilot(start, noise, level, _pixel_noise(whole, [noise]) / level, pilot.detail, pilot.edges)
         return _lam(whole, pilot), pilot
-    scales, fits = model.scales, model.fits
+    scales, fits = model.scales, model.data_terms
     colour = min(noise_colour(fit.target, fit.fitted & ~fit.trace) for fit in fits)
     weights = [sample(fit.plain_weights) / scales.weight for fit in fits]
 
@@ -127,34 +122,13 @@ def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pi
         return _lam(scales, pilot), pilot
     plain = Model(model.operators, [_plain(fit) for fit in fits])
     for _ in range(_PILOT_ROUNDS):
-        lam, earlier = _pilot_lam(scales, pilot), noises
-        x = plain.solve("pdrq1", lam, choose_steps(model, lam), _PILOT_ITERATIONS, pilot.image)[0]
+        earlier = noises
+        plain.lam = _pilot_lam(scales, pilot)
+        x = plain.unknown(pilot.image)
+        plain.run(x, _PILOT_ITERATIONS, choose_steps(scales, plain.lam, is_exact=model.is_exact))
         residuals = (to_numpy(part(x)) - fit.target for part, fit in zip(model.operators, fits, strict=True))
         noises = list(map(min, noises, noises_of(residuals)))
         pilot = _inspect(to_numpy(x), scales, noises)
         if max(noises) >= 0.75 * max(earlier):
             break
     return _lam(scales, pilot), pilot
-
-
-def choose_steps(model: Model, lam: float, solver: str = "pdrq1") -> tuple[float, float]:
-    """Return the dual steps of the data term and of the gradient."""
-    scales = model.scales
-    threshold = min(max(lam / lam_unit(scales), 1e-4), 1e3)
-    # Where the data says nothing, only TV moves the image, and a large data step would hold it back.
-    data_step = min(0.35, 0.8 * threshold**0.45 * scales.coverage**2.3)
-    gradient_step = 1.1 * threshold**0.85 / scales.coverage**0.4
-    if is_exact := any(fit.is_exact for fit in model.fits):
-        # λ only scales this problem, so both steps are proportional to it.
-        data_step, gradient_step = 100 * threshold * scales.coverage**2.3, 1.5 * threshold
-    if solver == "chambolle_pock":
-        # Without a preconditioner the lowest frequencies limit the steps, so the data step has to be far smaller.
-        largest = sum(float(probe(operator).cosine_symbol.max()) for operator in model.operators)
-        data_step *= math.sqrt(scales.gain / largest) * (1 if is_exact else 3)
-        gradient_step *= 4 if is_exact else 2
-    # The heaviest rays are the slowest to be fitted.
-    spread = min(scales.weight_spread, 2.5)
-    return (
-        data_step * spread**0.5 * scales.weight,
-        gradient_step * spread**1.5 * scales.gain * scales.weight * scales.pixel**2,
-    )

@@ -1,15 +1,16 @@
 """Measured data with its geometry; preprocessing and rebinning."""
 
-from .centre import find_centre
+from .calibration.cupping import correct_hardening
+from .calibration.preprocessing import line_integrals, remove_rings
 from .cone import Cone
-from .cupping import correct_hardening
-from .examination import examine
+from .examining.centre import find_centre
+from .examining.examination import examine
 from .geometry import ScanGeometry
-from .helical import HelicalScan, interleave_focal_spots
-from .preprocessing import line_integrals, remove_rings
-from .rebinning import FanToParallel, downsample, to_parallel
+from .resampling.helical import HelicalScan, interleave_focal_spots
+from .resampling.rebinning import FanToParallel, downsample, to_parallel
+from .resampling.slicing import extract_slices, rebin_assr
 from .scan import Scan
-from .slicing import extract_slices, rebin_assr
+from .vector_scan import VectorScan
 
 __all__ = [
     "Cone",
@@ -17,6 +18,7 @@ __all__ = [
     "HelicalScan",
     "Scan",
     "ScanGeometry",
+    "VectorScan",
     "correct_hardening",
     "downsample",
     "examine",

@@ -9,13 +9,19 @@ import scipy.ndimage
 from odl.applications import tomo
 
 from ..arrays import Geometry
+from ..operators.geometry import VectorGeometry
 from ..options import positive
 from .gaps import fill_gaps
 from .geometry import ScanGeometry
 
 _MOST_TILT = math.radians(10)
-_BEYOND_FIELD = 1.15
+BEYOND_FIELD = 1.15
 """A volume may be widened past the field of view by about this factor."""
+
+
+def slice_heights(bottom: float, top: float, pixel_size: float) -> np.ndarray:
+    count = max(round((top - bottom) / pixel_size), 1)
+    return (bottom + top) / 2 + (np.arange(count) - (count - 1) / 2) * pixel_size
 
 
 @dataclass(frozen=True)
@@ -55,13 +61,11 @@ class Cone:
 
     def heights(self, rows: int, fan: ScanGeometry, pixel_size: float) -> np.ndarray:
         """Return the z of each slice of a volume of cubes."""
-        bottom, top = self.span or (self.height_of(-0.5, fan), self.height_of(rows - 0.5, fan))
-        count = max(round((top - bottom) / pixel_size), 1)
-        return (bottom + top) / 2 + (np.arange(count) - (count - 1) / 2) * pixel_size
+        return slice_heights(*(self.span or (self.height_of(-0.5, fan), self.height_of(rows - 0.5, fan))), pixel_size)
 
     def rows_between(self, bottom: float, top: float, rows: int, fan: ScanGeometry) -> range:
         """Return the rows whose rays meet a range of z within the field of view."""
-        radius = min(_BEYOND_FIELD * fan.field_width / 2, 0.9 * fan.source_origin)
+        radius = min(BEYOND_FIELD * fan.field_width / 2, 0.9 * fan.source_origin)
         distances = fan.source_origin + np.array([-radius, radius])
         places = self.centre_row + np.outer((bottom, top), fan.source_detector / distances) / self.row_height
         spare = 2 + abs(self.tilt) * fan.bins * fan.bin_width / self.row_height
@@ -72,6 +76,16 @@ class Cone:
         plane, bottom = fan.to_odl(), -(self.centre_row + 0.5) * self.row_height
         panel = plane.det_partition.append(odl.uniform_partition(bottom, bottom + rows * self.row_height, rows))
         return tomo.ConeBeamGeometry(plane.motion_partition, panel, plane.src_radius, plane.det_radius)
+
+    def to_vectors(self, rows: int, fan: VectorGeometry) -> VectorGeometry:
+        """As `to_odl`, from the vectors of the fan."""
+        lifted = [
+            np.pad(each, [(0, 0), (0, 1)]) for each in (fan.centres, fan.column_steps, fan.centres - fan.headings)
+        ]
+        centres, across, sources = lifted
+        up = np.array([0, 0, self.row_height])
+        middles = centres + ((rows - 1) / 2 - self.centre_row) * up
+        return VectorGeometry((*fan.detector_shape, rows), middles, across, up, sources, pivot=np.array([0 * up, up]))
 
     def upright(self, picture: np.ndarray, fan: ScanGeometry) -> np.ndarray:
         """Turn a ``[bin, row]`` picture so that the rotation axis follows one bin. NaN stays NaN."""

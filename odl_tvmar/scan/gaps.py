@@ -38,7 +38,7 @@ def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         views = np.ascontiguousarray(values[None, ..., row])
         _bridge(np.repeat(empty[None, :, row, None], values.shape[1], axis=2), views)
         values[..., row] = views[0]
-    if (is_dead := empty.all(axis=0)).any() and not is_dead.all():
+    if (is_dead := np.asarray(empty.all(axis=0))).any() and not is_dead.all():
         rows = values.reshape(-1, values.shape[2], 1)
         _bridge(np.repeat(is_dead[None, :, None], len(rows), axis=0), rows)
     return filled

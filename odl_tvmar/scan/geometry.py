@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import odl
@@ -10,14 +10,16 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from odl.applications import tomo
 
-from ..operators.geometry import looks_like_degrees
+from ..operators.conversion import lengths, looks_like_degrees, unit
+from ..operators.geometry import Hand, VectorGeometry
+from ..operators.orbit import Orbit, orbit_of
 from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of, positive, whole_number
 
 Beam: TypeAlias = Literal["parallel", "flat", "curved"]
 BEAMS: tuple[Beam, ...] = get_args(Beam)
-Hand: TypeAlias = Literal["right", "left"]
-HANDS: tuple[Hand, ...] = get_args(Hand)
+_STEADY = 0.05
+"""In bins: a centre that moves less from view to view is one number."""
 
 
 def assumed_hand(hand: Hand) -> str:
@@ -125,21 +127,44 @@ class ScanGeometry:
             angles, detector, self.source_origin, self.source_detector - self.source_origin, radius
         )
 
+    def to_vectors(self) -> VectorGeometry:
+        """Return the same rays as vectors. The angles may come in any order."""
+        across = np.column_stack([np.cos(self.angles), np.sin(self.angles)])
+        inward = across[:, ::-1] * (-1, 1)
+        centres = (self.source_detector - self.source_origin) * inward
+        beam: dict[str, Any] = {"directions": inward}
+        if self.beam != "parallel":
+            radius = self.source_detector if self.beam == "curved" else None
+            beam = {"sources": -self.source_origin * inward, "radius": radius}
+        on_axis = VectorGeometry((1,), centres, self.bin_width * across, pivot=np.zeros((1, 2)), **beam)
+        return on_axis.with_detector([self.bins], -self.axis_bin)
+
+    @classmethod
+    def from_orbit(cls, orbit: Orbit | None) -> "ScanGeometry | None":
+        """Return the numbers of a 2-D scan or of a cone's middle plane, or ``None`` if no such numbers describe it."""
+        if orbit is None or not orbit.is_planar or orbit.plane.column_places is not None:
+            return None
+        plane = orbit.plane
+        [bins] = plane.detector_shape
+        pitch = float(lengths(plane.column_steps[0]))
+        centres, depths = plane.locate(orbit.centre[None])[..., 0]
+        if bins < 2 or not 0 <= centres[0] <= bins - 1 or np.ptp(centres) > _STEADY:
+            return None
+        on_axis = plane.with_detector([1], centres[0])
+        is_square = np.allclose(np.vecdot(unit(on_axis.column_steps), orbit.tangents[:, :2]), 1)
+        if not is_square or np.any(np.diff(orbit.angles) <= 0) or np.ptp(orbit.angles) >= 2 * np.pi:
+            return None
+        if plane.is_parallel:
+            return cls(orbit.angles, bins, pitch, float(centres[0]))
+        distance = float(lengths(on_axis.headings[0]))
+        beam: Beam = "flat" if plane.radius is None else "curved"
+        return cls(orbit.angles, bins, pitch, float(centres[0]), beam, min(float(depths[0]), 1) * distance, distance)
+
     @classmethod
     def from_odl(cls, geometry: tomo.Geometry) -> "ScanGeometry | None":
         """Return the numbers of a 2-D geometry, up to a rotation, or ``None`` if it is not of `to_odl`'s form."""
-        detector, angles = geometry.det_partition, geometry.angles
-        if not detector.is_uniform or detector.size < 2 or np.ptp(angles) >= 2 * np.pi:
-            return None
-        step, centre = float(detector.cell_sides[0]), float(-detector.min_pt[0] / detector.cell_sides[0] - 0.5)
-        if not 0 <= centre <= detector.size - 1:
-            return None
-        if isinstance(geometry, tomo.Parallel2dGeometry):
-            return cls(angles, detector.size, step, centre)
-        distance = geometry.src_radius + geometry.det_radius
-        if geometry.det_curvature_radius is None:
-            return cls(angles, detector.size, step, centre, "flat", geometry.src_radius, distance)
-        return cls(angles, detector.size, step * distance, centre, "curved", geometry.src_radius, distance)
+        found = cls.from_orbit(orbit_of(VectorGeometry.from_odl(geometry)))
+        return None if found is None else replace(found, angles=geometry.angles)
 
     def with_bins(self, bins: int) -> "ScanGeometry":
         """Return the same detector, divided into another number of bins."""
@@ -188,3 +213,17 @@ class MatrixGeometry:
     def __post_init__(self) -> None:
         if self.size**2 != self.matrix.shape[1] or self.matrix.shape[0] != self.shape[0] * self.shape[1]:
             raise ValueError(f"a matrix of shape {self.matrix.shape} does not map a square image to {self.shape} rays")
+
+
+def ray_spacing_and_field(vectors: VectorGeometry) -> tuple[float, float]:
+    """Return the distance between neighbouring rays at the axis or the origin, and the width that is seen there."""
+    orbit = orbit_of(vectors)
+    if orbit is not None and orbit.is_upright:
+        edges = orbit.edges()
+        reaches = np.abs(edges[[0, -1]])
+        is_joined = is_offset(*reaches) and is_full_turn(orbit.angles)
+        return float(np.abs(np.diff(edges)).max()), float(2 * reaches.max() if is_joined else reaches.sum())
+    spacing = float(
+        np.median(lengths(vectors.column_steps) * np.abs(vectors.locate(np.zeros((1, vectors.ndim)))[-1, :, 0]))
+    )
+    return spacing, spacing * vectors.detector_shape[0]

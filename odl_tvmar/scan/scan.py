@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from ..arrays import Values, to_numpy
 from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
+from ..operators.geometry import HANDS, Hand, VectorGeometry
 from ..operators.kernels.threads import run_over_memory
 from ..operators.radon import Impl, Interpolation, is_fourier_faster
 from ..options import one_of, positive, whole_number
 from .cone import Cone
-from .geometry import HANDS, Hand, MatrixGeometry, ScanGeometry
+from .geometry import MatrixGeometry, ScanGeometry, ray_spacing_and_field
 from .planes import TiltedPlanes
 from .stack import Stack, choose_slices, map_slices
 
@@ -48,7 +49,8 @@ class Scan:
     ----------
     data : array
         Line integrals, as ``[angle, bin]`` or ``[slice, angle, bin]``. Entries that are not finite are unusable.
-    geometry : ScanGeometry
+    geometry : ScanGeometry, or a 2-D VectorGeometry
+        For 3-D vectors, see `VectorScan`.
     unit : str
         Of the geometry's lengths: ``"mm"``, or ``"pixel"`` where they are not known. Images come out per unit.
     unusable : boolean array, optional
@@ -65,7 +67,7 @@ class Scan:
         Makes the slices the rows of a flat panel, which are reconstructed together as a volume.
     slice_spacing, first_position : float, optional
         Where the slices lie if there are no ``positions``. By default they are as far apart as the rays.
-    hand : {"right", "left"}
+    hand : {"right", "left"}, optional
         Of the real directions that x, y and z stand for. Files with a place in space are written so that they are
         no mirror images.
 
@@ -76,10 +78,13 @@ class Scan:
     ([[3.0, nan], [1.0, 2.0]], [[False, True], [False, False]])
     """
 
+    water: float | None = None
+    """Its attenuation, where the file gives it."""
+
     def __init__(
         self,
         data: Values | Stack,
-        geometry: ScanGeometry | MatrixGeometry,
+        geometry: ScanGeometry | MatrixGeometry | VectorGeometry,
         unit: str = "pixel",
         *,
         unusable: ArrayLike | None = None,
@@ -91,9 +96,11 @@ class Scan:
         cone: Cone | None = None,
         slice_spacing: float | None = None,
         first_position: float = 0.0,
-        hand: Hand = "right",
+        hand: Hand | None = None,
     ) -> None:
-        self.hand: Hand = one_of("hand", hand, HANDS)
+        if len(geometry.shape) != 2:
+            raise TypeError("a scan with 3-D vectors is a VectorScan")
+        self.hand: Hand = one_of("hand", hand or getattr(geometry, "hand", "right"), HANDS)
         data = data if isinstance(data, Stack) else to_numpy(data)
         if len(data.shape) not in (2, 3) or tuple(data.shape[-2:]) != geometry.shape or 0 in data.shape:
             hint = "; it may be transposed" if tuple(data.shape[-2:]) == geometry.shape[::-1] else ""
@@ -114,9 +121,30 @@ class Scan:
             raise ValueError(f"there are {len(self)} slices, but `positions` has shape {self.positions.shape}")
         if cone is not None and not (self.is_stack and getattr(geometry, "beam", None) == "flat"):
             raise ValueError("a cone beam needs data as [row, angle, bin], and a geometry with `beam` 'flat'")
-        usual_spacing = getattr(geometry, "resolution", 1.0)
-        self.cone, self.first_position = cone, first_position
-        self.slice_spacing = usual_spacing if slice_spacing is None else slice_spacing
+        self.cone = cone
+        self.first_position = first_position
+        self.slice_spacing = self._spacing_and_field()[0] if slice_spacing is None else slice_spacing
+
+    def _spacing_and_field(self) -> tuple[float, float]:
+        """Return the distance between rays at the axis, and the width of the default image."""
+        if isinstance(self.geometry, MatrixGeometry):
+            return 1.0, self.geometry.size
+        if isinstance(self.geometry, VectorGeometry):
+            return ray_spacing_and_field(self.geometry)
+        return self.geometry.resolution, self.geometry.field_width
+
+    @property
+    def is_volume(self) -> bool:
+        """Whether its rows are reconstructed together."""
+        return self.cone is not None
+
+    @property
+    def vectors(self) -> VectorGeometry:
+        """Where its rays run: in 3-D for a cone beam, and else in one slice."""
+        if isinstance(self.geometry, VectorGeometry):
+            return replace(self.geometry, hand=self.hand)
+        plane = self.rays.to_vectors()
+        return replace(plane if self.cone is None else self.cone.to_vectors(len(self), plane), hand=self.hand)
 
     @property
     def is_stack(self) -> bool:
@@ -134,6 +162,8 @@ class Scan:
         """The geometry, for work that needs to know where the rays run."""
         if isinstance(self.geometry, MatrixGeometry):
             raise ValueError("this needs angles and a detector, but the scan's geometry is only a matrix")
+        if isinstance(self.geometry, VectorGeometry):
+            raise ValueError("this needs a scan that is given by angles and distances, not by vectors for each view")
         return self.geometry
 
     @property
@@ -178,6 +208,11 @@ class Scan:
             run_over_memory(turn, len(values), values.size)
         return values
 
+    def sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return some views and rows from all over a volume's scan, and their values as ``[view, bin, row]``."""
+        rows = np.unique(np.linspace(0, len(self) - 1, _ROWS_AT_ONCE + 2)[1:-1].astype(int))
+        return np.arange(self.geometry.shape[0]), rows, np.stack([self[row].data for row in rows], axis=2)
+
     def __len__(self) -> int:
         return len(self.data) if self.is_stack else 1
 
@@ -205,7 +240,10 @@ class Scan:
         return part
 
     def changed(
-        self, data: Values | Stack, geometry: ScanGeometry | MatrixGeometry | None = None, note: str | None = None
+        self,
+        data: Values | Stack,
+        geometry: ScanGeometry | MatrixGeometry | VectorGeometry | None = None,
+        note: str | None = None,
     ) -> "Scan":
         """Return the same slices with other data, and perhaps another geometry."""
         return Scan(
@@ -229,10 +267,11 @@ class Scan:
             if size not in (None, self.geometry.size):
                 raise ValueError(f"the scan's matrix fixes the image size at {self.geometry.size}, not {size}")
             return self.geometry.size, 1.0
-        usual = self.pixel_size or (self.geometry.field_width / self.size if self.size else self.geometry.resolution)
-        width = self.size * usual if self.size else self.geometry.field_width
+        spacing, field = self._spacing_and_field()
+        usual = self.pixel_size or (field / self.size if self.size else spacing)
+        width = self.size * usual if self.size else field
         if self.cone is not None and not self.size:
-            width = max(width, self.geometry.bins * self.geometry.resolution)
+            width = max(width, self.rays.bins * spacing)
         if pixel_size is not None:
             pixel_size = positive("pixel_size", pixel_size)
         if size is None:
@@ -261,15 +300,18 @@ class Scan:
             return MatrixTransform(
                 scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape
             )
-        space, geometry = square_grid(size, pixel_size), self.geometry.to_odl()
-        if self.cone is not None:
+        space = square_grid(size, pixel_size)
+        if self.is_volume:
             heights = self.heights(pixel_size)
             along = odl.uniform_partition(heights[0] - pixel_size / 2, heights[-1] + pixel_size / 2, len(heights))
             space = odl.uniform_discr_frompartition(space.partition.append(along), "float32")
-            geometry = self.cone.to_odl(len(self), self.geometry)
+        if isinstance(self.geometry, VectorGeometry):
+            geometry = self.vectors
+        else:
+            geometry = self.geometry.to_odl() if self.cone is None else self.cone.to_odl(len(self), self.geometry)
         if interpolation == "auto":
             is_on_cpu = impl == "cpu" or (impl == "auto" and why_no_gpu() is not None)
-            interpolation = "fourier" if is_on_cpu and is_fourier_faster(space, geometry) else "joseph"
+            interpolation = "fourier" if is_on_cpu and is_fourier_faster(space, self.vectors) else "joseph"
         return RadonTransform(space, geometry, impl, interpolation)
 
 

@@ -11,10 +11,10 @@ import odl
 
 from ..arrays import Geometry, Space, to_numpy
 from ..operators import RadonTransform
+from ..operators.arithmetic import inner, random_element
 from ..operators.astra import AstraTransform, astra_projectors
 from ..operators.backends import why_no_gpu
 from ..operators.radon import Impl
-from ..operators.vectors import inner, random_element
 from ..options import whole_number
 from .ellipses import draw_ellipses, project_ellipses
 from .phantoms import shepp_logan

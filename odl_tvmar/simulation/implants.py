@@ -10,7 +10,7 @@ import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from ..arrays import Space, to_numpy
-from ..operators.panels import plane_of
+from ..operators.grid import on_host
 from ..options import one_of, positive
 from . import physics
 from .ellipses import Ellipse, Shape, coverage, in_disc
@@ -72,7 +72,7 @@ class Implant(NamedTuple):
         if space.ndim == 2:
             return coverage(outline, space, shape=shape)
         depth = positive("half_depth", self.half_depth or outline.half_axes[1])
-        rise, plane = math.tan(math.radians(self.slope)) * self.half_width / depth, plane_of(space)
+        rise, plane = math.tan(math.radians(self.slope)) * self.half_width / depth, on_host(space, 2)
         shares = np.zeros(space.shape, np.float32)
         for index, middle in enumerate(space.grid.coord_vectors[2]):
             for height in (middle + space.cell_sides[2] * np.array([-0.25, 0.25]) - self.z) / depth:

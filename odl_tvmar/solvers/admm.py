@@ -6,7 +6,7 @@ import odl
 from odl.functionals import Functional
 
 from ..arrays import Element
-from ..operators.vectors import combine, combine_many, inner
+from ..operators.arithmetic import combine, combine_many, inner
 from ..options import whole_number
 from ..preconditioners import NormalOperator
 from .loop import Callback, Run, iterate

@@ -3,7 +3,7 @@
 from odl.functionals import Functional
 
 from ..arrays import Element
-from ..operators.vectors import combine, combine_many
+from ..operators.arithmetic import combine, combine_many
 from ..options import positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import MARGIN, largest_eigenvalue

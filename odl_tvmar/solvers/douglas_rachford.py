@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import numpy as np
 import odl
 from odl.functionals import Functional
 
-from ..arrays import Element, leaves, to_numpy, writing
+from ..arrays import Element, leaves
 from ..functionals.base import ProximableFunctional
 from ..functionals.variation_dual import VariationDual
-from ..operators.vectors import Terms, combine, combine_many, inner, multiply, scaled
+from ..operators.arithmetic import Terms, combine, combine_many, inner, multiply, scaled
 from ..options import positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.normal import Term
@@ -28,11 +27,10 @@ class DualBlock:
         self.metric: Any = sigma / mu
         if hasattr(S, "space"):
             self.metric = space.element()
-            for target, values in zip(leaves(self.metric), map(to_numpy, leaves(S)), strict=True):
-                if not np.all(values >= 0):
+            for target, factors in zip(leaves(self.metric), leaves(S), strict=True):
+                if not (factors.data >= 0).all():
                     raise ValueError("`S` must not be negative")
-                with writing(target) as array:
-                    array[...] = sigma / (mu + sigma * values)
+                target.data[...] = sigma / (mu + sigma * factors.data)
         elif S is not None:
             self.metric = sigma / (mu + sigma * positive("S", S, or_zero=True))
         self._is_plain = S is None and linear is None and mu == 1

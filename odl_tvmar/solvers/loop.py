@@ -9,7 +9,7 @@ from typing import Any
 from odl.functionals import Functional
 
 from ..arrays import Element
-from ..operators.vectors import combine, combine_many
+from ..operators.arithmetic import combine, combine_many
 from ..options import positive, whole_number
 from .problem import Block, value_and_violation
 

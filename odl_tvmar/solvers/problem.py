@@ -8,7 +8,7 @@ import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
 from ..arrays import Element, Values
-from ..operators.vectors import inner, random_element
+from ..operators.arithmetic import inner, random_element
 from ..options import one_of, positive
 from ..preconditioners import NormalOperator
 from ..preconditioners.lanczos import largest_eigenvalue

@@ -9,7 +9,7 @@ from odl.functionals import Functional
 
 from ..arrays import Element, to_numpy
 from ..functionals.quadratic import BoundedQuadratic
-from ..operators.vectors import random_element
+from ..operators.arithmetic import random_element
 from .douglas_rachford import DouglasRachford, DualBlock, Part, QuadraticBlock, Splitting, plain_part
 from .loop import Callback, Run, iterate
 from .pdrq import RELAXATION

@@ -1,4 +1,4 @@
-"""A cone-beam scan as one volume, or as overlapping slabs where that would not fit into memory."""
+"""A 3-D scan as one volume, or as overlapping slabs where that would not fit into memory."""
 
 import math
 import time
@@ -7,35 +7,37 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from ..arrays import to_numpy
 from ..io.errors import in_words
 from ..io.images import Images
 from ..limits import usable_memory
+from ..operators import as_projector
+from ..operators.orbit import orbit_of
 from ..options import one_of, positive
 from ..reconstruction import Result
-from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.inputs import Rays
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
 from ..reconstruction.truncation import covered_ends
-from ..scan import Cone, Scan
+from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .jobs import Job, Pieces, Recipe, shared_by_metal, storable
-from .scan_job import scan_images
+from .scan_job import first_look, geometry_settings, scan_images
 
 _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
-_FADE = _OVERLAP // 2
 _FREE_SHARE = 0.7
 _COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (12, 14)}
 """How many arrays of the volume's and of the projections' size each method holds at its peak."""
 _PAIRS = {"fbp": 1.5, "tv": 45}
 _METAL_PAIRS = {"li": 4, "nmar": 5, "tv": 85, "thesis": 180}
 """A usual run's time by its method, in that of projecting and back-projecting once."""
-_TIMED_SIDE, _TIMED_VIEWS, _SAMPLED_ROWS = 96, 32, 16
+_TIMED_VOXELS = 2**21
+_TIMED_VIEWS = 24
 
 
 def _slices_first(volume: np.ndarray) -> np.ndarray:
@@ -46,31 +48,36 @@ class ConeJob(Job):
     piece_name, is_one_at_a_time = "slab", True
 
     def __init__(self, scan: Scan, recipe: Recipe) -> None:
-        self.scan, self.recipe, self.shared = scan, recipe, {}
+        self.scan = scan
+        self.recipe = recipe
+        self.shared = {} if scan.water is None or not recipe.mar or "water" in recipe.options else {"water": scan.water}
         self._kind = "fbp" if recipe.is_fbp else "mar" if recipe.mar else "tv"
         self._grid = scan.grid(recipe.size, recipe.pixel_size)
         self._heights = scan.heights(self._grid[1])
         self.shape = (len(self._heights), self._grid[0], self._grid[0])
-        self._overlap, self._fade = (0, 0) if recipe.is_fbp else (_OVERLAP, _FADE)
+        self._overlap = 0 if recipe.is_fbp else _OVERLAP
+        self._fade = self._overlap // 2
+        self._orbit = orbit_of(scan.vectors)
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
         self._is_continued = recipe.is_fbp and self._is_truncated()
         self.fit_into(usable_memory())
 
     def _is_truncated(self) -> bool:
-        sample = self._sample()[1]
-        return any(any(covered_ends(sample[..., row])) for row in range(sample.shape[2]))
-
-    def _sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return some rows from all over the panel: their numbers, their values without gaps, and what was usable."""
-        rows = np.unique(np.linspace(0, len(self.scan) - 1, _SAMPLED_ROWS + 2)[1:-1].astype(int))
-        values = np.stack([self.scan[row].data for row in rows], axis=2)
-        return rows, fill_gaps(values, np.isnan(values)), np.isfinite(values)
+        values = self.scan.sample()[2]
+        return any(any(covered_ends(row)) for row in np.moveaxis(fill_gaps(values, np.isnan(values)), 2, 0))
 
     def _needed_margin(self) -> int:
         """All slabs are widened alike."""
         if (extend := self.recipe.keywords["extend"]) is not True:
             return checked_margin(extend, self._grid[0])
-        return needed_margin(self.scan.operator(*self._grid, impl="cpu"), self._sample()[1])
+        views, _, values = self.scan.sample()
+        radon = as_projector(self.scan.operator(*self._grid, impl="cpu").for_views(views))
+        return needed_margin(radon, radon.arranged(fill_gaps(values, np.isnan(values))))
+
+    @property
+    def _has_slabs(self) -> bool:
+        """Whether a part of the volume can be solved from its own rays."""
+        return self.recipe.is_fbp or (self._orbit is not None and self._orbit.is_upright)
 
     def _cut_into(self, count: int) -> None:
         self._cuts = [self.shape[0] * n // count for n in range(count + 1)]
@@ -79,22 +86,32 @@ class ConeJob(Job):
     def fit_into(self, memory: int) -> None:
         """Take the fewest slabs that fit."""
         limit = _FREE_SHARE * memory if self.recipe.memory is None else 1e9 * positive("memory", self.recipe.memory)
-        for count in range(1, max(self.shape[0] // _OVERLAP, 1) + 1):
+        self._limit = limit
+        most = max(self.shape[0] // _OVERLAP, 1) if self._has_slabs else 1
+        count = 1
+        self._cut_into(count)
+        while self.bytes_needed > limit and count < most:
+            # Trying every count would take long for a long helix.
+            count = min(count + 1 + count // 8, most)
             self._cut_into(count)
-            if self.bytes_needed <= limit:
-                break
-        else:
+        if self.bytes_needed > limit:
+            what = (
+                "even the thinnest slabs need" if self._has_slabs else "this scan cannot be cut into slabs, and needs"
+            )
             raise ValueError(
-                f"even the thinnest slabs need {in_words(self.bytes_needed)}, but {in_words(limit)} may be used; "
-                "raise `memory`, or use `binning` or a smaller `size`"
+                f"{what} {in_words(self.bytes_needed)}, but {in_words(limit)} may be used; "
+                "raise `memory`, or use `binning`, `view_step` or a smaller `size`"
             )
         if count > 1 and (arrays := sorted(self.recipe.options.keys() & {"metal", "trace", "start", "tv_weights"})):
             raise ValueError(f"`{arrays[0]}` cannot be shared out between slabs; raise `memory`")
 
     def take_up(self, earlier: dict[str, Any]) -> dict[str, Any]:
-        """Keep an earlier run's thinner slabs, since the memory that is left differs from run to run."""
-        if self.recipe.memory is None and self.count < earlier.get("slabs", 0) <= self.shape[0]:
+        """Keep an earlier run's slabs where they fit, since the memory that is left differs from run to run."""
+        count = self.count
+        if 0 < earlier.get("slabs", 0) <= self.shape[0]:
             self._cut_into(earlier["slabs"])
+            if self.bytes_needed > self._limit:
+                self._cut_into(count)
         return earlier
 
     @property
@@ -110,31 +127,39 @@ class ConeJob(Job):
 
     def _sizes(self, index: int) -> tuple[float, float]:
         """Return how many voxels a slab is solved on, if the object fills it, and how many rays it has."""
-        part, rays, slices = self._part(index), self.scan.rays, len(self._slices(index, self._overlap))
-        if not self.recipe.is_fbp:
-            spread = np.array([-1, 1]) * rays.field_width / 2 / rays.source_origin + 1
-            reach = np.outer([part.panel.height_of(row, rays) for row in (0, len(part))], spread)
-            slices = max(slices, math.ceil(np.ptp(reach) / self._grid[1]))
-        wider = 1 + 2 * self._margin / self._grid[0]
+        vectors = self._part(index).vectors
+        heights = self._heights[self._slices(index, self._overlap)]
+        size, pixel_size = self._grid
+        wider = 1 + 2 * self._margin / size
+        slices = len(heights)
+        if not self.recipe.is_fbp and self._orbit is not None and self._orbit.is_upright:
+            some = vectors[:: len(vectors) // 256 + 1]
+            low, high = replace(self._orbit, vectors=some).row_heights(size * pixel_size / 2)
+            is_touching = (high >= heights[0]) & (low <= heights[-1])
+            reach = high.max(where=is_touching, initial=heights[-1]) - low.min(where=is_touching, initial=heights[0])
+            slices = max(slices, math.ceil(reach / pixel_size))
         more_bins = 2 if self._is_continued else wider
-        return slices * (wider * self._grid[0]) ** 2, more_bins * len(part) * math.prod(rays.shape)
+        return slices * (wider * size) ** 2, more_bins * math.prod(vectors.shape)
 
     def expected_seconds(self) -> float:
-        """Time a small projector here, and scale that up."""
-        size = min(_TIMED_SIDE, self._grid[0])
-        rays = self.scan.rays.with_bins(max(self.scan.rays.bins * size // self._grid[0], 2))
-        rays = replace(rays, angles=rays.angles[:: len(rays.angles) // _TIMED_VIEWS + 1])
-        cone = Cone(self.scan.panel.row_height * self._grid[0] / size, (size - 1) / 2)
-        radon = Scan(np.zeros((size, *rays.shape)), rays, cone=cone).operator(size, impl=self.recipe.impl)
-        seconds = []
-        for _ in range(3):
+        """Time some views of the middle slab on a column and on a block of its voxels, and scale that up."""
+        middle = self.count // 2
+        whole = self._part(middle).operator(*self._grid, impl=self.recipe.impl)
+        views = whole.range.shape[0]
+        radon = whole.for_views(np.linspace(0, views - 1, _TIMED_VIEWS).astype(int))
+        size, _, slices = radon.domain.shape
+        side = min(size, math.isqrt(_TIMED_VOXELS // slices) + 2)
+        seconds = {}
+        for width in 1, 1, side, side:
+            cut = (size - width) // 2, (size - width + 1) // 2
+            block = radon.on_grid(-np.array([cut, cut, (0, 0)]))
             start = time.perf_counter()
-            radon.adjoint(radon(radon.domain.one()))
-            seconds.append(time.perf_counter() - start)
-        work = sum(self._sizes(index)[0] for index in range(self.count)) * len(self.scan.rays.angles)
+            block.adjoint(block(block.domain.one()))
+            seconds[width] = time.perf_counter() - start
+        per_voxel = max(seconds[side] - seconds[1], 0) / (side * side * slices)
+        pair = (seconds[1] + per_voxel * self._sizes(middle)[0]) * views / _TIMED_VIEWS
         by_method = _METAL_PAIRS if self.recipe.mar else _PAIRS
-        pairs = by_method[one_of("method", self.recipe.options.get("method", "tv"), by_method)]
-        return pairs * min(seconds) * work / (radon.domain.size * len(rays.angles))
+        return self.count * pair * by_method[one_of("method", self.recipe.options.get("method", "tv"), by_method)]
 
     def piece_shape(self, index: int) -> tuple[int, ...]:
         return len(self._slices(index, self._fade)), *self.shape[1:]
@@ -152,7 +177,9 @@ class ConeJob(Job):
 
     def settings(self) -> dict[str, Any]:
         grid = {"size": self._grid[0], "pixel_size": self._grid[1], "slices": self.shape[0], "slabs": self.count}
-        geometry = {**vars(self.scan.rays), **vars(self.scan.panel), "beam": "cone"}
+        geometry = geometry_settings(self.scan)
+        if self.scan.cone is None:
+            geometry["span"] = self._heights[[0, -1]].tolist()
         command = {
             "command": "mar" if self.recipe.mar else "reconstruct",
             "method": self.recipe.options.get("method", "tv"),
@@ -166,12 +193,18 @@ class ConeJob(Job):
         """Take the noise from rows all over the panel, and λ and the scale of water from the fullest slab."""
         if self.count == 1 or self.recipe.is_fbp:
             return []
-        (rows, sample, usable), options = self._sample(), self.recipe.keywords
+        options = self.recipe.keywords
+        views, rows, values = self.scan.sample()
+        sample = fill_gaps(values, np.isnan(values))
         if self._kind == "tv" and options.get("weights", None if "lam" in options else "auto") == "auto":
-            self.shared["noise"] = vars(fit_photon_noise(sample, usable))
-        middles = [self.scan.panel.height_of(row, self.scan.rays) for row in rows]
+            self.shared["noise"] = vars(fit_photon_noise(sample, np.isfinite(values)))
+        assert self._orbit is not None
+        heights = self._orbit.row_heights(0)[0][np.ix_(views, rows)].ravel()
+        order = np.argsort(heights)
+        fullness = np.mean(sample**2, axis=1).ravel()[order]
         centres = [self._heights[self._slices(index, 0)].mean() for index in range(self.count)]
-        fullest = int(np.argmax(np.interp(centres, middles, np.mean(sample**2, axis=(0, 1)))))
+        smooth = scipy.ndimage.uniform_filter1d(fullness, len(views))
+        fullest = int(np.argmax(np.interp(centres, heights[order], smooth)))
         result = self._solve(fullest, self.read(fullest), None, niter=0)
         if self.recipe.mar:
             self.shared |= {"lam_without_metal": "auto"} if "lam" not in options else {}
@@ -202,7 +235,7 @@ class ConeJob(Job):
 
     def before(self, index: int) -> np.ndarray:
         radon = self._part(index).operator(*self._grid, impl="cpu")
-        return self._kept(index, to_numpy(back_project_filtered(radon, Rays(self.read(index))).image))
+        return self._kept(index, first_look(radon, self.read(index)))
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         return scan_images(self.scan, stack, self._grid[1], parameters)

@@ -17,8 +17,8 @@ from ..io.readers.dicom import PADDING, placement, read_dicom
 from ..io.readers.dicom_files import Source
 from ..io.readers.dicom_series import Series
 from ..io.readers.volumes import Volume, read_volume
-from ..metal.hounsfield import Scale, scale_of
-from ..metal.images import ImageReduction, choose_method
+from ..metal.from_images.hounsfield import Scale, scale_of
+from ..metal.from_images.reduce import ImageReduction, choose_method
 from ..reconstruction import Result
 from ..scan.stack import Stack, map_slices
 from ..solvers.loop import Callback

@@ -5,9 +5,9 @@ from typing import Literal, TypedDict
 
 from ..arrays import Values
 from ..functionals.data_fit import Fit
-from ..metal.reduce import Method
+from ..metal.from_sinograms.reduce import Method
 from ..operators.fbp import Filter
-from ..reconstruction.reconstruct import Solver
+from ..reconstruction.model import Solver
 from ..solvers.problem import PreconditionerName
 
 

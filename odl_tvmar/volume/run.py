@@ -162,7 +162,7 @@ def _remove_stale(incomplete: Path) -> None:
 
 
 def scan_job(scan: Scan, recipe: Recipe) -> Job:
-    return ScanJob(scan, recipe) if scan.cone is None else ConeJob(scan, recipe)
+    return ConeJob(scan, recipe) if scan.is_volume else ScanJob(scan, recipe)
 
 
 def dicom_job(series: Sequence[Series], chosen: slice, output: Path, options: Mapping[str, object]) -> DicomJob:

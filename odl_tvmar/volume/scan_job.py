@@ -11,6 +11,7 @@ from ..arrays import to_numpy
 from ..io.errors import FileError, in_words
 from ..io.images import Images
 from ..limits import usable_memory
+from ..operators import as_projector
 from ..options import one_of
 from ..preconditioners import Reused
 from ..preconditioners.spectral import PRECONDITIONERS
@@ -18,8 +19,10 @@ from ..reconstruction import Result
 from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.field import Field, checked_margin
 from ..reconstruction.inputs import Rays
-from ..scan import Scan, ScanGeometry
+from ..reconstruction.inverse import least_squares_image
+from ..scan import Scan
 from ..scan.gaps import fill_gaps
+from ..scan.geometry import MatrixGeometry
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .jobs import Job, Recipe, shared_by_metal, storable
@@ -32,12 +35,30 @@ _SURELY_NEEDED = 0.5
 
 def scan_images(scan: Scan, stack: Stack, pixel_size: float, parameters: dict[str, Any]) -> Images:
     images = Images(stack, (pixel_size, pixel_size), scan.unit, f"attenuation per {scan.unit}", parameters)
-    images.water, images.thickness = parameters.get("water"), pixel_size if scan.cone else abs(scan.slice_spacing)
+    images.water = parameters.get("water") or scan.water
+    images.thickness = pixel_size if scan.is_volume else abs(scan.slice_spacing)
     images.hand = scan.hand
     images.window = (0.0, 2 * images.water) if images.water else None
     if scan.is_stack or scan.positions is not None or scan.first_position:
         images.positions = scan.heights(pixel_size).tolist()
     return images
+
+
+def first_look(radon: odl.Operator, values: np.ndarray) -> np.ndarray:
+    """Return FBP, or a short least-squares fit where there is none."""
+    try:
+        return to_numpy(back_project_filtered(radon, Rays(values)).image)
+    except ValueError:
+        projector = as_projector(radon)
+        return least_squares_image(projector, projector.arranged(fill_gaps(values, np.isnan(values))))
+
+
+def geometry_settings(scan: Scan) -> dict[str, Any]:
+    """Return what tells one geometry from another, for the record of a run."""
+    if isinstance(scan.geometry, MatrixGeometry):
+        return {"rays": scan.geometry.shape}
+    numbers = {name: getattr(scan.geometry, name) for name in scan.geometry.__dataclass_fields__}
+    return numbers if scan.cone is None else numbers | vars(scan.cone) | {"beam": "cone"}
 
 
 class ScanJob(Job):
@@ -75,11 +96,6 @@ class ScanJob(Job):
         )
 
     def settings(self) -> dict[str, Any]:
-        geometry = (
-            vars(self.scan.geometry)
-            if isinstance(self.scan.geometry, ScanGeometry)
-            else {"rays": self.scan.geometry.shape}
-        )
         command = "mar" if self._mar else "fbp" if self._recipe.is_fbp else "reconstruct"
         grid = {
             "size": self._grid[0],
@@ -87,7 +103,7 @@ class ScanJob(Job):
             "slices": len(self.scan),
             "positions": self.scan.positions,
         }
-        return storable({"command": command, **grid, **geometry, **self._options})
+        return storable({"command": command, **grid, **geometry_settings(self.scan), **self._options})
 
     def read(self, index: int) -> np.ndarray:
         return self.scan[index].data
@@ -109,7 +125,8 @@ class ScanJob(Job):
                 problem = error
         if not samples:
             raise problem or ValueError("no slice has a usable ray")
-        self.shared = {"extend": max(Field(self.radon, s, self._options["extend"]).margin for s in samples.values())}
+        fields = (Field.extending(as_projector(self.radon), s, self._options["extend"]) for s in samples.values())
+        self.shared = {"extend": max(field.margin for field in fields)}
         by_fullness = sorted(samples, key=lambda index: -float(np.mean(np.square(samples[index], dtype=float))))
         if self._mar:
             self._share_for_metal(by_fullness)
@@ -149,11 +166,7 @@ class ScanJob(Job):
         return result
 
     def before(self, index: int) -> np.ndarray:
-        values = self.read(index)
-        filled = fill_gaps(values, np.isnan(values))
-        if isinstance(self.scan.geometry, ScanGeometry):
-            return to_numpy(back_project_filtered(self.radon, Rays(filled)).image)
-        return to_numpy(self.radon.adjoint(filled))
+        return first_look(self.radon, self.read(index))
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         if self.scan.planes is not None:

@@ -11,14 +11,14 @@ from odl_tvmar import reduce_metal_artifacts
 from odl_tvmar.io import read_scan
 from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.metal.case import Case
-from odl_tvmar.metal.clipped import find_metal
-from odl_tvmar.metal.hardening import MetalModel
+from odl_tvmar.metal.from_images.clipped import find_metal
+from odl_tvmar.metal.from_images.streaks import fitted_streaks
+from odl_tvmar.metal.from_sinograms.hardening import MetalModel
+from odl_tvmar.metal.from_sinograms.scatter import remove_scatter
+from odl_tvmar.metal.from_sinograms.trace import Trace
+from odl_tvmar.metal.from_sinograms.trust import TraceTrust, drift_reach
 from odl_tvmar.metal.holes import Floor
 from odl_tvmar.metal.scanner import Scanner, dilate
-from odl_tvmar.metal.scatter import remove_scatter
-from odl_tvmar.metal.streaks import fitted_streaks
-from odl_tvmar.metal.trace import Trace
-from odl_tvmar.metal.trust import TraceTrust, drift_reach
 from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan

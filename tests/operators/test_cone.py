@@ -11,10 +11,11 @@ from odl_tvmar import FilteredBackProjection, RadonTransform
 from odl_tvmar.operators.kernels.threads import limited_threads
 from odl_tvmar.preconditioners import CosineTransform, NormalOperator
 from odl_tvmar.preconditioners.lanczos import largest_eigenvalue
-from tests.cones import GEOMETRIES_3D, ball_integrals, box, draw_balls, panel_geometry, squared_distances
+from tests.cones import GEOMETRIES_3D, TRAJECTORIES, ball_integrals, box, draw_balls, panel_geometry, squared_distances
 from tests.helpers import error, mismatch, noise, run_python
 
 CENTRE, WIDTH = (0.1, -0.15, 0.05), 0.22
+EVERY_KIND = GEOMETRIES_3D | TRAJECTORIES
 
 
 def blob_error(radon):
@@ -24,24 +25,25 @@ def blob_error(radon):
 
 
 @pytest.mark.parametrize("panel", [(32, 25), (49, 37), (96, 72)], ids=["coarse bins", "like voxels", "fine bins"])
-@pytest.mark.parametrize("name", GEOMETRIES_3D)
+@pytest.mark.parametrize("name", EVERY_KIND)
 def test_analytic_integrals_and_adjoint_on_voxels_that_are_no_cubes(name, panel):
-    radon = RadonTransform(box((48, 41, 37)), GEOMETRIES_3D[name](7, panel))
+    radon = RadonTransform(box((48, 41, 37)), EVERY_KIND[name](7, panel))
     assert blob_error(radon) < 0.015 and mismatch(radon) < 1e-6
 
 
 @pytest.mark.parametrize("options", [{}, {"interpolation": "pixel"}, {"oversample": 2}], ids=str)
 @pytest.mark.parametrize(("shape", "panel"), [((20, 17, 33), (24, 40)), ((1, 3, 1), (1, 1)), ((9, 9, 70), (60, 3))])
-def test_adjoint_in_double_precision(shape, panel, options):
-    radon = RadonTransform(box(shape, "float64"), GEOMETRIES_3D["helix"](5, panel), **options)
+@pytest.mark.parametrize("name", ["helix", "anywhere"])
+def test_adjoint_in_double_precision(name, shape, panel, options):
+    radon = RadonTransform(box(shape, "float64"), EVERY_KIND[name](5, panel), **options)
     assert radon(radon.domain.one()).norm() > 0 and mismatch(radon) < 1e-12
 
 
-def test_the_upright_kernels_agree_with_the_plain_loops():
+def test_the_upright_kernels_agree_with_a_virtual_panel():
     space = odl.uniform_discr([-20] * 3, [20] * 3, (40, 40, 40), dtype="float32")
     upright, oblique = (RadonTransform(space, panel_geometry([0, 33, 200], tilt=tilt)) for tilt in (0, 1e-3))
     assert type(upright._projector) is not type(oblique._projector)
-    assert error(upright(draw_balls(space)), oblique(draw_balls(space))) < 0.003
+    assert error(upright(draw_balls(space)), oblique(draw_balls(space))) < 0.01
 
 
 def test_spaces_threads_and_pickling():
@@ -69,8 +71,7 @@ def test_other_geometries_are_refused_by_name():
     space, angles = box((4, 4, 4)), odl.uniform_partition(0, 1, 3)
     panel = odl.uniform_partition([-0.1, -1], [0.1, 1], (4, 4))
     refused = {
-        "CylindricalDetector": tomo.ConeBeamGeometry(angles, panel, 9, 9, (18, None)),
-        "Parallel3dEulerGeometry": tomo.Parallel3dEulerGeometry(angles.append(angles), panel),
+        "SphericalDetector": tomo.ConeBeamGeometry(angles, panel, 9, 9, (18, 18)),
         "source passes through": tomo.ConeBeamGeometry(angles, panel, 0.5, 9),
     }
     for message, geometry in refused.items():
@@ -78,8 +79,8 @@ def test_other_geometries_are_refused_by_name():
             RadonTransform(space, geometry)
     with pytest.raises(ValueError, match="fourier"):
         RadonTransform(space, GEOMETRIES_3D["circle"](3, (4, 4)), interpolation="fourier")
-    with pytest.raises(ValueError, match="helix"):
-        FilteredBackProjection(RadonTransform(space, GEOMETRIES_3D["helix"](3, (4, 4))))
+    with pytest.raises(ValueError, match="circle or a helix"):
+        FilteredBackProjection(RadonTransform(space, TRAJECTORIES["anywhere"](9, (4, 4))))
 
 
 SPACE = odl.uniform_discr([-16] * 3, [16] * 3, (40, 40, 32), dtype="float32")

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from odl.applications import tomo
 
 from odl_tvmar import RadonTransform
-from odl_tvmar.operators.geometry import flat_fan_table
+from odl_tvmar.operators import VectorGeometry
+from odl_tvmar.operators.grid import Grid
 from odl_tvmar.operators.kernels.flat_fan import FlatFanBackProjector
+from odl_tvmar.operators.planar import index_matrices
 from tests.helpers import fan, noise, parallel, plain_matrix, square, values
 
 
@@ -53,7 +55,8 @@ def test_image_of_several_blocks(geometry):
 def test_the_flat_fans_back_projection_matches_definition(bins, source, dtype):
     space = odl.uniform_discr([-1, -0.8], [1, 0.8], (75, 61), dtype=dtype)
     detector = odl.uniform_partition(-2.2, 1.4, bins)
-    table = flat_fan_table(space, tomo.FanBeamGeometry(odl.uniform_partition(0, 6, 53), detector, source, 3))[0]
+    vectors = VectorGeometry.from_odl(tomo.FanBeamGeometry(odl.uniform_partition(0, 6, 53), detector, source, 3))
+    table = index_matrices(Grid.of(space), vectors).reshape(53, 6)
     sinogram, actual = np.random.default_rng(0).normal(size=(53, bins)).astype(dtype), np.empty(space.shape, dtype)
     projector = FlatFanBackProjector(table, space.shape, dtype)
     assert projector.is_clear

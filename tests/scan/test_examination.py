@@ -8,8 +8,8 @@ from odl_tvmar import FilteredBackProjection, reconstruct
 from odl_tvmar.cli import main
 from odl_tvmar.io import FileError, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry, correct_hardening, examine
-from odl_tvmar.scan.counts import looks_like_counts
-from odl_tvmar.scan.mending import mend
+from odl_tvmar.scan.calibration.counts import looks_like_counts
+from odl_tvmar.scan.examining.mending import mend
 from odl_tvmar.scan.scan import square_grid
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.ellipses import Ellipse, draw_ellipses

@@ -10,6 +10,8 @@ from ..archives import is_archive
 from ..contents import Contents
 from ..errors import check_readable
 from ..read_options import ReadOptions
+from . import zeiss
+from .ct_pd import is_projection_data, read_projection_data
 from .data_exchange import read_data_exchange
 from .dicom_files import is_dicom
 from .hdf5 import read_dataset
@@ -42,6 +44,7 @@ _READERS: dict[str, Reader] = {
     ".npz": read_npz,
     ".mat": read_matlab,
     ".ptr": read_ptr,
+    **dict.fromkeys(zeiss.SUFFIXES, zeiss.read_txrm),
     **dict.fromkeys(HEADER_SUFFIXES, read_scanner_header),
     **dict.fromkeys(SUFFIXES, read_picture_file),
     **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nx", ".nxs"), _read_any_hdf5),
@@ -52,8 +55,13 @@ _READERS: dict[str, Reader] = {
 def read_file(path: Path, options: ReadOptions) -> Contents | Scan:
     check_readable(path)
     if name := volume_format(path):
-        raise ValueError(f"{name} files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
+        raise ValueError(
+            f"{name} files hold images, whose metal artifacts `tvmar mar` can reduce; "
+            "if these are projections, give RTK's XML as `geometry_file`"
+        )
     if path.suffix.lower() not in _READERS and is_dicom(path):
+        if is_projection_data(path):
+            return read_projection_data(path, options)
         raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
     if is_archive(path):
         raise ValueError("the archive holds no DICOM files; unpack a scan first")

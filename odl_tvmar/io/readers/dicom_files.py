@@ -124,7 +124,7 @@ def read_header(path: Path, frame: int | None = None) -> pydicom.Dataset:
     return dataset if frame is None else classic_header(dataset, frame)
 
 
-def _read_whole(path: Path) -> pydicom.Dataset:
+def read_whole(path: Path) -> pydicom.Dataset:
     with open_file(path) as file:
         dataset = _parse(file, path, with_pixels=True)
     if "PixelData" not in dataset:
@@ -136,7 +136,7 @@ def _read_frame(path: Path, frame: int) -> np.ndarray:
     header, end = _parsed_header(path, version_of(path))
     syntax = header.file_meta.TransferSyntaxUID
     if syntax.is_deflated:
-        return pydicom.pixels.pixel_array(_read_whole(path), index=frame)
+        return pydicom.pixels.pixel_array(read_whole(path), index=frame)
     options = pydicom.pixels.as_pixel_options(
         header, transfer_syntax_uid=syntax, pixel_keyword="PixelData", pixel_vr="OW"
     )
@@ -157,7 +157,7 @@ def read_slice(path: Path, frame: int | None = None) -> tuple[pydicom.Dataset, n
         header = classic_header(header, frame or 0)
     if reason := why_not_a_slice(header):
         raise ValueError(reason)
-    dataset = header if is_framed else _read_whole(path)
+    dataset = header if is_framed else read_whole(path)
     check_shape((dataset.Rows, dataset.Columns))
     try:
         return dataset, _read_frame(path, frame or 0) if is_framed else dataset.pixel_array

@@ -11,7 +11,7 @@ import h5py
 import hdf5plugin  # noqa: F401  Registers the LZ4, bitshuffle, Blosc and Zstandard filters.
 import numpy as np
 
-from ...scan.fields import steady_mean
+from ...scan.calibration.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
 from ..errors import check_bytes, check_shape
 from ..read_options import ReadOptions

@@ -2,23 +2,32 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import h5py
 import scipy.sparse
 
+from ...operators.geometry import HANDS, VectorGeometry
 from ...options import one_of
-from ...scan import Cone, Scan, ScanGeometry
-from ...scan.geometry import BEAMS, HANDS, MatrixGeometry, assumed_hand
+from ...scan import Cone, Scan, ScanGeometry, VectorScan
+from ...scan.geometry import BEAMS, MatrixGeometry, assumed_hand
 from ...scan.planes import TiltedPlanes
 from ...scan.stack import Stack
 from ..contents import StoredArray
 from ..errors import check_bytes
-from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLANES, VERSION
+from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLANES, VECTOR_VERSION, VECTORS, VERSION
 from .hdf5 import small_values, stored, text_attribute
 
 
-def _geometry(group: h5py.Group, shape: tuple[int, int]) -> ScanGeometry | MatrixGeometry:
-    if (beam := text_attribute(group, "beam")) != "matrix":
+def _geometry(group: h5py.Group, shape: tuple[int, int]) -> ScanGeometry | MatrixGeometry | VectorGeometry:
+    """``shape`` is that of the data's last two axes."""
+    beam = text_attribute(group, "beam")
+    if beam == "vectors":
+        vectors: dict[str, Any] = {key: small_values(group[key]) for key in VECTORS if key in group}
+        hand = one_of("hand", text_attribute(group.file, "hand"), HANDS)
+        detector = shape if "row_steps" in group else shape[1:]
+        return VectorGeometry(detector, radius=float(group.attrs["radius"]) or None, hand=hand, **vectors)
+    if beam != "matrix":
         numbers = {key: float(group.attrs[key]) for key in NUMBERS}
         return ScanGeometry(small_values(group["angles"]), shape[1], beam=one_of("beam", beam, BEAMS), **numbers)
     check_bytes(sum(group[key].nbytes for key in MATRIX))
@@ -41,18 +50,29 @@ def read_native(path: Path) -> Scan | None:
             if kind.startswith("odl-tvmar"):
                 raise ValueError("this file holds reconstructed images, not a scan")
             return None
-        if (version := file.attrs.get("version")) not in (VERSION, CONE_VERSION):
+        if (version := file.attrs.get("version")) not in (VERSION, CONE_VERSION, VECTOR_VERSION):
             raise ValueError(f"version {version} of the scan layout needs a newer odl-tvmar")
         data = stored(path, file, "line_integrals")
         notes = list(file["notes"].asstr()[:1000])
         if "hand" not in file.attrs and len(data.shape) == 3 and data.shape[0] > 1:
             notes.append(assumed_hand("right"))
+        values = Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data
+        geometry = _geometry(file["geometry"], (data.shape[-2], data.shape[-1]))
+        unit = str(file.attrs["unit"])
+        size = int(file.attrs["size"]) if "size" in file.attrs else None
+        pixel_size = float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None
+        if isinstance(geometry, VectorGeometry) and geometry.ndim == 3:
+            bottom, top = map(float, file.attrs["span"])
+            water = float(file.attrs["water"]) if "water" in file.attrs else None
+            return VectorScan(
+                values, geometry, unit, size=size, pixel_size=pixel_size, notes=notes, span=(bottom, top), water=water
+            )
         return Scan(
-            Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data,
-            _geometry(file["geometry"], (data.shape[-2], data.shape[-1])),
-            str(file.attrs["unit"]),
-            size=int(file.attrs["size"]) if "size" in file.attrs else None,
-            pixel_size=float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None,
+            values,
+            geometry,
+            unit,
+            size=size,
+            pixel_size=pixel_size,
             positions=small_values(file["positions"]) if "positions" in file else None,
             planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
             notes=notes,

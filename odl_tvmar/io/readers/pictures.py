@@ -10,7 +10,7 @@ import imageio.v3
 import numpy as np
 import tifffile
 
-from ...scan.fields import steady_mean
+from ...scan.calibration.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric
 from ..errors import blaming, check_readable, check_shape
 from ..read_options import ReadOptions

@@ -13,7 +13,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from ...scan.examination import parse_repairs
+from ...scan.examining.examination import parse_repairs
 from ..contents import Contents
 from ..errors import blaming
 from ..read_options import ReadOptions

@@ -7,16 +7,16 @@ on the data, and applied only if the views then agree clearly better.
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
 
 from ...scan import ScanGeometry
-from ...scan.direction import least_mismatch
+from ...scan.examining.direction import least_mismatch
 from ..contents import Contents, StoredArray
 from ..errors import blaming
+from ..shifting import moved
 from ..text_files import read_text
 
 _ENDINGS = "_ts.csv", "transform.csv"
@@ -40,27 +40,6 @@ def _read_shifts(path: Path, views: int) -> np.ndarray:
     return shifts
 
 
-@dataclass(frozen=True, eq=False)
-class _Shifted:
-    """Fetches pictures moved by ``[view, (along, across)]``."""
-
-    source: StoredArray
-    shifts: np.ndarray
-
-    def __call__(self, axis: int, begin: int, end: int) -> np.ndarray:
-        if axis == 0:
-            return _moved(self.source.fetch(0, begin, end), self.shifts[begin:end])
-        spare = int(np.abs(self.shifts[:, 0]).max()) + 2
-        first = max(begin - spare, 0)
-        band = self.source.fetch(1, first, min(end + spare, self.source.shape[1]))
-        return _moved(band, self.shifts)[:, begin - first : end - first]
-
-
-def _moved(arrays: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    pairs = zip(arrays, shifts, strict=True)
-    return np.array([scipy.ndimage.shift(array, shift, np.float32, order=1, mode="nearest") for array, shift in pairs])
-
-
 def _best_factor(shifts: np.ndarray, binning: float, mismatch: Callable[[np.ndarray], float]) -> float | None:
     """Return the factor of the shifts that the data shows, which may be zero, or ``None`` if it shows none."""
     if np.ptp(shifts) / binning < _NOTICEABLE:
@@ -75,7 +54,7 @@ def _factors(contents: Contents, array: StoredArray, shifts: np.ndarray, binning
     """Across the axis, opposite rays must agree. Along it, all views have about the same sums over their rows."""
     views = np.arange(0, array.shape[0], array.shape[0] // _MOST_VIEWS + 1)
     lines, profiles = [], []
-    for view in views:
+    for view in views.tolist():
         picture = -np.log(np.maximum(array.take(0, view), 1))
         lines.append(picture.mean(axis=0))
         profiles.append(picture.mean(axis=1))
@@ -85,11 +64,11 @@ def _factors(contents: Contents, array: StoredArray, shifts: np.ndarray, binning
     fan = ScanGeometry(angles[order], array.shape[2], beam="flat", **numbers)
 
     def across(moves: np.ndarray) -> float:
-        return least_mismatch(_moved(np.array(lines), moves)[order], fan)
+        return least_mismatch(moved(np.array(lines), moves)[order], fan)
 
     def along(moves: np.ndarray) -> float:
         # Each shift blurs by its own amount, which a wider blur hides.
-        slopes = scipy.ndimage.gaussian_filter1d(_moved(np.array(profiles), moves), 2, order=1)
+        slopes = scipy.ndimage.gaussian_filter1d(moved(np.array(profiles), moves), 2, order=1)
         return float(slopes.std(axis=0).mean())
 
     return [_best_factor(own, binning, test) for own, test in zip(shifts[views].T, (across, along), strict=True)]
@@ -114,5 +93,5 @@ def undo_drift(contents: Contents, header: Path, binning: float) -> None:
             warnings.warn(f"{problem}, so it is not corrected {name} the axis", stacklevel=2)
     shifts *= [factor or 0 for factor in factors]
     if shifts.any():
-        contents.array = StoredArray(array.path, array.shape, _Shifted(array, shifts[:, ::-1]))
+        contents.shifts = shifts[:, ::-1]
         contents.notes.append(f"a drift of up to {np.abs(shifts).max():.2g} pixels, from {tables[0].name}, was undone")

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from ...operators import VectorGeometry
 from ...scan import Scan, ScanGeometry
 from ..atomic import replacing
-from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLACES, PLANES, VERSION
+from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLACES, PLANES, VECTOR_VERSION, VECTORS, VERSION
 
 
 def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | None = None) -> None:
@@ -19,22 +20,35 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
     ``truth`` holds named arrays to keep with it, such as a simulation's reference image.
     """
     with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
-        file.attrs.update(format=FORMAT, version=VERSION if scan.cone is None else CONE_VERSION, unit=scan.unit)
+        version = VERSION if scan.cone is None else CONE_VERSION
+        if isinstance(scan.geometry, VectorGeometry):
+            version = VECTOR_VERSION
+        file.attrs.update(format=FORMAT, version=version, unit=scan.unit)
         file.attrs["hand"] = scan.hand
         file.attrs.update({key: float(getattr(scan, key)) for key in PLACES})
-        file.attrs.update({key: value for key in ("size", "pixel_size") if (value := getattr(scan, key)) is not None})
+        for key in "size", "pixel_size", "water", "span":
+            if (value := getattr(scan, key, None)) is not None:
+                file.attrs[key] = value
         file["notes"] = np.array(
             [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
         )
-        chunks = (1, *scan.geometry.shape) if scan.is_stack else scan.geometry.shape
-        data = file.create_dataset("line_integrals", scan.data.shape, "float32", chunks=chunks, fletcher32=True)
-        for index in range(len(scan)):
-            data[index if scan.is_stack else ()] = scan[index].data
+        shape = scan.data.shape
+        data = file.create_dataset(
+            "line_integrals", shape, "float32", chunks=(1, *shape[-2:])[-len(shape) :], fletcher32=True
+        )
+        if scan.is_stack:
+            for index in range(shape[0]):
+                data[index] = scan.data[index]
+        else:
+            data[()] = scan.data
         geometry = file.create_group("geometry")
         if isinstance(scan.geometry, ScanGeometry):
             geometry["angles"] = scan.geometry.angles
             geometry.attrs.update({key: getattr(scan.geometry, key) or 0.0 for key in NUMBERS}, beam=scan.geometry.beam)
             geometry.attrs["centre"] = scan.geometry.axis_bin
+        elif isinstance(scan.geometry, VectorGeometry):
+            geometry.attrs.update(beam="vectors", radius=scan.geometry.radius or 0.0)
+            geometry.update({key: value for key in VECTORS if (value := getattr(scan.geometry, key)) is not None})
         else:
             matrix = scipy.sparse.csc_array(scan.geometry.matrix)
             geometry.attrs["beam"] = "matrix"

@@ -302,6 +302,14 @@ class ConeProjector:
             np.zeros(_HIGH_ROW + _TILE, np.int64),
         )
 
+    def _read_out(self, view: int, panel: np.ndarray, sinogram: np.ndarray) -> None:
+        """Turn one view's sums over the voxels into its line integrals."""
+        _times_lengths(self._views.table[view], panel, self._views.rows, sinogram[view])
+
+    def _load(self, view: int, sinogram: np.ndarray, panel: np.ndarray) -> None:
+        """The transpose of `_read_out`."""
+        _times_lengths(self._views.table[view], sinogram[view], self._views.rows, panel)
+
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         views, lanes, step = self._views, self._lanes, 1 / self._rises[0]
         margin = round_up(math.ceil((lanes + 1) * step) + 3, lanes)
@@ -314,24 +322,27 @@ class ConeProjector:
             for first in range(begin, end, _GROUP):
                 group = views.table[first : min(first + _GROUP, end)]
                 project(image, group, self._is_joseph, views.rows, margin, (*scratch, *self._tables()), panels)
-                for n, view in enumerate(group):
-                    _times_lengths(view, inner[n], views.rows, out[first + n])
+                for n in range(len(group)):
+                    self._read_out(first + n, inner[n], out)
                 panels.fill(0)
 
         run_in_parts(project_views, len(views.table), self._work * len(views.table))
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
         out.fill(0)
-        self.add_back(sinogram, 0, out)
+        self._add_back(sinogram, range(len(self._views.table)), out, is_feldkamp=False)
 
-    def add_back(self, sinogram: np.ndarray, first_view: int, out: np.ndarray, is_feldkamp: bool = False) -> None:
-        """Add the transpose for some views. Feldkamp's form interpolates the rows, and weights by ``1 / depth²``."""
+    def add_feldkamp(self, panels: np.ndarray, first_view: int, out: np.ndarray) -> None:
+        """Add the back-projection of some views that interpolates the rows, and weights by ``1 / depth²``."""
+        self._add_back(panels, range(first_view, first_view + len(panels)), out, is_feldkamp=True)
+
+    def _add_back(self, sinogram: np.ndarray, chosen: range, out: np.ndarray, is_feldkamp: bool) -> None:
         views, lanes, rise = self._views, self._lanes, self._rises[1]
         row_taps = 2 if is_feldkamp else math.ceil(2 * rise + 1e-9)
         margin = round_up(math.ceil((lanes + 3) * max(rise, 1)) + 3, lanes)
         windows = windows_for((lanes - 1) * rise + 1.01 + row_taps, self._dtype)
         back_project = _back_kernel(lanes, windows, _unrolled(self._taps))
-        panels, inner = self._panels(min(_GROUP, len(sinogram)))
+        panels, inner = self._panels(min(_GROUP, len(chosen)))
         options = self._is_joseph, is_feldkamp, views.rows
 
         def load_views(begin: int, end: int) -> None:
@@ -339,7 +350,7 @@ class ConeProjector:
                 if is_feldkamp:
                     inner[n, :, : views.rows] = sinogram[first + n]
                 else:
-                    _times_lengths(group[n], sinogram[first + n], views.rows, inner[n])
+                    self._load(first + n, sinogram, inner[n])
 
         def add_tiles(begin: int, end: int) -> None:
             tile = aligned_zeros(_TILE, views.shape[2] + lanes, self._dtype)
@@ -347,7 +358,7 @@ class ConeProjector:
             back_project(panels, group, options, begin, end, margin, (tile, line, *self._tables()), out)
 
         tiles = math.prod(round_up(n, _SIDE) // _SIDE for n in views.shape[:2])
-        for first in range(0, len(sinogram), _GROUP):
-            group = views.table[first_view + first : first_view + min(first + _GROUP, len(sinogram))]
+        for first in range(0, len(chosen), _GROUP):
+            group = views.table[chosen.start : chosen.stop][first : first + _GROUP]
             run_in_parts(load_views, len(group), 8 * len(group) * sinogram[0].size)
             run_in_parts(add_tiles, tiles, self._work * len(group))

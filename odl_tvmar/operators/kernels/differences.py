@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import Tensor, is_tensor
 from .compiler import kernel
 
 
@@ -35,9 +36,19 @@ def _along(axis: int, function: Any, values: np.ndarray, scale: float, out: np.n
     function(values.reshape(blocks, -1), stride, values.dtype.type(scale), out.reshape(blocks, -1))
 
 
-def difference(values: np.ndarray, axis: int, scale: float, out: np.ndarray) -> None:
-    _along(axis, _difference, values, scale, out)
+def difference(values: Tensor, axis: int, scale: float, out: Tensor) -> None:
+    """Both are arrays, or both tensors."""
+    if not is_tensor(values):
+        _along(axis, _difference, values, scale, out)
+        return
+    out.movedim(axis, 0)[:-1] = scale * values.movedim(axis, 0).diff(dim=0)
+    out.movedim(axis, 0)[-1] = 0
 
 
-def add_transposed_difference(values: np.ndarray, axis: int, scale: float, out: np.ndarray) -> None:
-    _along(axis, _add_transpose, values, scale, out)
+def add_transposed_difference(values: Tensor, axis: int, scale: float, out: Tensor) -> None:
+    if not is_tensor(values):
+        _along(axis, _add_transpose, values, scale, out)
+        return
+    inner = scale * values.movedim(axis, 0)[:-1]
+    out.movedim(axis, 0)[:-1] -= inner
+    out.movedim(axis, 0)[1:] += inner

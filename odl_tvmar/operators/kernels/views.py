@@ -79,21 +79,7 @@ class ConeViews:
         return float(np.max(widths / depths.min(axis=1))), (float(rises.min()), float(rises.max()))
 
 
-@dataclass(frozen=True)
-class ObliqueViews:
-    """Ray ``[v, b, r]`` passes through ``(1, b, r) @ table[v, :3]`` along ``(1, b, r) @ table[v, 3:]``."""
-
-    shape: tuple[int, ...]
-    panel: tuple[int, ...]
-    cell_sides: np.ndarray
-    table: np.ndarray
-
-    @property
-    def sinogram_shape(self) -> tuple[int, ...]:
-        return len(self.table), *self.panel
-
-
-class Projector(Protocol):
+class Kernel(Protocol):
     """A matrix and its plain transpose. ``out`` is C-contiguous and is overwritten."""
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None: ...

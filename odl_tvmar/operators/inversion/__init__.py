@@ -1,0 +1,1 @@
+"""The steps of filtered back-projection for each kind of scan. `FilteredBackProjection` chooses among them."""

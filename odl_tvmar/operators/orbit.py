@@ -1,0 +1,218 @@
+"""The rotation in a scan's vectors, if it has one: a circle, a helix, or laminography's tilted circle."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Space
+from .conversion import lengths, unit
+from .geometry import VectorGeometry, Views
+
+_WOBBLE = 0.03
+"""How far sources may lie from a circle or a helix, as a share of its radius."""
+_FURTHEST_AXIS = 3.0
+"""In distances from the source to the detector. A path that bends less is a line."""
+_SNAP = 1e-3
+"""In radians: an axis this near to one of the grid's is taken to be it."""
+_UPRIGHT = np.sin(np.radians(12))
+_PLANAR = np.sin(np.radians(1))
+_LEAST_RISE = 0.1
+"""A source that rises by less than this share of the detector's height stays on a circle."""
+
+
+@dataclass(frozen=True, eq=False)
+class Orbit:
+    """``frame`` has the unit axes as rows, with the axis of rotation last. The rest is given in that frame."""
+
+    vectors: VectorGeometry
+    frame: np.ndarray
+    centre: np.ndarray
+    """Where the axis crosses the plane of rotation."""
+    angles: np.ndarray
+    feed: float = 0.0
+    """A helix's rise in one turn."""
+
+    @cached_property
+    def plane(self) -> VectorGeometry:
+        """The middle row's rays, as seen from along the axis."""
+        return self.vectors if self.vectors.ndim == 2 else self.vectors.in_frame(self.frame[:2])
+
+    @property
+    def tangents(self) -> np.ndarray:
+        """The unit vectors along which the scanner moves, in the grid's own frame."""
+        return np.column_stack([np.cos(self.angles), np.sin(self.angles)]) @ self.frame[:2]
+
+    @property
+    def is_swapped(self) -> bool:
+        """Whether a flat panel's second index is the one that runs across the axis."""
+        shares = [np.abs(np.vecdot(unit(step), self.tangents)).mean() for step in self.vectors.steps]
+        return self.vectors.radius is None and shares[-1] > shares[0]
+
+    def lean(self) -> float:
+        """Return the sine of the largest angle by which the rows leave the axis, or the columns its plane."""
+        if self.vectors.row_steps is None:
+            return 0.0
+        of_rows = lengths(unit(self.vectors.row_steps) @ self.frame[:2].T)
+        return float(max(of_rows.max(), np.abs(unit(self.vectors.column_steps) @ self.frame[2]).max()))
+
+    @property
+    def is_about_z(self) -> bool:
+        return np.array_equal(self.frame, np.eye(len(self.frame)))
+
+    @cached_property
+    def is_upright(self) -> bool:
+        """Whether the scan turns about z, with rows along z, so that each row is much like a 2-D scan."""
+        return self.is_about_z and self.lean() < _UPRIGHT
+
+    @cached_property
+    def is_planar(self) -> bool:
+        """Whether it is 2-D or an upright circle, so that the row level with the source is a 2-D scan."""
+        return self.is_about_z and self.lean() < _PLANAR and not self.feed
+
+    def offsets(self, columns: ArrayLike, centre: ArrayLike | None = None, views: Views = slice(1)) -> np.ndarray:
+        """Return the signed distances of rays from the axis or from ``centre``, as ``[view, n]``."""
+        plane = self.plane[views]
+        x, y = np.moveaxis(plane.points(columns) - (self.centre if centre is None else np.asarray(centre)), 2, 0)
+        along_x, along_y = np.moveaxis(unit(plane.rays(columns)), 2, 0)
+        return x * along_y - y * along_x
+
+    def edges(self, centre: ArrayLike | None = None) -> np.ndarray:
+        """Return the first view's `offsets` at the edges of its columns."""
+        return self.offsets(np.arange(self.vectors.detector_shape[0] + 1) - 0.5, centre)[0]
+
+    def row_heights(self, radius: float, centre: ArrayLike | None = None) -> np.ndarray:
+        """Return the lowest and highest z that each row meets within a radius of the axis: ``[end, view, row]``."""
+        vectors = self.vectors
+        columns, rows = vectors.detector_shape
+        assert vectors.row_steps is not None
+        outward = unit(vectors.normals[:, :2])
+        middle = self.centre if centre is None else np.asarray(centre)
+        to_detector = np.vecdot(vectors.centres[:, :2] - middle, -outward)[:, None]
+        approach = np.vecdot(vectors.headings[:, :2], -outward)[:, None]
+        rises = np.outer(vectors.row_steps[:, 2], np.arange(rows) - (rows - 1) / 2)
+        slopes = (vectors.headings[:, 2:] + (0 if vectors.is_parallel else rises)) / approach
+        spread = radius * np.abs(slopes) + np.abs(vectors.column_steps[:, 2:]) * columns / 2
+        at_axis = vectors.centres[:, 2:] + rises - slopes * to_detector
+        return np.array([at_axis - spread, at_axis + spread])
+
+    def field_of_view(self, space: Space) -> np.ndarray:
+        """Return the pixels within the detector's furthest reach from the axis."""
+        square = 0
+        for axis, middle in zip(self.frame[:2], self.centre, strict=True):
+            square = square + (sum(a * x for a, x in zip(axis, space.meshgrid, strict=True) if a) - middle) ** 2
+        return np.asarray(square <= np.abs(self.edges()).max() ** 2)
+
+    def always_seen(self, space: Space) -> np.ndarray:
+        """Return the voxels of an upright cone beam's field of view that no view leaves above or below its rows."""
+        if space.ndim == 2 or not self.is_upright or self.vectors.sources is None:
+            return np.ones((1,) * space.ndim, bool)
+        if self.feed:
+            return self.field_of_view(space)
+        x, y, z = space.meshgrid
+        source = self.vectors.sources[0]
+        nearness = 1 - np.hypot(x - self.centre[0], y - self.centre[1]) / lengths(source[:2] - self.centre)
+        at_axis = np.median(self.row_heights(0)[0], axis=0) - source[2]
+        half_row = np.ptp(at_axis) / max(len(at_axis) - 1, 1) / 2
+        is_above = z - source[2] >= nearness * (at_axis.min() - half_row)
+        is_below = z - source[2] <= nearness * (at_axis.max() + half_row)
+        return self.field_of_view(space) & is_above & is_below
+
+    def facing(self) -> "Orbit":
+        """Return a flat panel that holds the detector's rays, with its columns along the motion."""
+        vectors = self.vectors
+        across = self.tangents
+        up = np.broadcast_to(self.frame[2], across.shape)
+        if np.abs(unit(vectors.headings) @ self.frame[2]).max() > np.sin(np.pi / 6):
+            up = unit(np.cross(across, vectors.headings))
+        pitches = [lengths(step).mean() for step in vectors.steps]
+        panel = replace(vectors, detector_shape=(1, 1), radius=None)
+        panel = replace(panel, column_steps=pitches[0] * across, row_steps=pitches[1] * up)
+        places = panel.locate(outline(vectors))[:2]
+        middles = (places.min(axis=2) + places.max(axis=2))[..., None] / 2
+        shape = np.rint(np.ptp(places, axis=2).max(axis=1)).astype(int) + 1
+        centres = panel.centres + middles[0] * panel.steps[0] + middles[1] * panel.steps[1]
+        return replace(self, vectors=replace(panel, detector_shape=tuple(shape), centres=centres))
+
+
+def outline(vectors: VectorGeometry) -> np.ndarray:
+    """Return some points along a panel's first and last row."""
+    columns, rows = vectors.detector_shape
+    return vectors.points(np.tile(np.linspace(0, columns - 1, 9), 2), np.repeat([0, rows - 1], 9))
+
+
+def _frame_around(axis: np.ndarray) -> np.ndarray:
+    """Return right-handed unit axes that end with this one, or with its negative."""
+    nearest = int(np.argmax(np.abs(axis)))
+    axis = unit(axis) * np.sign(axis[nearest])
+    grid = np.roll(np.eye(3), 2 - nearest, axis=0)
+    if lengths(axis - grid[2]) < _SNAP:
+        return grid
+    first = unit(grid[0] - axis * (grid[0] @ axis))
+    return np.array([first, np.cross(axis, first), axis])
+
+
+def _possible_frames(vectors: VectorGeometry) -> list[np.ndarray]:
+    if vectors.ndim == 2:
+        return [np.eye(2)]
+    if vectors.pivot is not None:
+        return [_frame_around(vectors.pivot[1])]
+    # A circle's sources lie in a plane, and so do a helix's steps from view to view.
+    path = vectors.headings if vectors.sources is None else vectors.sources
+    moves = np.diff(path, axis=0)
+    axes = [*np.eye(3)[::-1], *(step.mean(axis=0) for step in vectors.steps)]
+    axes += [np.linalg.eigh(np.cov(points.T))[1][:, 0] for points in (path, moves) if len(points) > 2]
+    return [_frame_around(axis) for axis in axes if axis.any()]
+
+
+def _centre(vectors: VectorGeometry, frame: np.ndarray) -> np.ndarray:
+    if vectors.pivot is not None:
+        return frame[:2] @ np.atleast_2d(vectors.pivot)[0]
+    if vectors.sources is None:
+        # The middle ray keeps its distance from the axis.
+        terms = unit(vectors.headings @ frame[:2].T + 1e-300)[:, ::-1] * (1, -1)
+        wanted = np.vecdot(terms, vectors.centres @ frame[:2].T)
+    else:
+        terms = 2 * vectors.sources @ frame[:2].T
+        wanted = np.vecdot(terms, terms) / 4
+    return np.linalg.lstsq(terms - terms.mean(axis=0), wanted - wanted.mean(), rcond=1e-9)[0]
+
+
+def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> tuple[float, Orbit]:
+    """Return the orbit about a frame's axis, and how far the views lie from it, as a share of its radius."""
+    centre = _centre(vectors, frame)
+    if vectors.sources is None:
+        inward = vectors.headings @ frame[:2].T
+        heights = vectors.centres @ frame[-1]
+    else:
+        inward = centre - vectors.sources @ frame[:2].T
+        heights = vectors.sources @ frame[-1]
+    radii = lengths(inward)
+    angles = np.unwrap(np.arctan2(-inward[:, 0], inward[:, 1]))
+    is_facing = np.all(np.vecdot(inward, vectors.headings @ frame[:2].T) > 0)
+    if not is_facing or radii.max() > _FURTHEST_AXIS * lengths(vectors.headings).max():
+        return np.inf, Orbit(vectors, frame, centre, angles)
+    misses = [radii.std()]
+    feed = 0.0
+    if vectors.ndim == 3 and np.ptp(angles) > 0:
+        slope = np.cov(angles, heights)[0, 1] / np.var(angles, ddof=1)
+        coverage = max(
+            np.abs(s @ frame[2]).mean() * n for s, n in zip(vectors.steps, vectors.detector_shape, strict=True)
+        )
+        if abs(slope) * np.ptp(angles) > _LEAST_RISE * coverage:
+            feed = 2 * np.pi * float(slope)
+        misses.append(np.std(vectors.headings @ frame[2] if vectors.is_parallel else heights - slope * angles))
+    return float(max(misses) / radii.mean()), Orbit(vectors, frame, centre, angles, feed)
+
+
+def orbit_of(vectors: VectorGeometry) -> Orbit | None:
+    """Return the scan's rotation, or ``None`` if its views follow no circle or helix. It is kept with the vectors."""
+    if "_orbit" not in vars(vectors):
+        fits = [_fitted(vectors, frame) for frame in _possible_frames(vectors)]
+        least = min(miss for miss, _ in fits)
+        # Of axes that fit about equally, the plainest comes first.
+        best = next(orbit for miss, orbit in fits if miss <= 1.5 * least + 1e-9)
+        is_known = vectors.pivot is not None and least < np.inf
+        vars(vectors)["_orbit"] = best if is_known or least < _WOBBLE else None
+    return vars(vectors)["_orbit"]

@@ -1,0 +1,74 @@
+"""Beam hardening in an object of one material, which makes its middle look less dense than its rim."""
+
+from functools import partial
+from typing import Literal
+
+import numpy as np
+import scipy.ndimage
+
+from ...operators import FilteredBackProjection
+from ...options import one_of, positive
+from ..gaps import fill_gaps
+from ..resampling.rebinning import covered_arc
+from ..scan import Scan
+from ..stack import map_slices
+
+_SIDE, _SAMPLES, _ROUNDS = 256, 5, 10
+_STRONGEST = 2.0
+"""The most that the correction adds to the deepest ray, as a multiple of it."""
+
+
+def straightened(strength: float, sinogram: np.ndarray) -> np.ndarray:
+    return sinogram + np.float32(strength) * np.maximum(sinogram, 0) ** 2
+
+
+def _material_and_air(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels well inside the material, and those in the air near it."""
+    level = float(np.percentile(image, 99))
+    for _ in range(_ROUNDS):
+        level = float(np.median(image[image >= level / 2]))
+    is_solid = image > level / 2
+    depth, distance = (scipy.ndimage.distance_transform_edt(mask) for mask in (is_solid, ~is_solid))
+    return depth > 2.5, (distance > 2.5) & (distance < len(image) / 10)
+
+
+def find_hardening(one: Scan) -> float:
+    """Return the strength that makes the material most even and the air around it most empty.
+
+    FBP is linear, so this is a fit of two images (Kachelrieß, Sourbelle and Kalender, 2006). Its weights ignore
+    pores and inclusions.
+    """
+    if covered_arc(one.rays.angles) < 0.97 * np.pi:
+        raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
+    sinogram, size = fill_gaps(one.data, one.unusable), min(one.grid()[0], _SIDE)
+    deepest = float(np.percentile(sinogram, 99.5))
+    invert = FilteredBackProjection(one.operator(size), "hann", min(size / one.rays.bins, 1))
+    plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
+    material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)
+    if material.sum() < 50:
+        raise ValueError("`hardening` needs an object that is solid over more than a few pixels")
+    judged = material | air
+    # The deepest ray stays as it is, or else noise would favour whatever makes the image faint.
+    terms = np.column_stack([(plain - squared / deepest)[judged], material[judged] * plain[material].mean()])
+    wanted, weights = plain[judged].astype(float), np.ones(len(terms))
+    for _ in range(_ROUNDS):
+        factors = np.linalg.lstsq(terms * weights[:, None], wanted * weights)[0]
+        misfit = np.abs(wanted - terms @ factors)
+        weights = 1 / np.hypot(1, misfit / (2 * np.median(misfit) + 1e-30))
+    share = float(np.clip(factors[0], 0, _STRONGEST / (1 + _STRONGEST)))
+    return share / (1 - share) / deepest
+
+
+def correct_hardening(scan: Scan, strength: float | Literal["auto"] = "auto") -> Scan:
+    """Replace each line integral ``f`` by ``f + strength · f²``, which removes cupping in one material.
+
+    The image then shows the attenuation of a thin piece. ``"auto"`` finds one strength, from the fullest of a few
+    slices.
+    """
+    if isinstance(strength, str):
+        one_of("hardening", strength, ["auto"])
+        samples = (scan[n] for n in {(2 * n + 1) * len(scan) // (2 * _SAMPLES) for n in range(_SAMPLES)})
+        strength = find_hardening(max(samples, key=lambda one: float(np.nansum(np.square(one.data, dtype=float)))))
+    strength = positive("hardening", strength, or_zero=True)
+    note = f"hardening corrected with strength {strength:.4g}"
+    return scan.changed(map_slices(scan.data, partial(straightened, strength)), note=note)

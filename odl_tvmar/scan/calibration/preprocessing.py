@@ -1,0 +1,60 @@
+"""From detector counts to clean line integrals."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...extras import require
+from ..gaps import fill_gaps
+from ..scan import Scan
+from ..stack import map_slices
+from .fields import lost_in_noise
+
+
+def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> np.ndarray:
+    """Return ``−log((counts − dark) / (flat − dark))`` for one sinogram, with NaN where that has no meaning.
+
+    That is the case for starved rays (at or below the dark level), for dead pixels (whose flat exceeds their dark by
+    no more than noise), and for pixels stuck at one value while their neighbours change.
+
+    Examples
+    --------
+    >>> line_integrals([[110, 10, 50]], flat=[110, 110, 10], dark=10).tolist()
+    [[0.0, nan, nan]]
+    """
+    counts = np.asarray(counts, dtype=np.float32)
+    signal, open_beam = (
+        counts - np.asarray(dark, np.float32),
+        np.asarray(flat, np.float32) - np.asarray(dark, np.float32),
+    )
+    with np.errstate(all="ignore"):
+        integrals = np.log(open_beam / signal)
+    integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
+    integrals[:, stuck_bins(counts) | lost_in_noise(counts, open_beam)] = np.nan
+    return integrals
+
+
+def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
+    """Say which bins hold one value in all views, away from the values that the changing bins on both sides take."""
+    stuck = np.zeros(sinogram.shape[1], bool)
+    with np.errstate(invalid="ignore"):
+        low, high = np.fmin.reduce(sinogram), np.fmax.reduce(sinogram)
+    changing = np.flatnonzero(high > low)
+    if len(sinogram) >= 8 and len(changing):
+        for bin_ in np.flatnonzero(high == low):
+            place = np.searchsorted(changing, bin_)
+            sides = changing[max(place - 1, 0) : place + 1]
+            is_enclosed = len(sides) == 2 and sides[1] - sides[0] <= 4
+            stuck[bin_] = is_enclosed and not np.any(np.mean(sinogram[:, sides] == low[bin_], axis=0) > 0.2)
+    return stuck
+
+
+def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
+    removal = require("algotom.prep.removal", "rings", "ring removal")
+    gaps, width = np.isnan(sinogram), max(5, sinogram.shape[1] // 60 * 2 + 1)
+    return np.where(gaps, np.nan, removal.remove_stripe_based_sorting(fill_gaps(sinogram, gaps), width))
+
+
+def remove_rings(scan: Scan) -> Scan:
+    """Remove the stripes that cause rings, by Algotom's sorting method. Round features on the axis fade with them."""
+    require("algotom.prep.removal", "rings", "ring removal")
+    return scan.changed(map_slices(scan.data, _without_stripes), note="rings removed")

@@ -1,0 +1,1 @@
+"""Finding and repairing a scan's flaws, and what its geometry leaves open."""

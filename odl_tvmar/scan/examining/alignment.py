@@ -1,0 +1,95 @@
+"""Settling where the rotation axis lies in each slice."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import scipy.ndimage
+
+from ..gaps import fill_gaps
+from ..scan import Scan
+from ..stack import Stack
+from .centre import find_centre
+from .symmetry import CLEAR, Match, mirror_centre
+
+_ROWS = 5
+"""So many slices are looked at for a tilt."""
+_NOTICEABLE = 0.5
+"""In bins."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The axis lies at bin ``centre + tilt · (slice − row)``."""
+
+    centre: float
+    row: int = 0
+    tilt: float = 0.0
+
+    def at(self, row: float) -> float:
+        return self.centre + self.tilt * (row - self.row)
+
+
+def _match(one: Scan) -> Match | None:
+    return mirror_centre(fill_gaps(one.data, one.unusable), one.rays)
+
+
+def best_centre(one: Scan) -> float:
+    """Return `find_centre`'s answer, unless opposite views clearly say otherwise, as they can near a detector's end."""
+    centre, match = find_centre(one), _match(one)
+    if match is not None and match.mismatch < CLEAR / 5 and abs(match.place - centre) > 2 + 4 * match.doubt:
+        return match.place
+    return centre
+
+
+def confirmed_centre(one: Scan) -> float | None:
+    """Return the axis if two methods agree that it is not where the geometry has it."""
+    match, assumed = _match(one), one.rays.axis_bin
+    if match is None or match.mismatch > CLEAR or abs(match.place - assumed) < _NOTICEABLE + match.doubt:
+        return None
+    centre = best_centre(one)
+    agrees = abs(centre - match.place) < max(_NOTICEABLE + match.doubt, abs(centre - assumed) / 4)
+    return centre if agrees and abs(centre - assumed) > _NOTICEABLE else None
+
+
+def with_tilt(scan: Scan, centre: float) -> Axis:
+    """Return the axis through the middle slice's centre, tilted if the other slices' centres clearly line up so."""
+    middle, found = len(scan) // 2, {}
+    rows = np.unique(np.rint(np.linspace(0.1, 0.9, _ROWS) * (len(scan) - 1)).astype(int))
+    for row in rows if len(rows) > 2 else ():
+        try:
+            one = scan[row]
+        except ValueError:
+            continue  # A slice that cannot be read is reported when its turn comes.
+        one = one.changed(one.data, replace(one.rays, centre=centre))
+        if (match := _match(one)) is not None and match.mismatch < CLEAR:
+            found[row] = best_centre(one) if match.doubt > _NOTICEABLE / 5 else match.place
+    if len(found) < 3:
+        return Axis(centre)
+    offsets, places = np.array(list(found)) - middle, np.array(list(found.values()))
+    tilt, level = np.polyfit(offsets, places, 1)
+    change, scatter = abs(tilt) * np.ptp(offsets), np.abs(places - level - tilt * offsets).max()
+    if change > max(_NOTICEABLE, 6 * scatter):
+        return Axis(float(level), middle, float(tilt))
+    if np.ptp(places) > 4 * _NOTICEABLE:
+        span = f"{places.min():.1f} to {places.max():.1f}"
+        warnings.warn(
+            f"the slices' centres range from {span} on no line; set `centre` for each range of `slices`", stacklevel=2
+        )
+    return Axis(centre)
+
+
+def _shifted(source: Stack, shifts: np.ndarray, index: int) -> np.ndarray:
+    sinogram = source[index]
+    gaps, whole = np.isnan(sinogram), round(float(shifts[index]))
+    moved = scipy.ndimage.shift(fill_gaps(sinogram, gaps), (0, shifts[index]), mode="nearest")
+    return np.where(scipy.ndimage.shift(gaps, (0, whole), order=0), np.nan, moved)
+
+
+def aligned(part: Scan, rows: range, axis: Axis) -> Scan:
+    """Return these rows of a scan, moved along the detector so that they share one centre."""
+    centre, data = axis.at((rows[0] + rows[-1]) / 2), part.data
+    if axis.tilt and len(rows) > 1:
+        data = Stack(data.shape, partial(_shifted, data, np.array([centre - axis.at(row) for row in rows])))
+    return part.changed(data, replace(part.rays, centre=centre))

@@ -1,0 +1,225 @@
+"""The one stage that looks at a scan before it is solved. What is safe is mended, and all of it goes into the notes."""
+
+import copy
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...operators.redundancy import is_full_turn, is_offset
+from ...options import one_of
+from ..calibration.counts import rim_width
+from ..gaps import fill_gaps
+from ..geometry import ScanGeometry
+from ..resampling.rebinning import covered_arc
+from ..scan import Scan
+from ..stack import map_slices
+from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
+from .cone_alignment import bands_of, with_found_axis
+from .direction import turns_the_other_way
+from .mending import mend
+from .symmetry import find_turn
+
+REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction", "shifts"
+_DIRECTION_ROWS, _DIRECTION_SLICES = 7, 3
+_COVERED = 0.1
+"""An end of the detector is covered where its rays are above this share of the deepest ones."""
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """What a file and its user leave open."""
+
+    centre: str = "given"
+    """``"given"``; ``"wanted"`` by the user; ``"expected"`` to be off the middle; or ``"unstated"``."""
+    is_arc_unknown: bool = False
+    is_clockwise: bool = False
+    has_flats: bool = False
+    is_tilt_given: bool = False
+
+
+def parse_repairs(text: str) -> frozenset[str]:
+    """Read ``"all"``, ``"none"``, or some of `REPAIRS` with commas between them."""
+    names = [one_of("mend", name.strip().lower(), ("all", "none", *REPAIRS)) for name in text.split(",")]
+    return frozenset(REPAIRS if "all" in names else set(names) - {"none"})
+
+
+def _mended(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> np.ndarray:
+    return mend(sinogram, repairs, has_flats).sinogram
+
+
+def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list[str]:
+    found, notes = mend(part[len(part) // 2].data, repairs, has_flats), []
+    if found.frames:
+        notes.append(f"{found.frames} frames without the beam or the object were left out")
+    if found.zingers:
+        notes.append(f"{found.zingers} zingers were replaced from their neighbours")
+    if found.drift:
+        notes.append(f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out")
+    where = "in the middle slice, " if len(part) > 1 else ""
+    notes = [f"{where}{note}; `mend` none turns this off" for note in notes]
+    if found.fringes:
+        notes.append(
+            f"{where}{found.fringes} bright rays beside edges may be phase contrast, and were left as they are"
+        )
+    return notes
+
+
+def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) -> Scan:
+    """Spread the views over a full turn if they show one."""
+    rays, degrees = scan.rays, round(np.degrees(covered_arc(scan.rays.angles)) / 180) * 180
+    note = f"no angles were given, so the views were spread evenly over {degrees}°"
+    turn = find_turn(fill_gaps(sample.data, sample.unusable)) if rays.beam == "parallel" and may_change else None
+    if turn is not None and turn.is_full and turn.is_half:
+        warnings.warn("the views fit half a turn and a full one alike; half was assumed, so check `arc`", stacklevel=2)
+    elif turn is not None and turn.is_full:
+        angles = np.linspace(0, 2 * np.pi, len(rays.angles), endpoint=turn.has_endpoint)
+        angles = rays.angles[-1] - angles[::-1] if unknowns.is_clockwise else rays.angles[0] + angles
+        note = "no angles were given, and opposite views show a full turn; `arc` overrides this"
+        return scan.changed(scan.data, replace(rays, angles=angles), note)
+    return _noted(scan, [note])
+
+
+def _find_axis(scan: Scan, how: str, repairs: Collection[str]) -> Axis | None:
+    middle = scan[len(scan) // 2]
+    if how == "expected" and covered_arc(scan.rays.angles) < 0.97 * np.pi:
+        warnings.warn(
+            "under 180°, the rotation centre cannot be found; the middle is assumed, so give `centre`", stacklevel=2
+        )
+        return None
+    if how == "given" or (how == "unstated" and "centre" not in repairs):
+        return None
+    centre = confirmed_centre(middle) if how == "unstated" else best_centre(middle)
+    axis = Axis(middle.rays.axis_bin if centre is None else centre)
+    if "tilt" in repairs:
+        axis = with_tilt(scan, axis.centre)
+    return None if centre is None and not axis.tilt else axis
+
+
+def _axis_notes(axis: Axis, part: Scan) -> list[str]:
+    notes = [f"rotation centre found at bin {part.rays.axis_bin:.2f}; `centre` overrides this"]
+    if axis.tilt:
+        notes.append(f"the axis is tilted by {axis.tilt:.3g} bins a slice, so each slice got its own centre")
+    if (rows := abs(axis.tilt) * part.rays.bins / 2) > 1:
+        notes.append(f"the pictures are not turned, so at their sides the slices mix over {rows:.0f} rows")
+    return notes
+
+
+def _field_notes(one: Scan) -> list[str]:
+    rays, sinogram, notes = one.rays, fill_gaps(one.data, one.unusable), []
+    rim, depth = rim_width(rays.bins), float(np.percentile(sinogram[:: len(sinogram) // 100 + 1], 95))
+    ends = sinogram[:, :rim], sinogram[:, -rim:]
+    is_covered = [np.mean(end.mean(axis=1) > _COVERED * depth) > 0.05 and depth > 0 for end in ends]
+    reaches = rays.axis_bin + 0.5, rays.bins - 0.5 - rays.axis_bin
+    short = int(np.argmin(reaches))
+    if is_offset(*reaches) and is_full_turn(rays.angles):
+        notes.append("the detector is offset, so the two sides of the turn are joined into a wider field")
+        is_covered[short] = False
+    elif is_offset(*reaches) and is_covered[short]:
+        notes.append("the detector is offset, but the turn is not full, so only the middle is seen from all sides")
+    levels = [float(np.median(end)) for end in ends]
+    if all(is_covered) and max(levels) < 0.6 * depth and np.ptp(levels) < _COVERED * depth:
+        notes.append(f"both ends of the detector read about {np.mean(levels):.3g}; if that is air, use `subtract_air`")
+    if any(is_covered):
+        notes.append("the rays at the detector's end meet something, so the views are continued past it (`extend`)")
+    return notes
+
+
+def _noted(scan: Scan, notes: list[str]) -> Scan:
+    noted = copy.copy(scan)
+    noted.notes = scan.notes + notes
+    return noted
+
+
+def _less_drift(drift: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
+    return sinogram - drift
+
+
+def _turned_back(scan: Scan) -> Scan:
+    note = (
+        "opposite rays show that the scan turns the other way, so the angles were negated; "
+        "if the detector is reversed instead, the image is mirrored, so give `flip_detector`"
+    )
+    return scan.changed(scan.data, replace(scan.rays, angles=-scan.rays.angles), note)
+
+
+def _nearest_the_source(bands: dict[float, np.ndarray], scan: Scan) -> list[np.ndarray]:
+    """Away from the source's plane, opposite rays differ anyway."""
+    rows = sorted(bands, key=lambda row: abs(row - scan.panel.centre_row))
+    return [bands[row] for row in rows[:_DIRECTION_ROWS]]
+
+
+def _some_slices(scan: Scan) -> Iterator[np.ndarray]:
+    for index in np.unique((np.arange(_DIRECTION_SLICES) + 0.5) * len(scan) // _DIRECTION_SLICES).astype(int):
+        with suppress(ValueError):  # A slice that cannot be read is reported when its turn comes.
+            one = scan[index]
+            yield fill_gaps(one.data, one.unusable)
+
+
+def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
+    """All rows share one beam and one axis, so both are found from several bands of them together."""
+    wanted = {"tilt"} & set(repairs) if not unknowns.is_tilt_given else set()
+    if unknowns.centre in ("wanted", "expected") or (unknowns.centre == "unstated" and "centre" in repairs):
+        wanted.add("centre")
+    if not (wanted or {"drift", "direction"} & set(repairs)) or not (bands := bands_of(scan)):
+        return scan
+    mean = np.mean(list(bands.values()), axis=0)
+    if (found := mend(mean, {"drift"} & set(repairs), unknowns.has_flats)).drift:
+        drift = (mean - found.sinogram).mean(axis=1, keepdims=True)
+        note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
+        scan = scan.changed(map_slices(scan.data, partial(_less_drift, drift)), note=note)
+    if "direction" in repairs and turns_the_other_way(_nearest_the_source(bands, scan), scan.rays):
+        scan = _turned_back(scan)
+        bands = bands_of(scan)
+    return with_found_axis(scan, bands, wanted) if wanted else scan
+
+
+def _chosen_heights(scan: Scan, rows: slice) -> Scan:
+    """Return what a cone beam needs for the slices that these rows see on the axis."""
+    if len(part := scan[rows]) == len(scan):
+        return part
+    return scan.between(*(part.panel.height_of(row, scan.rays) for row in (-0.5, len(part) - 0.5)))
+
+
+def examine_slices(
+    scan: Scan, rows: slice, repairs: Collection[str], unknowns: Unknowns, is_described: bool = True
+) -> Scan:
+    """Return the chosen slices, mended. The arc and the axis are found from the whole scan."""
+    if not isinstance(scan.geometry, ScanGeometry) and unknowns.centre != "wanted":
+        return scan[rows]
+    mending = ({"frames", "zingers", "drift"} if scan.cone is None else {"frames", "zingers"}) & set(repairs)
+    if mending:
+        notes = _repair_notes(scan[rows], mending, unknowns.has_flats)
+        scan = _noted(scan.changed(map_slices(scan.data, partial(_mended, mending, unknowns.has_flats))), notes)
+    if unknowns.is_arc_unknown:
+        scan = _with_arc(scan, scan[len(scan) // 2], unknowns, "arc" in repairs)
+    if scan.cone is None and "direction" in repairs and turns_the_other_way(_some_slices(scan), scan.rays):
+        scan = _turned_back(scan)
+    part = scan[rows]
+    if scan.cone is not None:
+        part = _chosen_heights(_examined_cone(scan, repairs, unknowns), rows)
+    elif (axis := _find_axis(scan, unknowns.centre, repairs)) is not None:
+        part = aligned(part, range(len(scan))[rows], axis)
+        part = _noted(part, _axis_notes(axis, part))
+    return _noted(part, _field_notes(part[len(part) // 2])) if is_described else part
+
+
+def examine(scan: Scan, mend: str = "all") -> Scan:
+    """Return the scan with its flaws mended, and with what was found in its notes. A sound scan keeps its values.
+
+    `read_scan` does this for every file that is not of our own layout.
+
+    Parameters
+    ----------
+    scan : Scan
+    mend : str
+        ``"all"``, ``"none"``, or some of these with commas between them: ``"frames"`` without a beam, ``"zingers"``,
+        the beam's ``"drift"``, and, if the geometry gives no centre, the ``"centre"`` and its ``"tilt"``.
+        For a fan or a cone also the ``"direction"`` in which it turns.
+    """
+    is_stated = not isinstance(scan.geometry, ScanGeometry) or scan.geometry.centre is not None
+    unknowns = Unknowns("given" if is_stated else "unstated", is_tilt_given=bool(scan.cone and scan.cone.tilt))
+    return examine_slices(scan, slice(None), parse_repairs(mend), unknowns)

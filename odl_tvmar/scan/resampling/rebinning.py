@@ -1,0 +1,160 @@
+"""Resampling sinograms: from fan to parallel rays, and to fewer views and bins."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import odl
+import scipy.sparse
+
+from ...operators import MatrixTransform
+from ...options import positive
+from ..gaps import fill_gaps
+from ..geometry import ScanGeometry
+from ..scan import Scan
+from ..stack import map_slices
+
+_GAP, _LEAST_GAP = 4, np.radians(10)
+"""In usual steps between views, and in radians."""
+
+
+def covered_arc(angles: np.ndarray) -> float:
+    """Return the arc that ascending angles cover, counting one step for the last view."""
+    return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
+
+
+def _is_gap(angles: np.ndarray) -> np.ndarray:
+    """Say which steps between views are too wide to interpolate across."""
+    steps = np.diff(angles)
+    return steps > max(_GAP * float(np.median(steps)), _LEAST_GAP) if len(steps) else np.zeros(0, bool)
+
+
+def _is_full_turn(angles: np.ndarray) -> bool:
+    return len(angles) > 2 and 2 * np.pi - np.ptp(angles) <= 1.5 * np.diff(angles).max()
+
+
+class FanToParallel(MatrixTransform):
+    """Bilinear interpolation from a fan-beam sinogram to a parallel one, as a linear operator with an adjoint.
+
+    A parallel ray that the fan measured only in the opposite direction is taken from there.
+
+    Parameters
+    ----------
+    fan : ScanGeometry
+        Flat or curved, with ascending angles.
+    parallel : ScanGeometry, optional
+        By default it has the fan's sampling at the axis, over a full turn if the fan has one and half a turn if not.
+
+    Attributes
+    ----------
+    parallel : ScanGeometry
+    measured : boolean array
+        The parallel rays that the fan covers. The others come out as zero.
+    """
+
+    def __init__(self, fan: ScanGeometry, parallel: ScanGeometry | None = None) -> None:
+        if fan.beam == "parallel" or (parallel is not None and parallel.beam != "parallel"):
+            raise ValueError("rebinning takes a fan-beam geometry to a parallel one")
+        if min(fan.shape) < 2 or not np.all(np.diff(fan.angles) > 0):
+            raise ValueError("rebinning needs two or more bins, and two or more ascending angles")
+        self.parallel = parallel = parallel or _like(fan)
+        offsets = (np.arange(parallel.bins) - parallel.axis_bin) * parallel.bin_width
+        fan_angles = np.arcsin(np.clip(offsets / fan.source_origin, -1, 1))
+        direct = _places(fan, parallel.angles[:, None] + fan_angles, fan_angles)
+        opposite = _places(fan, parallel.angles[:, None] + np.pi - fan_angles, -fan_angles)
+        places = np.where(np.isfinite(direct).all(axis=0), direct, opposite)
+        self.measured = np.isfinite(places).all(axis=0)
+
+        rays, (view, bin_) = np.flatnonzero(self.measured), places[:, self.measured]
+        columns, weights = [], []
+        for next_view, next_bin in (0, 0), (0, 1), (1, 0), (1, 1):
+            views, bins = (view.astype(int) + next_view) % len(fan.angles), bin_.astype(int) + next_bin
+            columns.append(views * fan.bins + np.minimum(bins, fan.bins - 1))
+            weights.append(np.abs(1 - next_view - view % 1) * np.abs(1 - next_bin - bin_ % 1))
+        entries = np.concatenate(weights), (np.tile(rays, 4), np.concatenate(columns))
+        matrix = scipy.sparse.csr_array(entries, shape=(self.measured.size, len(fan.angles) * fan.bins))
+        spaces = (
+            odl.uniform_discr_frompartition(_partition(geometry), dtype="float32") for geometry in (fan, parallel)
+        )
+        super().__init__(matrix, *spaces)
+
+
+def _partition(geometry: ScanGeometry) -> odl.RectPartition:
+    """Return an even partition of the geometry's views and bins."""
+    partition = geometry.to_odl().partition
+    return odl.uniform_partition(
+        partition.min_pt, partition.min_pt + np.where(partition.extent, partition.extent, 1), geometry.shape
+    )
+
+
+def _like(fan: ScanGeometry) -> ScanGeometry:
+    if _is_full_turn(fan.angles):
+        angles = fan.angles[0] + np.arange(len(fan.angles)) * 2 * np.pi / len(fan.angles)
+    else:
+        count = round(len(fan.angles) * np.pi / covered_arc(fan.angles))
+        angles = (fan.angles[0] + fan.angles[-1]) / 2 + (np.arange(count) - (count - 1) / 2) * np.pi / count
+    low, high = fan.source_origin * np.sin(fan.fan_angles([0, fan.bins - 1])) / fan.resolution
+    return ScanGeometry(angles, int(high) - int(low) + 1, fan.resolution, centre=-int(low))
+
+
+def _places(fan: ScanGeometry, angles: np.ndarray, fan_angles: np.ndarray) -> np.ndarray:
+    """Return the fractional views and bins of rays, or NaN where the fan has none."""
+    known = fan.angles - fan.angles[0]
+    if _is_full_turn(fan.angles):
+        known = np.append(known, 2 * np.pi)
+    views = np.interp((angles - fan.angles[0] + 1e-9) % (2 * np.pi), known, np.arange(len(known)), right=np.nan)
+    before = np.nan_to_num(views).astype(int)
+    views[np.append(_is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
+    bins = fan.bins_at(fan_angles)
+    bins = np.where(np.abs(bins - (fan.bins - 1) / 2) <= (fan.bins - 1) / 2 + 1e-9, np.abs(bins), np.nan)
+    return np.array(np.broadcast_arrays(views, bins))
+
+
+def _rebinned(rebin: FanToParallel, sinogram: np.ndarray) -> np.ndarray:
+    return np.where(rebin.measured, rebin(sinogram).data, np.nan)
+
+
+def to_parallel(scan: Scan) -> Scan:
+    """Rebin a fan-beam scan. Rays that draw on an unusable ray, or on none, are unusable."""
+    if scan.cone is not None:
+        raise ValueError("a cone beam cannot be rebinned to parallel rays")
+    rebin = FanToParallel(scan.rays)
+    data = map_slices(scan.data, partial(_rebinned, rebin), rebin.parallel.shape)
+    return scan.changed(data, rebin.parallel, "rebinned to parallel rays")
+
+
+def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """Return the places of fewer samples, and the Lanczos filter that takes the old ones to them."""
+    fewer = round(count / factor)
+    if factor < 1 or fewer < 1:
+        raise ValueError(f"{count} samples cannot be reduced by a factor of {factor:g}")
+    factor = count / fewer
+    places = (np.arange(fewer) + 0.5) * factor - 0.5
+    taps = np.rint(places).astype(int)[:, None] + np.arange(-int(3 * factor + 1), int(3 * factor + 2))
+    distances = (taps - places[:, None]) / factor
+    weights = np.sinc(distances) * np.sinc(distances / 3) * (np.abs(distances) < 3)
+    weights /= weights.sum(axis=1, keepdims=True)
+    taps = taps % count if periodic else np.clip(taps, 0, count - 1)
+    entries = weights.ravel(), (np.repeat(np.arange(fewer), taps.shape[1]), taps.ravel())
+    return places, scipy.sparse.csr_array(entries, shape=(fewer, count))
+
+
+def _filtered(
+    over_views: scipy.sparse.csr_array, over_bins: scipy.sparse.csr_array, sinogram: np.ndarray
+) -> np.ndarray:
+    gaps = np.isnan(sinogram)
+    values, missing = (over_views @ array @ over_bins.T for array in (fill_gaps(sinogram, gaps), gaps.astype(float)))
+    return np.where(missing > 0.5, np.nan, values)
+
+
+def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
+    """Reduce the number of views and bins by these factors, removing first what the fewer samples cannot hold."""
+    old = scan.rays
+    if views != 1 and _is_gap(old.angles).any():
+        raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
+    view_places, over_views = _low_pass(len(old.angles), positive("views", views), _is_full_turn(old.angles))
+    _, over_bins = _low_pass(old.bins, positive("bins", bins))
+    angles = np.interp(view_places, np.arange(len(old.angles)), old.angles)
+    geometry = replace(old.with_bins(over_bins.shape[0]), angles=angles)
+    data = map_slices(scan.data, partial(_filtered, over_views, over_bins), geometry.shape)
+    return scan.changed(data, geometry, f"down-sampled from {len(old.angles)} views of {old.bins} bins")
