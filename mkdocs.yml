@@ -2,12 +2,15 @@ site_name: odl-tvmar
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Metal in a patient's images: images.md
+  - The trained model: model-card.md
+  - Metal in a scan: metal.md
+  - Theory: theory.md
   - Conventions: conventions.md
   - Models and solvers: solvers.md
-  - Metal: metal.md
   - File formats: formats.md
   - Examining a scan: examining.md
-  - Cone beams: cone.md
+  - 3-D scans: cone.md
   - Helical scans: helical.md
   - Command line: command-line.md
   - Volumes: volumes.md

@@ -1,4 +1,4 @@
-"""Learn the filter of FBP with PyTorch. The gradient flows through our back-projector by its exact adjoint.
+"""Learn the filter of FBP with PyTorch. Our operators take tensors, and gradients flow through them exactly.
 
 It starts from no filter at all, and finds a ramp that is damped where the noise would win. Needs ``pip install torch``.
 """
@@ -11,19 +11,6 @@ from plots import error, show
 from odl_tvmar import RadonTransform
 
 
-class Linear(torch.autograd.Function):
-    """A linear ODL operator as a step of a network. Between unweighted spaces, its adjoint is its transpose."""
-
-    @staticmethod
-    def forward(context: torch.autograd.function.FunctionCtx, operator: odl.Operator, x: torch.Tensor) -> torch.Tensor:
-        context.operator = operator
-        return torch.from_numpy(operator(x.detach().numpy()).data)
-
-    @staticmethod
-    def backward(context: torch.autograd.function.FunctionCtx, slope: torch.Tensor) -> tuple[None, torch.Tensor]:
-        return None, Linear.apply(context.operator.adjoint, slope)
-
-
 def random_discs(space: odl.DiscretizedSpace, random: np.random.Generator) -> np.ndarray:
     (x, y), size = space.meshgrid, space.shape[0]
     discs = random.uniform((-0.25, -0.25, 0.04), (0.25, 0.25, 0.14), (6, 3)) * size
@@ -31,11 +18,8 @@ def random_discs(space: odl.DiscretizedSpace, random: np.random.Generator) -> np
 
 
 def main(size: int = 64, steps: int = 300) -> dict[str, float]:
-    # With pixels of side 1, ODL's spaces are unweighted.
-    space, random = (
-        odl.uniform_discr([-size / 2] * 2, [size / 2] * 2, (size, size), "float32"),
-        np.random.default_rng(0),
-    )
+    space = odl.uniform_discr([-size / 2] * 2, [size / 2] * 2, (size, size), "float32")
+    random = np.random.default_rng(0)
     radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space, num_angles=size))
     bins = radon.range.shape[1]
     log_gains = torch.full((bins + 1,), np.log(0.1 / size), dtype=torch.float32, requires_grad=True)
@@ -43,13 +27,11 @@ def main(size: int = 64, steps: int = 300) -> dict[str, float]:
     def network(truth: np.ndarray) -> torch.Tensor:
         data = torch.from_numpy(radon(truth).data + np.float32(random.normal(0, 1, radon.range.shape)))
         filtered = torch.fft.irfft(torch.fft.rfft(data, 2 * bins) * log_gains.exp())[:, :bins]
-        return Linear.apply(radon.adjoint, filtered)
+        return radon.adjoint(filtered)
 
     unseen = random_discs(space, random)
-    images, optimiser = (
-        {"truth": unseen, "before": network(unseen).detach().numpy()},
-        torch.optim.Adam([log_gains], 0.05),
-    )
+    images = {"truth": unseen, "before": network(unseen).detach().numpy()}
+    optimiser = torch.optim.Adam([log_gains], 0.05)
     for _ in range(steps):
         truth = random_discs(space, random)
         optimiser.zero_grad()

@@ -18,7 +18,8 @@ def main(size: int = 256) -> dict[str, float]:
     radon = RadonTransform(space, tomo.Parallel2dGeometry(angles, odl.uniform_partition(-1, 1, size)))
     phantom = odl.phantom.shepp_logan(space, modified=True)
     sinogram = radon(phantom)
-    blurred, image = radon.adjoint(sinogram), FilteredBackProjection(radon)(sinogram)
+    blurred = radon.adjoint(sinogram)
+    image = FilteredBackProjection(radon)(sinogram)
 
     spectrum = np.fft.fft2(phantom.data) * space.cell_volume
     first_view = np.fft.fft(sinogram.data[0]) * space.cell_sides[0]

@@ -19,7 +19,8 @@ def main(size: int = 256) -> dict[str, float]:
     images, seconds = {}, {}
     for name, radon in operators.items():
         # From here on, the script is the same for both.
-        data, x = radon(odl.phantom.shepp_logan(space, modified=True)), space.zero()
+        data = radon(odl.phantom.shepp_logan(space, modified=True))
+        x = space.zero()
         radon.adjoint(data)  # The first call compiles.
         start = time.perf_counter()
         odl.solvers.landweber(radon, x, data, niter=15, omega=0.012)

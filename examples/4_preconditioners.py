@@ -16,7 +16,9 @@ from odl_tvmar.operators import Gradient
 def main(size: int = 36) -> dict[str, float]:
     space = odl.uniform_discr([-size / 2] * 2, [size / 2] * 2, (size, size))
     radon = RadonTransform(space, tomo.parallel_beam_geometry(space))
-    pixels, middle, shift = np.eye(size * size).reshape(-1, size, size), size * (size + 1) // 2, size // 4
+    pixels = np.eye(size * size).reshape(-1, size, size)
+    middle = size * (size + 1) // 2
+    shift = size // 4
     centred, moved = (radon.adjoint(radon(pixels[index])).data for index in (middle, middle + shift))
     show(
         "4_convolution",
@@ -24,7 +26,8 @@ def main(size: int = 36) -> dict[str, float]:
         {"a point in the middle": centred**0.5, "a point above it": moved**0.5},
     )
 
-    normal, spectra = preconditioners.NormalOperator([(0.3, radon), (5.0, Gradient(space))]), {}
+    normal = preconditioners.NormalOperator([(0.3, radon), (5.0, Gradient(space))])
+    spectra = {}
     columns = [normal(pixel) for pixel in pixels]
     for name in "Richardson", "InverseNorm", "ImpulseResponse", "Circulant", "CosineTransform":
         inverse = getattr(preconditioners, name)(normal)

@@ -13,7 +13,8 @@ from odl_tvmar.simulation import capped_shepp_logan
 
 def main(size: int = 192) -> dict[str, float]:
     case, cap = capped_shepp_logan(size, views=size, noise=0.02)
-    radon, data = case.scan.operator(), case.scan.data
+    radon = case.scan.operator()
+    data = case.scan.data
     trace = data >= np.float32(cap)
     terms = {
         "least squares": {},

@@ -47,11 +47,15 @@ def main(size: int = 96) -> dict[str, float]:
     phantom = odl.phantom.shepp_logan(space, modified=True)
     outliers = size / 2 * (np.random.default_rng(0).random(radon.range.shape) < 0.03)
     data = radon(phantom) + radon.range.element(outliers)
-    misfit, tv, positive = AbsoluteMisfit(data), IsotropicTV(space, lam=2.0), NonNegativity(space)
+    misfit = AbsoluteMisfit(data)
+    tv = IsotropicTV(space, lam=2.0)
+    positive = NonNegativity(space)
 
-    ours, theirs = space.zero(), space.zero()
+    ours = space.zero()
+    theirs = space.zero()
     solvers.pdrq1(ours, positive, [misfit, tv], [radon, tv.operator], 100, sigma=[1.0, 20.0])
-    g, L = odl.functionals.SeparableSum(misfit, tv), odl.BroadcastOperator(radon, tv.operator)
+    g = odl.functionals.SeparableSum(misfit, tv)
+    L = odl.BroadcastOperator(radon, tv.operator)
     step = 0.9 / (60 * size) ** 0.5
     odl.solvers.pdhg(theirs, positive, g, L, 1000, tau=step / 10, sigma=step * 10)
 

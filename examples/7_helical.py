@@ -21,21 +21,25 @@ def frame(angle: float, fan_angles: np.ndarray) -> np.ndarray:
     rays = np.stack(np.broadcast_arrays(-np.sin(angle - fan_angles), np.cos(angle - fan_angles), rises), axis=-1)
     total = np.zeros(rays.shape[:2])
     for centre, axes in DISCS:
-        p, d = (source - centre) / axes, rays / axes
-        a, b = np.sum(d * d, axis=-1), d @ p
+        p = (source - centre) / axes
+        d = rays / axes
+        a = np.sum(d * d, axis=-1)
+        b = d @ p
         total += 2 * np.sqrt(np.maximum(b * b - a * (p @ p - 1), 0)) / a * np.linalg.norm(rays, axis=-1)
     return total
 
 
 def main(size: int = 192) -> dict[str, float]:
-    angles, pixel = np.arange(-2 * size, 2 * size) * np.pi / size / 1.5, 340 / size
+    angles = np.arange(-2 * size, 2 * size) * np.pi / size / 1.5
+    pixel = 340 / size
     fan = ScanGeometry([0], 2 * size, 360 / size, beam="curved", source_origin=SOURCE, source_detector=1085.6)
     frames = np.array([frame(angle, fan.fan_angles(np.arange(fan.bins))) for angle in angles], np.float32)
     helix = HelicalScan(
         lambda a, b: frames[a:b], fan.over_many_turns(angles), FEED * angles / (2 * np.pi), ROWS, ROW_WIDTH
     )
 
-    simple, tilted = extract_slices(helix, heights=[0]), rebin_assr(helix, heights=[0])
+    simple = extract_slices(helix, heights=[0])
+    tilted = rebin_assr(helix, heights=[0])
     fbp = FilteredBackProjection(tilted.operator(size, pixel))
     images = {
         "simple": FilteredBackProjection(simple.operator(size, pixel))(simple[0].data),

@@ -30,7 +30,8 @@ class Unmatched(odl.Operator):
 def main(size: int = 96) -> dict[str, float]:
     space = odl.uniform_discr([-size / 2] * 2, [size / 2] * 2, (size, size))
     geometry = tomo.parallel_beam_geometry(space, num_angles=60)
-    radon, pixel_driven = RadonTransform(space, geometry), RadonTransform(space, geometry, interpolation="pixel")
+    radon = RadonTransform(space, geometry)
+    pixel_driven = RadonTransform(space, geometry, interpolation="pixel")
     data = radon(odl.phantom.shepp_logan(space, modified=True)).data + np.random.default_rng(0).normal(
         0, 0.3, radon.range.shape
     )

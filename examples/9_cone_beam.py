@@ -15,7 +15,8 @@ def main(size: int = 96) -> dict[str, float]:
     space = odl.uniform_discr([-20] * 3, [20] * 3, (size,) * 3, dtype="float32")
     panel = odl.uniform_partition([-48, -48], [48, 48], (size, size))
     geometry = tomo.ConeBeamGeometry(odl.uniform_partition(0, 2 * np.pi, 40), panel, src_radius=100, det_radius=100)
-    radon, phantom = RadonTransform(space, geometry), odl.phantom.shepp_logan(space, modified=True)
+    radon = RadonTransform(space, geometry)
+    phantom = odl.phantom.shepp_logan(space, modified=True)
     data = radon(phantom).data + np.random.default_rng(0).normal(0, 0.05, radon.range.shape)
 
     volumes = {"truth": phantom, "FDK": FilteredBackProjection(radon)(data), "TV": reconstruct(radon, data).image}

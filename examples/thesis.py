@@ -27,7 +27,8 @@ def noisy_scan(size: int) -> tuple[RadonTransform, Any, np.ndarray]:
     geometry = tomo.Parallel2dGeometry(
         odl.uniform_partition(0, np.pi, size), odl.uniform_partition(-bins / 2, bins / 2, bins)
     )
-    radon, phantom = RadonTransform(space, geometry, interpolation="pixel"), odl.phantom.shepp_logan(space, True)
+    radon = RadonTransform(space, geometry, interpolation="pixel")
+    phantom = odl.phantom.shepp_logan(space, True)
     clean = radon(phantom).data
     return radon, phantom, clean + 0.05 * clean.std() * np.random.default_rng(0).normal(size=clean.shape)
 
@@ -48,9 +49,12 @@ def race(label: str, radon: odl.Operator, data: np.ndarray, runs: dict[str, dict
         )
         for name, run in runs.items()
     }
-    best, lines, counts = min(reconstruct(radon, data, lam=lam, niter=2 * niter, tol=0).history.objective), {}, {}
+    best = min(reconstruct(radon, data, lam=lam, niter=2 * niter, tol=0).history.objective)
+    lines = {}
+    counts = {}
     for name, values in objectives.items():
-        applications, gaps = runs[name].get("cg_steps", 1) * np.arange(1, len(values) + 1), values / best - 1
+        applications = runs[name].get("cg_steps", 1) * np.arange(1, len(values) + 1)
+        gaps = values / best - 1
         lines[name] = applications, np.maximum(gaps, 1e-7)
         counts[f"{label}, applications of R for {name}"] = float(np.append(applications[gaps < GAP], np.inf)[0])
     return lines, counts
@@ -89,7 +93,8 @@ def convergence(size: int, niter: int) -> Figures:
 
 def capped_phantom(size: int) -> Figures:
     case, cap = capped_shepp_logan(size, views=size)
-    radon, trace = case.scan.operator(), case.scan.data >= np.float32(cap)
+    radon = case.scan.operator()
+    trace = case.scan.data >= np.float32(cap)
     images = {"FBP": FilteredBackProjection(radon)(case.scan.data), "TV": reconstruct(radon, case.scan).image}
     images["TV with the bound"] = reconstruct(
         radon, case.scan, trace=trace, bound=cap, preconditioner="inverse_norm", niter=300
@@ -100,14 +105,17 @@ def capped_phantom(size: int) -> Figures:
 
 def extended_field(size: int) -> Figures:
     case = simulate_scan(pelvis(size), 384 / size, [Implant("titanium", 20, -20, 8)], views=2 * size)
-    rays, cut = case.scan.geometry, size // 8
-    inner, extra = slice(cut, size - cut), (rays.bins - size) // 2 + cut
+    rays = case.scan.geometry
+    cut = size // 8
+    inner = slice(cut, size - cut)
+    extra = (rays.bins - size) // 2 + cut
     narrow = Scan(case.scan.data[:, extra:-extra], ScanGeometry(rays.angles, size - 2 * cut, rays.bin_width))
     images = {
         name: reduce_metal_artifacts(narrow, method="thesis", extend=name == "extended").image.data
         for name in ("plain", "extended")
     }
-    reference, tissue = case.reference[inner, inner], case.metal[inner, inner] == 0
+    reference = case.reference[inner, inner]
+    tissue = case.metal[inner, inner] == 0
     show("thesis_extended", "A body wider than the detector", {"reference": reference, **images}, (0, 2 * case.water))
     return {
         f"field of view, error of {name}": error(image[tissue], reference[tissue]) for name, image in images.items()

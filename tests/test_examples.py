@@ -74,6 +74,11 @@ def test_training():
     assert errors["after"] < 0.35 and errors["after"] < errors["before"] / 2
 
 
+def test_the_model():
+    errors = run("11", 32, 400)
+    assert errors["ODL's PDHG"] == pytest.approx(errors["our solver"], rel=0.1) and max(errors.values()) < 0.35
+
+
 @pytest.mark.slow
 def test_thesis():
     values = run("thesis", 48, 80)

@@ -27,10 +27,8 @@ def processor_seconds(call: Callable[[], object], repeats: int) -> float:
 
 
 def ours(size: int, views: int) -> RadonTransform:
-    space, half = (
-        odl.uniform_discr([-size / 2] * 3, [size / 2] * 3, (size,) * 3, "float32"),
-        0.75 * size * MAGNIFICATION,
-    )
+    space = odl.uniform_discr([-size / 2] * 3, [size / 2] * 3, (size,) * 3, "float32")
+    half = 0.75 * size * MAGNIFICATION
     angles = odl.nonuniform_partition(np.arange(views) * 2 * np.pi / views)
     panel = odl.uniform_partition([-half] * 2, [half] * 2, (size * 3 // 2,) * 2)
     geometry = tomo.ConeBeamGeometry(angles, panel, SOURCE * size, SOURCE * size * (MAGNIFICATION - 1))
@@ -38,7 +36,8 @@ def ours(size: int, views: int) -> RadonTransform:
 
 
 def our_pair(radon: RadonTransform, repeats: int) -> float:
-    volume, out = radon.domain.one(), radon.domain.element()
+    volume = radon.domain.one()
+    out = radon.domain.element()
     sinogram = radon(volume)
     radon.adjoint(sinogram, out=out)
     return processor_seconds(lambda: radon.adjoint(radon(volume, out=sinogram), out=out), repeats)
@@ -53,7 +52,9 @@ def centred_image(array: np.ndarray, spacing: float) -> "itk.Image":
 
 def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
     """Return the time, and the projections of a volume of ones."""
-    size, geometry, kind = radon.domain.shape[0], itk.RTK.ThreeDCircularProjectionGeometry.New(), itk.Image[itk.F, 3]
+    size = radon.domain.shape[0]
+    geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
+    kind = itk.Image[itk.F, 3]
     for angle in np.degrees(radon.geometry.angles):
         geometry.AddProjection(SOURCE * size, SOURCE * size * MAGNIFICATION, float(angle))
     forward, back = (
@@ -71,7 +72,8 @@ def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
 
 def main() -> None:
     radon = ours(128, 180)
-    (peer, projections), seconds = rtk_pair(radon), our_pair(radon, 7)
+    (peer, projections) = rtk_pair(radon)
+    seconds = our_pair(radon, 7)
     own = radon(radon.domain.one()).data.transpose(0, 2, 1)
     difference = np.linalg.norm(projections - own) / np.linalg.norm(own)
     print(f"128³: {seconds:.2f} s against RTK's {peer:.1f} s: {peer / seconds:.0f}x; they differ by {difference:.1%}")

@@ -21,7 +21,8 @@ SIZE, VIEWS, SLICES, SHOWN = 256, 360, 24, 50
 def read_volume(path: str) -> tuple[np.ndarray, float]:
     """Return HU as ``[x, y, z]`` in cubes, and their side."""
     stored = np.load(path)
-    volume, spacing = stored["hounsfield"][:, ::-1].T.astype("float32"), stored["spacing"][::-1]
+    volume = stored["hounsfield"][:, ::-1].T.astype("float32")
+    spacing = stored["spacing"][::-1]
     side = float(len(volume) * spacing[0] / SIZE)
     return scipy.ndimage.zoom(np.maximum(volume, -1000), spacing / side, order=1, grid_mode=True, mode="nearest"), side
 
@@ -29,7 +30,8 @@ def read_volume(path: str) -> tuple[np.ndarray, float]:
 def main() -> None:
     volume, side = read_volume(sys.argv[1])
     first, count = (int(text) for text in [*sys.argv[2:], *("0", "4")[len(sys.argv[2:]) :]])
-    figure, ratios = Figure(figsize=(16, 4.2 * count), layout="constrained"), []
+    figure = Figure(figsize=(16, 4.2 * count), layout="constrained")
+    ratios = []
     grid = figure.subplots(2 * count, 4, height_ratios=[3, 1] * count).reshape(count, 2, 4)
     for seed, axes in zip(range(first, first + count), grid, strict=True):
         random = np.random.default_rng(seed)

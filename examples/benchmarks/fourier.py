@@ -17,7 +17,8 @@ THREADS = 2
 
 class FinufftRadon:
     def __init__(self, size: int, rays: ScanGeometry) -> None:
-        self._bins, frequencies = rays.bins, 2 * np.pi * scipy.fft.rfftfreq(rays.bins)
+        self._bins = rays.bins
+        frequencies = 2 * np.pi * scipy.fft.rfftfreq(rays.bins)
         x, y = (np.outer(axis(rays.angles), frequencies).astype("float32") for axis in (np.cos, np.sin))
         self._phases = np.exp(-1j * ((x + y) / 2 + rays.axis_bin * frequencies)).astype("complex64")
         options = {"eps": 1e-3, "dtype": "complex64", "upsampfac": 1.25, "nthreads": THREADS}
@@ -37,10 +38,12 @@ class FinufftRadon:
 
 def compare(size: int, views: int, bins: int) -> None:
     rays = ScanGeometry(np.arange(views) * np.pi / views, bins)
-    scan, peer = Scan(np.zeros(rays.shape), rays), FinufftRadon(size, rays)
+    scan = Scan(np.zeros(rays.shape), rays)
+    peer = FinufftRadon(size, rays)
     fourier, joseph = (scan.operator(size, 1.0, "cpu", name) for name in ("fourier", "joseph"))
     discs = [Ellipse(1, (0, 0), (0.45 * size,) * 2), Ellipse(1, (0.2 * size, 0.1 * size), (0.1 * size,) * 2)]
-    image, exact = draw_ellipses(discs, fourier.domain).astype("float32"), project_ellipses(discs, fourier.geometry)
+    image = draw_ellipses(discs, fourier.domain).astype("float32")
+    exact = project_ellipses(discs, fourier.geometry)
     pairs = {
         "finufft": (peer.forward, peer.back),
         "fourier": (lambda x: fourier(x).data, fourier.adjoint),

@@ -29,7 +29,8 @@ def loss(radon: odl.Operator, data: np.ndarray, truth: np.ndarray, judged: np.nd
 
     def decibels(step: int) -> float:
         if step not in images:
-            lam, weights = automatic.parameters["lam"] * FACTOR**step, automatic.parameters.get("weights")
+            lam = automatic.parameters["lam"] * FACTOR**step
+            weights = automatic.parameters.get("weights")
             images[step] = reconstruct(radon, data, lam=lam, weights=weights, start=images[best]).image
         return 10 * np.log10(np.mean((images[step].data - truth)[judged] ** 2))
 

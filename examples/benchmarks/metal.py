@@ -45,7 +45,8 @@ def images_of(case: Simulation) -> dict[str, np.ndarray]:
 def main() -> None:
     source = Path(sys.argv[1]) if sys.argv[1:] else None
     first, count = (int(text) for text in [*sys.argv[2:], *("0", "15")[len(sys.argv[2:]) :]])
-    figure, rows = Figure(figsize=(20, 2.1 * -(-count // 2)), layout="constrained"), []
+    figure = Figure(figsize=(20, 2.1 * -(-count // 2)), layout="constrained")
+    rows = []
     axes = figure.subplots(-(-count // 2), 10).reshape(-1, 5)
     for (name, case), row in zip(random_scans(source, first, count), axes, strict=False):
         images = images_of(case)

@@ -14,7 +14,8 @@ from odl_tvmar.io import read_scan
 
 def main() -> None:
     for path in sorted(Path(sys.argv[1]).glob("*.npz")):
-        case, scan = np.load(path), read_scan(path)
+        case = np.load(path)
+        scan = read_scan(path)
         radon = scan.operator(len(case["reference"]), float(case["pixel_size"]))
         errors = {f"their {name}": float(case[f"rmse_{name}"]) for name in ("fbp", "li", "nmar")}
         for method in "li", "nmar", "thesis", "tv":

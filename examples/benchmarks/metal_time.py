@@ -2,31 +2,46 @@
 
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from odl.applications import tomo
 from projector import pair_seconds
 
-from odl_tvmar import reduce_metal_artifacts
+from odl_tvmar import FilteredBackProjection, reduce_metal_artifacts
+from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 
 IMPLANTS = [Implant("cocr", -92, 4, 13), Implant("titanium", 92, 4, 15)]
-ROUNDS = 5
+ROUNDS = 3
+
+
+def seconds(job: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", "The 'astra_cpu' backend")
+    warnings.simplefilter("ignore")
     for beam in "parallel", "flat":
-        scan, rounds = simulate_scan(pelvis(512), 0.75, IMPLANTS, beam=beam).scan, []
-        radon = scan.operator()
+        case = simulate_scan(pelvis(512), 0.75, IMPLANTS, beam=beam)
+        radon = case.scan.operator()
         peer = tomo.RayTransform(radon.domain, radon.geometry, impl="astra_cpu")
-        # The two take turns, so that both meet the same load on the machine. The first round loads the compiled code.
-        for _ in range(ROUNDS + 1):
-            start = time.perf_counter()
-            reduce_metal_artifacts(scan)
-            rounds.append((time.perf_counter() - start, sum(pair_seconds(peer, 1))))
-        ours, theirs = np.median(rounds[1:], axis=0)
-        print(f"{beam}: {ours:.1f} s, or {ours / theirs:.2f} pairs of {theirs:.1f} s", flush=True)
+        jobs = {f"sinogram, {beam}": partial(reduce_metal_artifacts, case.scan)}
+        if beam == "parallel":
+            for name, image in (
+                ("with", FilteredBackProjection(radon)(case.scan.data).data),
+                ("without", case.reference),
+            ):
+                hounsfield = np.clip(1000 * (image / case.water - 1), -1024, 3071)
+                jobs[f"image {name} metal"] = partial(reduce_image_artifacts, hounsfield, 0.75)
+        # All take turns, so that they meet the same load on the machine. The first round loads the compiled code.
+        rounds = [[sum(pair_seconds(peer, 1)), *map(seconds, jobs.values())] for _ in range(ROUNDS + 1)]
+        theirs, *ours = np.median(rounds[1:], axis=0)
+        for name, own in zip(jobs, ours, strict=True):
+            print(f"{name}: {own:.3f} s, or {own / theirs:.3f} pairs of {theirs:.1f} s", flush=True)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,8 @@ def random_setting(size: int, seed: int) -> Setting:
 
 def photon_scan(name: str, setting: Setting) -> tuple[Scan, np.ndarray, np.ndarray]:
     """Return the scan, the true image and the body's pixels."""
-    (hounsfield, width), (size, views, photons, blur) = read_slice(name), setting
+    (hounsfield, width) = read_slice(name)
+    (size, views, photons, blur) = setting
     density = WATER * np.clip(1 + hounsfield / 1000, 0, 3)
     fine = scipy.ndimage.zoom(density, 2 * size / len(density), order=1, grid_mode=True, mode="nearest")
     rays = ScanGeometry((np.arange(views) + 0.5) * np.pi / views, 2 * round(0.72 * size), width / size)

@@ -14,7 +14,8 @@ SPACE = odl.uniform_discr([-256, -256], [256, 256], (512, 512), dtype="float32")
 
 def pair_seconds(radon: odl.Operator, repeats: int) -> tuple[float, float]:
     image = odl.phantom.shepp_logan(radon.domain, modified=True)
-    sinogram, back = radon(image), radon.domain.element()
+    sinogram = radon(image)
+    back = radon.domain.element()
     return (
         median_seconds(lambda: radon(image, out=sinogram), repeats),
         median_seconds(lambda: radon.adjoint(sinogram, out=back), repeats),
@@ -22,7 +23,8 @@ def pair_seconds(radon: odl.Operator, repeats: int) -> tuple[float, float]:
 
 
 def geometries() -> dict[str, tomo.Geometry]:
-    half_turn, turn = odl.uniform_partition(0, np.pi, 720), odl.uniform_partition(0, 2 * np.pi, 720)
+    half_turn = odl.uniform_partition(0, np.pi, 720)
+    turn = odl.uniform_partition(0, 2 * np.pi, 720)
     irregular = odl.nonuniform_partition(np.sort(np.random.default_rng(0).uniform(0, np.pi, 720)))
     return {
         "parallel": tomo.Parallel2dGeometry(half_turn, odl.uniform_partition(-368, 368, 736)),

@@ -30,8 +30,10 @@ def random_scan(slices: list[Slice], seed: int, shrink: int = 1) -> tuple[str, S
     """Return a name and a scan. A third of the scans are clean, and a third have a fan beam."""
     random = np.random.default_rng(seed)
     image, pixel = slices[random.integers(len(slices))]
-    image, pixel = scipy.ndimage.zoom(image, 1 / shrink, order=1), pixel * shrink
-    kind, flaws = KINDS[seed % len(KINDS)], [] if seed % 3 == 0 else [f for f in FLAWS if random.random() < 0.5]
+    image = scipy.ndimage.zoom(image, 1 / shrink, order=1)
+    pixel = pixel * shrink
+    kind = KINDS[seed % len(KINDS)]
+    flaws = [] if seed % 3 == 0 else [f for f in FLAWS if random.random() < 0.5]
     beam = str(random.choice(["parallel", "parallel", "parallel", "parallel", "flat", "curved"]))
     implants = place_hardware(kind, image, pixel, seed)
     tube = {"kilovolts": int(random.choice([100, 120, 140])), "photons": 10 ** random.uniform(5.3, 6.3)}

@@ -33,7 +33,8 @@ def stop_near(minimiser: np.ndarray) -> Callable[[Any], None]:
 
 
 def ours(case: dict[str, Any]) -> tuple[int, float]:
-    start, model = time.perf_counter(), {key: case[key] for key in ("lam", "trace", "bound")}
+    start = time.perf_counter()
+    model = {key: case[key] for key in ("lam", "trace", "bound")}
     radon = RadonTransform(GRID, GEOMETRY, interpolation="pixel")
     return reconstruct(
         radon, case["sinogram"], callback=stop_near(case["minimiser"]), **model
@@ -45,25 +46,27 @@ def pdhg_on_astra(case: dict[str, Any]) -> tuple[int, float]:
 
     ASTRA has no pixel-driven projector, so it could not reach this minimiser itself.
     """
-    radon, best = RadonTransform(GRID, GEOMETRY, interpolation="pixel"), 1500
-    fit, tv = (
-        DataFit(radon.range, case["sinogram"], trace=case["trace"], bound=case["bound"]),
-        IsotropicTV(GRID, case["lam"]),
-    )
+    radon = RadonTransform(GRID, GEOMETRY, interpolation="pixel")
+    best = 1500
+    fit = DataFit(radon.range, case["sinogram"], trace=case["trace"], bound=case["bound"])
+    tv = IsotropicTV(GRID, case["lam"])
     for data_step, gradient_step in [(s, s * ratio) for s in (0.05, 0.1, 0.025) for ratio in (8000, 4000)]:
         options = {"sigma": [data_step, gradient_step], "callback": stop_near(case["minimiser"])}
         best = len(solvers.chambolle_pock(GRID.zero(), None, [fit, tv], [radon, tv.operator], best, **options).history)
     L = odl.BroadcastOperator(
         tomo.RayTransform(GRID, GEOMETRY, impl="astra_cpu"), odl.Gradient(GRID, pad_mode="symmetric")
     )
-    g, start = odl.functionals.SeparableSum(fit, tv), time.perf_counter()
+    g = odl.functionals.SeparableSum(fit, tv)
+    start = time.perf_counter()
     odl.solvers.pdhg(GRID.zero(), odl.functionals.ZeroFunctional(GRID), g, L, 15, tau=1e-4, sigma=0.1)
     return best, best * (time.perf_counter() - start) / 15
 
 
 def iteration_cost() -> None:
     radon = RadonTransform(SPACE, geometries()["parallel"])
-    data, pairs, peaks = radon(odl.phantom.shepp_logan(SPACE, True)).data, [], []
+    data = radon(odl.phantom.shepp_logan(SPACE, True)).data
+    pairs = []
+    peaks = []
     model = {"lam": 30, "trace": data > 110, "bound": 110, "tol": 0}
     history = reconstruct(
         radon, data, niter=30, callback=lambda _: pairs.append(sum(pair_seconds(radon, 1))), **model
@@ -79,7 +82,8 @@ def main() -> None:
     iteration_cost()
     for path in sorted(Path(sys.argv[1]).glob("*.npz")):
         case = dict(np.load(path))
-        runs, (their_count, their_seconds) = [ours(case) for _ in range(6)][1:], pdhg_on_astra(case)
+        runs = [ours(case) for _ in range(6)][1:]
+        (their_count, their_seconds) = pdhg_on_astra(case)
         count, seconds = sorted(runs)[2]
         theirs = f"pdhg on ASTRA {their_count} in {their_seconds:.0f} s"
         print(

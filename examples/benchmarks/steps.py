@@ -21,7 +21,8 @@ CASES += [(128, 1000, 180, 1), (64, 90, 180, 1), (256, 60, 180, 1), (512, 360, 1
 
 def noisy_scan(image: np.ndarray, views: int, arc: float, noise: float) -> tuple[RadonTransform, np.ndarray]:
     """Return a scan with unit pixels, and noise that is a share of the sinogram's standard deviation."""
-    half, bins = len(image) / 2, int(1.44 * len(image))
+    half = len(image) / 2
+    bins = int(1.44 * len(image))
     space = odl.uniform_discr([-half, -half], [half, half], image.shape, dtype="float32")
     partitions = odl.uniform_partition(0, np.radians(arc), views), odl.uniform_partition(-bins / 2, bins / 2, bins)
     radon = RadonTransform(space, tomo.Parallel2dGeometry(*partitions))
@@ -36,7 +37,9 @@ def shepp_logan(size: int) -> np.ndarray:
 def search(size: int, views: int, arc: float, strength: float) -> tuple[int, int]:
     radon, data = noisy_scan(shepp_logan(size), views, arc, 0.02)
     solved = reconstruct(radon, data, strength=strength, niter=4000 if size <= 256 else 150, tol=2e-4)
-    lam, steps, counts = solved.parameters["lam"], np.array(solved.parameters["steps"]), [2000]
+    lam = solved.parameters["lam"]
+    steps = np.array(solved.parameters["steps"])
+    counts = [2000]
 
     @cache
     def count(*octaves: int) -> int:

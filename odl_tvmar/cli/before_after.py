@@ -108,11 +108,13 @@ def draw_result(
 
     unit, first, window, scale = "HU", "input", request.window, (1.0, 0.0)
     if isinstance(job, ScanJob | ConeJob):
-        unit, first = f"attenuation per {job.scan.unit}", "filtered back-projection"
+        unit = f"attenuation per {job.scan.unit}"
+        first = "filtered back-projection"
         if isinstance(job.scan.geometry, MatrixGeometry) or orbit_of(job.scan.vectors) is None:
             first = "least squares"
         if window is None and (water := parameters.get("water") or job.scan.water):
-            unit, scale = "HU, from the estimated water", (1000 / water, -1000.0)
+            unit = "HU, from the estimated water"
+            scale = (1000 / water, -1000.0)
     if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * views[0].after + scale[1]):
         window = _HU_WINDOW
 

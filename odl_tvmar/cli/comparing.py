@@ -16,8 +16,10 @@ from .figures import check_figure, save_comparison
 
 def _geometry(size: int, views: int, bins: int | None, beam: Beam) -> ScanGeometry:
     """Return a detector that just sees the corners of an image of unit pixels, with a fan's source two widths away."""
-    radius, arc = size * 23 / 32, np.pi if beam == "parallel" else 2 * np.pi
-    half_fan, bins = math.asin(radius / (2 * size)), bins or 2 * math.ceil(radius)
+    radius = size * 23 / 32
+    arc = np.pi if beam == "parallel" else 2 * np.pi
+    half_fan = math.asin(radius / (2 * size))
+    bins = bins or 2 * math.ceil(radius)
     angles = (np.arange(views) + 0.5) * arc / views
     if beam == "parallel":
         return ScanGeometry(angles, bins, 2 * radius / bins)
@@ -30,10 +32,12 @@ def run_compare(
 ) -> None:
     check_figure(output, [like] if like else [])
     if like is None:
-        space, geometry = square_grid(size, 1.0), _geometry(size, views, bins, beam)
+        space = square_grid(size, 1.0)
+        geometry = _geometry(size, views, bins, beam)
     else:
         scan = read_scan(like)
-        space, geometry = square_grid(*scan.grid(size)), scan.rays
+        space = square_grid(*scan.grid(size))
+        geometry = scan.rays
     with progress_bar("measuring"):
         rows = compare_projectors(space, geometry.to_odl(), repeats)
     title = f"{geometry.beam} beam, {size} × {size} pixels, {geometry.shape[0]} views, {geometry.bins} bins, float32"

@@ -76,7 +76,8 @@ class Bar:
     """A progress bar with the time left."""
 
     def __init__(self, progress: "rich.progress.Progress", label: str, total: int | None) -> None:
-        self._progress, self._task = progress, progress.add_task(label, total=total)
+        self._progress = progress
+        self._task = progress.add_task(label, total=total)
 
     def tick(self, _: object = None) -> None:
         self._progress.advance(self._task)

@@ -45,7 +45,8 @@ def save_rows(
     """Show the images upright, in one grey window: by default, that of each row's last. ``side`` is in inches."""
     lasts = [list(row.panels.values())[-1] for row in rows]
     low, high = window or np.nanpercentile(np.concatenate([last.ravel() for last in lasts]), [0.2, 99.8])
-    greys, has_change = max(len(row.panels) for row in rows), rows[0].change is not None
+    greys = max(len(row.panels) for row in rows)
+    has_change = rows[0].change is not None
     shapes = [max(row.aspect * image.shape[1] / image.shape[0] for image in row.panels.values()) for row in rows]
     heights = [float(np.clip(side * shape, 1, 8)) + 0.3 for shape in shapes]
     count = greys + has_change
@@ -81,7 +82,8 @@ def _plain(text: str) -> str:
 def save_comparison(path: Path, rows: Sequence[Comparison], title: str) -> None:
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     halves = figure.add_gridspec(2)
-    top, bottom = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    top = figure.add_subfigure(halves[0])
+    bottom = figure.add_subfigure(halves[1])
     columns = {
         "adjoint mismatch": [max(row.mismatch, 1e-12) for row in rows],
         "error against exact integrals (%)": [100 * row.error for row in rows],
@@ -92,7 +94,8 @@ def save_comparison(path: Path, rows: Sequence[Comparison], title: str) -> None:
         bars = ax.barh([row.name for row in rows], values, color=colours, log="%" not in label)
         ax.bar_label(bars, fmt="%.3g" if "ms" not in label else "%.1f", padding=2)
         ax.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5), xmargin=0.25)
-    limit, axes = float(np.percentile(np.abs(rows[0].residual), 99.5)), bottom.subplots(1, len(rows), sharey=True)
+    limit = float(np.percentile(np.abs(rows[0].residual), 99.5))
+    axes = bottom.subplots(1, len(rows), sharey=True)
     for ax, row in zip(axes, rows, strict=True):
         shown = ax.imshow(row.residual, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
         ax.set(title=row.name, xlabel="bin")

@@ -76,7 +76,8 @@ def run_info(source: Path, reading: Reading) -> None:
     if is_images:
         for series in find_series(source):
             image = read_dicom(*series.sources[len(series.files) // 2])
-            values, (width, height) = image.hounsfield[image.hounsfield != PADDING], image.hounsfield.shape
+            values = image.hounsfield[image.hounsfield != PADDING]
+            (width, height) = image.hounsfield.shape
             say(
                 f"DICOM {series}\n{width} × {height} pixels of {image.pixel_size[0]:.6g} × {image.pixel_size[1]:.6g} mm"
             )
@@ -101,7 +102,8 @@ def check_scan_output(output: Path, inputs: list[Path]) -> None:
 
 def run_convert(source: Path, output: Path, parallel: bool, reading: Reading) -> None:
     check_scan_output(output, [source])
-    scan, inputs = open_scan(source, reading), [source, *reading.files]
+    scan = open_scan(source, reading)
+    inputs = [source, *reading.files]
     scan = to_parallel(scan) if parallel else scan
     check_writable(output, inputs)
     check_room(output, 4 * math.prod(scan.data.shape))

@@ -29,7 +29,8 @@ def _one_slice(scan: Scan) -> tuple[Scan, str]:
         raise ValueError("a scan with vectors for each view has no sheet; for a quick look, use `method` fbp and `z`")
     if scan.cone is None:
         return scan[len(scan) // 2], f", slice {len(scan) // 2}" if scan.is_stack else ""
-    row, spare = round(scan.cone.centre_row), math.ceil(abs(scan.cone.tilt) * scan.rays.bins) + 1
+    row = round(scan.cone.centre_row)
+    spare = math.ceil(abs(scan.cone.tilt) * scan.rays.bins) + 1
     row = int(np.clip(row, 0, len(scan) - 1))
     first = max(row - spare, 0)
     return scan[row].changed(scan[first : row + spare + 1].projections()[..., row - first]), f", row {row}"
@@ -58,7 +59,8 @@ def _strength_row(one: Scan, request: Request) -> tuple[Row, int]:
 
 def _centre_row(one: Scan, request: Request) -> Row:
     """A large slice is cut, not reduced, since that would hide a small error in the centre."""
-    (size, pixel_size), panels = one.grid(request.size, request.pixel_size), {}
+    (size, pixel_size) = one.grid(request.size, request.pixel_size)
+    panels = {}
     step = request.reading.options.bin_step
     for shift in SHIFTS:
         if 0 <= (centre := one.rays.axis_bin + shift) <= one.rays.bins - 1:

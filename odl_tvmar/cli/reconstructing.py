@@ -39,7 +39,8 @@ _FOR_IMAGES = {"method", "threshold", "metal", "model_folder", "strength", "nite
 
 def in_millimetres(scan: Scan, request: Request) -> Scan:
     """Give a scan whose lengths are unknown bins as wide as the pixels."""
-    pixel_size, is_spacing_known = request.pixel_size, request.reading.options.row_height is not None
+    pixel_size = request.pixel_size
+    is_spacing_known = request.reading.options.row_height is not None
     if pixel_size is None or scan.unit != "pixel" or not isinstance(scan.geometry, ScanGeometry):
         return scan
     factor = positive("pixel_size", pixel_size) / scan.geometry.bin_width
@@ -47,7 +48,8 @@ def in_millimetres(scan: Scan, request: Request) -> Scan:
     scan = scan.changed(scan.data, replace(scan.geometry, bin_width=pixel_size), note)
     scan.unit, scan.pixel_size = "mm", None
     if not is_spacing_known:
-        scan.slice_spacing, scan.first_position = factor * scan.slice_spacing, factor * scan.first_position
+        scan.slice_spacing = factor * scan.slice_spacing
+        scan.first_position = factor * scan.first_position
     return scan
 
 

@@ -34,7 +34,8 @@ def _method(parameters: Mapping[str, Any]) -> str:
 
 
 def say_plan(job: ConeJob) -> None:
-    minutes, (slices, size, _) = job.expected_seconds() / 60, job.shape
+    minutes = job.expected_seconds() / 60
+    (slices, size, _) = job.shape
     duration = "under a minute" if minutes < 0.75 else f"about {counted(round(minutes), 'minute')}"
     slabs = f" in {job.count} slabs" if job.count > 1 else ""
     say(f"{size} × {size} × {slices} voxels{slabs}: up to {job.bytes_needed / 1e9:.2g} GB of memory, and {duration}")

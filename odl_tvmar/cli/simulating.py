@@ -71,7 +71,8 @@ def run_simulate(
             case = capped_shepp_logan(size or 256, **physics)[0]
         else:
             if source == "pelvis":
-                image, pixel_size = pelvis(size or 512), PELVIS_WIDTH / (size or 512)
+                image = pelvis(size or 512)
+                pixel_size = PELVIS_WIDTH / (size or 512)
             else:
                 image, pixel_size = _read_object(Path(source), pixel_size)
             for number, kind in enumerate(kinds):
@@ -84,7 +85,9 @@ def run_simulate(
 def run_demo(folder: Path, size: int) -> None:
     with blaming(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    scan_path, image_path, figure_path = folder / "scan.h5", folder / "image.tif", folder / "before-after.png"
+    scan_path = folder / "scan.h5"
+    image_path = folder / "image.tif"
+    figure_path = folder / "before-after.png"
     check_scan_output(scan_path, [])
     check_output(image_path)
     check_figure(figure_path)

@@ -62,7 +62,9 @@ class _Conjugate(Functional):
 class _Proximal(odl.Operator):
     def __init__(self, functional: ProximableFunctional, sigma: float, conjugate: bool) -> None:
         super().__init__(functional.domain, functional.domain, linear=False)
-        self._functional, self._sigma, self._conjugate = functional, positive("sigma", sigma), conjugate
+        self._functional = functional
+        self._sigma = positive("sigma", sigma)
+        self._conjugate = conjugate
 
     def _call(self, x: Element, out: Element) -> None:
         self._functional._proximal(self._sigma, x, out, self._conjugate)

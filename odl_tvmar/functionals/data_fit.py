@@ -79,7 +79,8 @@ class DataFit(BoundedQuadratic):
         if self.is_exact:
             infinity = np.full_like(target, np.inf)
             lower = np.where(self.fitted, target, -infinity if lower is None else lower)
-            upper, factors = np.where(self.fitted, target, infinity), np.zeros_like(target)
+            upper = np.where(self.fitted, target, infinity)
+            factors = np.zeros_like(target)
         if lower is not None and not np.isfinite(lower).any():
             lower = None
         super().__init__(space, target, None if (factors == 1).all() else factors, lower, upper)

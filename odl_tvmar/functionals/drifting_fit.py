@@ -38,15 +38,18 @@ def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: i
     for first in range(begin, end, lanes):
         lines = range(first, min(first + lanes, end))
         for line in lines:
-            start, lane = line // rows * bins * rows + line % rows, line - first
+            start = line // rows * bins * rows + line % rows
+            lane = line - first
             for n in range(bins):
                 ray = np.uint64(start + n * rows)
-                misfits[n, lane], damped[n, lane] = data[ray] - scale * x[ray], weights[ray]
+                misfits[n, lane] = data[ray] - scale * x[ray]
+                damped[n, lane] = weights[ray]
                 links[n + 1, lane] = reach[ray] * reach[ray]
         links[bins] = 0
         held = solved = before = filled(x, 0)
         for n in range(bins):
-            weight, link = load(damped, n * lanes), load(links, (n + 1) * lanes)
+            weight = load(damped, n * lanes)
+            link = load(links, (n + 1) * lanes)
             weight = weight / (weight * softness + 1)
             stiffness = held + weight + leak
             share = 1 / (stiffness + link)
@@ -54,14 +57,18 @@ def _solve_lines(x: Any, term: Any, shape: Any, numbers: Any, begin: int, end: i
             store(damped, n * lanes, weight)
             store(drift, n * lanes, solved)
             store(passed, n * lanes, link * share)
-            held, before = stiffness * link * share, link
+            held = stiffness * link * share
+            before = link
         for n in range(bins - 2, -1, -1):
             solved = multiply_add(load(passed, n * lanes), solved, load(drift, n * lanes))
             store(drift, n * lanes, solved)
         for line in lines:
-            start, lane, total = line // rows * bins * rows + line % rows, line - first, 0.0
+            start = line // rows * bins * rows + line % rows
+            lane = line - first
+            total = 0.0
             for n in range(bins):
-                ray, force = np.uint64(start + n * rows), damped[n, lane] * (drift[n, lane] - misfits[n, lane])
+                ray = np.uint64(start + n * rows)
+                force = damped[n, lane] * (drift[n, lane] - misfits[n, lane])
                 total -= force * misfits[n, lane]
                 if out is not None:
                     out[ray] = of_x * x[ray] + of_drift * drift[n, lane] + of_force * force
@@ -147,7 +154,8 @@ class DriftingFit(ProximableFunctional):
         measure = inner_weights(space)
         if space.ndim < 2 or not isinstance(measure, float):
             raise ValueError("a drifting fit needs a space of sinograms with a constant weighting")
-        self._measure, self._leak = measure, positive("leak", leak)
+        self._measure = measure
+        self._leak = positive("leak", leak)
         self.data = checked_array("data", data, space)
         self.weights = checked_array("weights", weights, space, scalar=True)
         self.reach = checked_array("reach", reach, space, scalar=True)
@@ -197,14 +205,17 @@ class DriftingFit(ProximableFunctional):
         return self._measure / 2 * value, gap / self._scale
 
     def _conjugate_value(self, y: Element) -> float:
-        slope, is_fitted = to_numpy(y).astype(float), self.weights > 0
+        slope = to_numpy(y).astype(float)
+        is_fitted = self.weights > 0
         on_bounds = slope.ravel()[self._bounded]
         free = np.where(is_fitted, 0, np.abs(slope)).ravel()
         free[self._bounded] = on_bounds
         if free.max() > FEASIBLE * np.abs(slope).max():
             return float("inf")
         # The drift's part is ½⟨y, (leak + Dᵀ reach² D)⁻¹ y⟩. Half of the leak goes into the solver's weights.
-        fitted, half, solved = slope * is_fitted, self._leak / 2, np.zeros(slope.shape)
+        fitted = slope * is_fitted
+        half = self._leak / 2
+        solved = np.zeros(slope.shape)
         term = fitted / half, np.full(slope.shape, half), self.reach.astype(float)
         self._solve(solved, term, _Numbers(half, scale=0, of_drift=1), solved)
         rays = slope[is_fitted] * (self.data[is_fitted] + slope[is_fitted] / (2 * self.weights[is_fitted]))

@@ -16,14 +16,16 @@ from .base import FEASIBLE, ProximableFunctional
 def _proximal(
     x: Any, target: Any, weights: Any, lower: Any, upper: Any, sigma: float, conjugate: bool, out: Any
 ) -> None:
-    one, infinity = x.dtype.type(1), x.dtype.type(np.inf)
+    one = x.dtype.type(1)
+    infinity = x.dtype.type(np.inf)
     buffer = np.empty(2048, x.dtype)
     for start in range(0, len(x), len(buffer)):
         count = min(len(buffer), len(x) - start)
         for k in range(count):
             n = np.uint64(start + k)
             w = one if weights is None else weights[n]
-            low, high = -infinity if lower is None else lower[n], infinity if upper is None else upper[n]
+            low = -infinity if lower is None else lower[n]
+            high = infinity if upper is None else upper[n]
             if conjugate:
                 # Moreau's identity, arranged so that an entry without weight or bound gives exactly zero.
                 free = w * (x[n] - sigma * target[n]) / (sigma + w)
@@ -91,14 +93,16 @@ class BoundedQuadratic(ProximableFunctional):
             squares = beside(target, inner_weights(self.domain)) * factors * (x.data - target).double() ** 2
             excess = float((x.data - x.data.clamp(lower, upper)).abs().max())
             return float(squares.sum()) / 2, excess / (self._scale or float(x.data.abs().max())) if excess else 0.0
-        values, weights = readable(x).ravel(), None if self._value_weights is None else self._value_weights.ravel()
+        values = readable(x).ravel()
+        weights = None if self._value_weights is None else self._value_weights.ravel()
         value = self._factor / 2 * _squares(values, self.target.ravel(), weights)
         gaps = [float(np.max(sign * (bound - values[where]), initial=0)) for sign, where, bound in self._constraints]
         gap = max(gaps, default=0.0)
         return value, gap / (self._scale or float(np.abs(values).max())) if gap else 0.0
 
     def _conjugate_value(self, y: Element) -> float:
-        slope, weights = to_numpy(y).astype(float), self.dense_weights()
+        slope = to_numpy(y).astype(float)
+        weights = self.dense_weights()
         with np.errstate(divide="ignore", invalid="ignore"):
             best = np.clip(self.target + np.where(slope == 0, 0, slope / weights), self.lower, self.upper)
         unbounded = np.isinf(best)

@@ -60,7 +60,8 @@ def _project(
     parts: Any, radii: Any, per_radius: float, damping: float, keep_rest: bool, begin: int, end: int, outs: Any
 ) -> None:
     """Shrink each vector by Huber's damping and project it onto its ball, or keep what that takes away."""
-    buffer, one = np.empty(_RUN, parts[0].dtype), parts[0].dtype.type(1)
+    buffer = np.empty(_RUN, parts[0].dtype)
+    one = parts[0].dtype.type(1)
     for start in range(begin, end, _RUN):
         factors = buffer[: min(_RUN, end - start)]
         _lengths_over(parts, start, per_radius, factors)
@@ -196,7 +197,8 @@ class SecondOrderTGV(SeparableSum):
         self, space: Space, lam: float = 1.0, weights: Values | None = None, length: float | None = None
     ) -> None:
         self.length = 2 * min(cell_sides(space)) if length is None else positive("length", length)
-        first, second = GradientGap(space), SymmetrizedGradient(space)
+        first = GradientGap(space)
+        second = SymmetrizedGradient(space)
         self.operator = odl.BroadcastOperator(first, second)
         lam = positive("lam", lam, or_zero=True)
         super().__init__(

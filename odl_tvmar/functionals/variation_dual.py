@@ -20,7 +20,9 @@ from .regularizers import PointwiseLength, huber_length, shrinking
 @inlined
 def _slopes(x: Any, here: int, stride: int, is_last: bool, scale: float, out: Any) -> None:
     """Write one line's differences along an axis. Along the line itself, ``stride`` is 1."""
-    count, line, ahead = 0 if is_last else len(out) - (stride == 1), x[here:], x[here + stride :]
+    count = 0 if is_last else len(out) - (stride == 1)
+    line = x[here:]
+    ahead = x[here + stride :]
     for n in range(count):
         out[n] = (ahead[n] - line[n]) * scale
     for n in range(count, len(out)):
@@ -37,12 +39,11 @@ def _place(here: int, axis: int, shape: Any, strides: Any) -> tuple[bool, bool]:
 @kernel
 def _update(x: Any, bar: Any, radii: Any, grid: Any, numbers: Any, begin: int, end: int, sums: Any) -> None:
     (shape, strides, scales), (sigma, relaxation, per_radius, damping, huber) = grid, numbers
-    length, one = shape[-1], x.dtype.type(1)
-    slopes, factors, sizes = (
-        np.empty((len(shape), length), x.dtype),
-        np.empty(length, x.dtype),
-        np.empty(length, x.dtype),
-    )
+    length = shape[-1]
+    one = x.dtype.type(1)
+    slopes = np.empty((len(shape), length), x.dtype)
+    factors = np.empty(length, x.dtype)
+    sizes = np.empty(length, x.dtype)
     for line in range(begin, end):
         here = line * length
         for n in range(length):
@@ -82,7 +83,9 @@ def _pull(x: Any, bar: Any, grid: Any, sigma: float, begin: int, end: int, out: 
         for n in range(length):
             target[n] = 0
         for axis in range(len(shape)):
-            (is_first, is_last), stride, scale = _place(here, axis, shape, strides), strides[axis], scales[axis]
+            (is_first, is_last) = _place(here, axis, shape, strides)
+            stride = strides[axis]
+            scale = scales[axis]
             _slopes(x, here, stride, is_last, scale, force)
             held = bar[axis, here:]
             for n in range(length):
@@ -105,10 +108,13 @@ class VariationDual:
 
     def __init__(self, functional: PointwiseLength, gradient: Gradient, sigma: float) -> None:
         space = gradient.domain
-        self._functional, self._real = functional, np.dtype(space.dtype_identifier).type
+        self._functional = functional
+        self._real = np.dtype(space.dtype_identifier).type
         strides = tuple(math.prod(space.shape[axis + 1 :]) for axis in range(space.ndim))
         self._grid = space.shape, strides, tuple(self._real(1 / side) for side in cell_sides(space))
-        self.metric, self.value, self._lines = sigma, 0.0, space.size // space.shape[-1]
+        self.metric = sigma
+        self.value = 0.0
+        self._lines = space.size // space.shape[-1]
 
     @staticmethod
     def takes(functional: object, operator: odl.Operator) -> bool:
@@ -126,7 +132,8 @@ class VariationDual:
 
     def pull(self, x: Element, out: Element) -> None:
         """Write ``∇*y``."""
-        values, sigma = readable(x).ravel(), self._real(self.metric)
+        values = readable(x).ravel()
+        sigma = self._real(self.metric)
         with writing(out) as array:
             run_over_memory(
                 lambda a, b: _pull(values, self._bar, self._grid, sigma, a, b, array.ravel()), self._lines, x.size
@@ -134,7 +141,10 @@ class VariationDual:
 
     def update(self, x: Element, relaxation: float) -> tuple[float, float]:
         """As `DualBlock.update`."""
-        term, sigma, values, sums = self._functional, self.metric, readable(x).ravel(), np.empty((self._lines, 3))
+        term = self._functional
+        sigma = self.metric
+        values = readable(x).ravel()
+        sums = np.empty((self._lines, 3))
         # The kernel measures gradients in this unit, which keeps their squares within float32's range.
         unit = term.lam / sigma
         numbers = tuple(map(self._real, (sigma, relaxation, 1 / term.lam, term.huber / unit, term.huber / unit)))

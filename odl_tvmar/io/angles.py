@@ -17,7 +17,8 @@ _MOST_TURNS = 10
 
 def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
     """Return, in radians, the angles that the user or the file lists. An ``arc`` replaces the file's."""
-    angles, unit = contents.angles, options.angle_unit or contents.angle_unit
+    angles = contents.angles
+    unit = options.angle_unit or contents.angle_unit
     if options.angles is not None:
         if options.arc is not None:
             raise ValueError("give either `angles` or `arc`, not both")

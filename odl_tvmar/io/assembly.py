@@ -73,7 +73,8 @@ def _looks_transposed(sinogram: np.ndarray) -> bool:
 
 
 def _orient(contents: Contents, options: ReadOptions, views: int | None) -> _Slices:
-    shape, layout = contents.array.shape, options.layout or contents.layout
+    shape = contents.array.shape
+    layout = options.layout or contents.layout
     if len(shape) == 3:
         if not (options.layout or contents.is_layout_fixed):
             if views is not None and shape[:2].count(views) == 1:
@@ -108,10 +109,8 @@ def _with_calibration(
     slices: _Slices, contents: Contents, options: ReadOptions, sample: np.ndarray, is_cone: bool
 ) -> _Slices:
     flat, dark = (None, None) if options.values == "integrals" else (contents.flat, contents.dark)
-    is_counts, level = (
-        options.values == "counts" or (contents.is_counts and options.values is None),
-        np.mean(0 if dark is None else dark),
-    )
+    is_counts = options.values == "counts" or (contents.is_counts and options.values is None)
+    level = np.mean(0 if dark is None else dark)
     if flat is None and is_cone and (is_counts or (options.values is None and looks_like_counts(sample))):
         flat = open_panel(sampled_pictures(slices.array) - level) + level
         contents.notes.append(
@@ -130,7 +129,8 @@ def _with_calibration(
     if contents.is_flipped and not options.flip_detector:
         contents.notes.append("the file says that the detector is flipped, so its bins were reversed")
         options = replace(options, flip_detector=True)
-    flat, dark = _per_slice("flats", flat, *shape), _per_slice("darks", dark, *shape)
+    flat = _per_slice("flats", flat, *shape)
+    dark = _per_slice("darks", dark, *shape)
     if flat is not None:
         flat = without_unlit(flat, 0.0 if dark is None else dark)
         if unlit := np.mean(np.isnan(flat)):
@@ -142,7 +142,8 @@ def _cone(given: dict[str, Any], options: ReadOptions, stored_rows: int) -> Cone
     """Take a cone beam's own numbers out of ``given``, and leave those of its fan, for binned and flipped pictures."""
     k, given["beam"] = options.binning, "flat"
     row = (given.pop("centre_row", (stored_rows - 1) / 2) + 0.5) / k - 0.5
-    height, given["bin_width"] = given.pop("row_height", given["bin_width"]) * k, given["bin_width"] * k
+    height = given.pop("row_height", given["bin_width"]) * k
+    given["bin_width"] = given["bin_width"] * k
     row = stored_rows // k - 1 - row if options.flip_rows else row
     return Cone(height, row if options.centre_row is None else options.centre_row, math.radians(options.tilt or 0))
 
@@ -165,7 +166,8 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
     sample = slices.stored(len(slices) // 2)
     if angles is not None and (fewer := angles_of_views(angles, len(sample))) is not None:
         contents.notes.append(f"{len(angles) - len(fewer)} listed angles were taken to be those of flats and darks")
-        angles, views = fewer, len(fewer)
+        angles = fewer
+        views = len(fewer)
     if views not in (None, len(sample)):
         source = contents.angles if options.angles is None else options.angles
         where = f" in {source.name}" if isinstance(source, Path) else ""
@@ -175,8 +177,10 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
     slices = _with_calibration(slices, contents, options, sample, is_cone)
 
     given = contents.geometry | {key: getattr(options, key) for key in _GEOMETRY if getattr(options, key) is not None}
-    arc, endpoint = given.pop("arc", None), given.pop("endpoint", False) or options.endpoint
-    usual_arc, is_parallel = given.pop("usual_arc", None), given.get("beam", "parallel") == "parallel"
+    arc = given.pop("arc", None)
+    endpoint = given.pop("endpoint", False) or options.endpoint
+    usual_arc = given.pop("usual_arc", None)
+    is_parallel = given.get("beam", "parallel") == "parallel"
     is_arc_unknown = angles is None and arc is None
     if angles is None:
         if arc is None:
@@ -190,7 +194,8 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
             f"a {'cone' if is_cone else 'fan'} beam needs `bin_width`, `source_origin` and `source_detector`"
         )
     cone = _cone(given, options, stored_rows) if is_cone else None
-    row_height, _ = given.pop("row_height", None), given.pop("centre_row", None)
+    row_height = given.pop("row_height", None)
+    _ = given.pop("centre_row", None)
     centre = "unstated" if "centre" not in given else "wanted" if given["centre"] == "auto" else "given"
     if centre == "wanted":
         del given["centre"]

@@ -30,8 +30,12 @@ class StoredArray:
         band_slices: int = _BAND_SLICES,
     ) -> None:
         check_shape(shape)
-        self.path, self.shape, self.fetch, self.band_slices = path, tuple(shape), fetch, band_slices
-        self._lock, self._band = threading.Lock(), (-1, np.empty(0))
+        self.path = path
+        self.shape = tuple(shape)
+        self.fetch = fetch
+        self.band_slices = band_slices
+        self._lock = threading.Lock()
+        self._band = (-1, np.empty(0))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredArray, (self.path, self.shape, self.fetch, self.band_slices)

@@ -93,7 +93,8 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
         else:
             _refuse_unused(options, _FOR_ANY_SCAN | (_FOR_PTR if path.suffix.lower() == ".ptr" else set()))
             # Our own files are read back as they were saved.
-            scan, unknowns = found, Unknowns("wanted" if options.centre == "auto" else "given")
+            scan = found
+            unknowns = Unknowns("wanted" if options.centre == "auto" else "given")
             repairs = parse_repairs(options.mend or "none")
             if options.centre not in (None, "auto") and path.suffix.lower() != ".ptr":
                 scan = scan.changed(scan.data, replace(scan.rays, centre=float(options.centre)))

@@ -27,7 +27,8 @@ class Reframing:
     def __call__(self, pictures: np.ndarray) -> np.ndarray:
         """Take and return ``[..., row, bin]``. Rows and bins that do not fill a block are dropped."""
         pictures = pictures.swapaxes(-1, -2) if self.is_horizontal else pictures
-        k, (rows, bins) = self.binning, (n // self.binning for n in pictures.shape[-2:])
+        k = self.binning
+        (rows, bins) = (n // self.binning for n in pictures.shape[-2:])
         if k > 1:
             blocks = pictures[..., : rows * k, : bins * k].reshape(*pictures.shape[:-2], rows, k, bins, k)
             pictures = blocks.mean(axis=(-3, -1), dtype=np.float32)
@@ -100,12 +101,14 @@ def open_panel(counts: np.ndarray) -> np.ndarray:
 
 def as_panels(path: Path, contents: Contents, options: ReadOptions, views: int | None) -> int:
     """Make the contents upright pictures, with flats and darks to match. Return their rows before binning."""
-    source, layout = contents.array, options.layout or (contents.layout if contents.is_layout_fixed else None)
+    source = contents.array
+    layout = options.layout or (contents.layout if contents.is_layout_fixed else None)
     if len(source.shape) != 3:
         raise ValueError("a cone beam needs a stack of pictures; for one sinogram, set `beam` to 'flat'")
     if layout is None:
         layout = "sinograms" if source.shape[0] != views == source.shape[1] else "projections"
-    view_axis, axis = int(layout == "sinograms"), options.axis or contents.axis
+    view_axis = int(layout == "sinograms")
+    axis = options.axis or contents.axis
     plain = _Panels(source, view_axis, Reframing(False, False, 1))
     if axis is None:
         count = source.shape[view_axis]

@@ -2,6 +2,7 @@
 
 from dataclasses import InitVar, dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -41,10 +42,11 @@ class Case:
     def nmar_projection(self) -> np.ndarray:
         return self.scanner.project(self.nmar)
 
-    def free(self, *names: str) -> None:
+    def free(self, *names: Literal["sinogram", "weights", "nmar", "nmar_projection"]) -> None:
         """Let go of arrays that will not be needed again. In 3-D, each is as large as the scan."""
         for name in names:
-            vars(self).pop(name, None)
+            if name in vars(self):
+                delattr(self, name)
 
     def first_within(self, box: tuple[slice, ...]) -> np.ndarray:
         """Return the plain FBP in a box that lies close around the metal."""
@@ -53,8 +55,11 @@ class Case:
 
     def with_metal(self, tissue: np.ndarray) -> np.ndarray:
         """Put the metal back, as FBP shows it. Where hardening has hollowed it out, it is still shown as metal."""
-        image, metal, shown = tissue.copy(), self.metal[self._box], self._first
+        image = tissue.copy()
+        metal = self.metal[self._box]
+        shown = self._first
         if self.is_detected:
-            metal, shown = without_glow(metal, shown), np.maximum(shown, _SHOWN * self.water)
+            metal = without_glow(metal, shown)
+            shown = np.maximum(shown, _SHOWN * self.water)
         image[self._box][metal] = shown[metal]
         return image

@@ -17,7 +17,8 @@ class Floor:
     def __init__(self, safe: np.ndarray, metal: np.ndarray, water: float) -> None:
         darkest = scipy.ndimage.minimum_filter(safe, 2 * _EDGE_SHIFT + 1) / water
         # In multiples of water, half precision is within 0.5 HU.
-        self._floor, self._water = (np.minimum(darkest, 1) - _FAT).astype(np.float16), water
+        self._floor = (np.minimum(darkest, 1) - _FAT).astype(np.float16)
+        self._water = water
         self._floor[dilate(metal, 1)] = -np.inf
 
     def depth(self, image: np.ndarray) -> np.ndarray:

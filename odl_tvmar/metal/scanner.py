@@ -161,7 +161,8 @@ def box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
 
 def dilate(mask: np.ndarray, radius: float) -> np.ndarray:
     """Add the pixels within ``radius`` of the mask."""
-    box, grown = box_around(mask, int(radius)), np.zeros(mask.shape, bool)
+    box = box_around(mask, int(radius))
+    grown = np.zeros(mask.shape, bool)
     offsets = np.indices((2 * int(radius) + 1,) * mask.ndim) - int(radius)
     grown[box] = scipy.ndimage.binary_dilation(mask[box], np.sum(offsets**2, axis=0) <= radius**2)
     return grown

@@ -17,7 +17,16 @@ _MARROW, _DENSEST_SHELL = 1.8, 6.5
 _DENSEST_SKULL, _OVER_SKULL, _OVER_WALL = 2.6, (1.35, 1.6), (1.8, 2.3)
 """Metal's edge and core lie so many times above a shell. One denser than a skull is the wall of a porous part."""
 _BEYOND_DOUBT = 2
-_MOST_ROUNDS, _SAMPLED_SLICES = 5, 12
+_MOST_ROUNDS = 5
+_SAMPLED_SLICES = 12
+_OCTAVES = 10
+"""Of the shadows' depth that are told apart."""
+_FEW_RAYS = 0.05
+"""The share of a pixel's rays that may show less of a shadow."""
+_HALO_WIDTH = 15
+"""In pixels."""
+_HALO_OCTAVES = 4
+"""A halo's faintest shadow is so much fainter than that of the metal beside it."""
 
 
 def estimate_water(image: np.ndarray) -> float:
@@ -42,7 +51,8 @@ def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:
 
 def _densest_metal(image: np.ndarray, edge: float, core: float, well_seen: np.ndarray) -> np.ndarray:
     """Return the metal that is not far weaker than the strongest, without the blur and the streaks around it."""
-    peak, metal = float(image.max()), np.zeros(image.shape, bool)
+    peak = float(image.max())
+    metal = np.zeros(image.shape, bool)
     least = max(edge, 0.12 * peak)
     part = image[box := box_around(image > least, 0)]
     level = np.maximum(0.35 * scipy.ndimage.maximum_filter(part, 7), least)
@@ -58,10 +68,8 @@ def _shell_level(image: np.ndarray, water: float) -> float:
         return float(np.percentile([_shell_level(image[..., n], water) for n in slices], 75, method="lower"))
     labels = scipy.ndimage.label(image > 1.5 * water, np.ones((3, 3)))[0]
     shell = labels == 1 + np.argmax(np.bincount(labels.ravel(), minlength=2)[1:])
-    inside, body = (
-        scipy.ndimage.binary_fill_holes(shell) & ~shell,
-        smoothed(image, 2) > 0.4 * water,
-    )
+    inside = scipy.ndimage.binary_fill_holes(shell) & ~shell
+    body = smoothed(image, 2) > 0.4 * water
     if inside.sum() <= 0.5 * body.sum():
         return 0.0
     level = float(np.percentile(image[shell], 85))
@@ -74,8 +82,10 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     The streaks of gold are brighter than titanium. So the densest metal is taken first, its trace is interpolated
     away, and the search goes on in the cleaner image.
     """
-    metal, remaining = np.zeros(scanner.radon.domain.shape, bool), sinogram
-    first, well_seen = scanner.invert(sinogram, "cosine"), scanner.well_seen() | (threshold is not None)
+    metal = np.zeros(scanner.radon.domain.shape, bool)
+    remaining = sinogram
+    first = scanner.invert(sinogram, "cosine")
+    well_seen = scanner.well_seen() | (threshold is not None)
     for _ in range(_MOST_ROUNDS):
         image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine")) if metal.any() else first
         shell = _shell_level(image, water)
@@ -95,12 +105,15 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
 
 def without_hollows(metal: np.ndarray, image: np.ndarray, water: float) -> np.ndarray:
     """Fill what scatter and capped rays have hollowed out. Unlike the inside of a tube, it is denser than marrow."""
-    whole, box = metal.copy(), box_around(metal, 4)
+    whole = metal.copy()
+    box = box_around(metal, 4)
     metal, image = metal[box], image[box]
     closed = scipy.ndimage.binary_erosion(_filled(dilate(metal, 1)))
     holes, count = scipy.ndimage.label(closed & ~scipy.ndimage.binary_closing(metal))
-    is_dense = np.array([False, *(np.array(scipy.ndimage.median(image, holes, range(1, count + 1))) > _MARROW * water)])
-    whole[box] |= (dilate(is_dense[holes], 2) & closed) | (_filled(metal) & (image > METAL_EDGE * water))
+    levels = np.array([0, *scipy.ndimage.median(image, holes, range(1, count + 1))])
+    in_dense_hole = (levels[holes] > _MARROW * water) & (holes > 0)
+    is_enclosed_metal = _filled(metal) & (image > METAL_EDGE * water)
+    whole[box] |= (dilate(in_dense_hole, 2) & closed) | is_enclosed_metal
     return whole
 
 
@@ -112,17 +125,24 @@ def _filled(mask: np.ndarray) -> np.ndarray:
 
 def _without_halo(scanner: Scanner, metal: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """Drop the bright halo that scatter puts around metal. Unlike the metal, it casts no shadow in some views."""
-    window, deepest = Window(scanner, metal), np.percentile(excess[excess != 0], 95) if excess.any() else 0.0
+    window = Window(scanner, metal)
+    deepest = np.percentile(excess[excess != 0], 95) if excess.any() else 0.0
     # How deep each pixel's faintest shadows are, in octaves.
-    depth = sum(window.share_of(excess < deepest / 2**octave) < 0.05 for octave in range(1, 10)) * metal[window.box]
+    octaves = np.zeros(metal[window.box].shape, int)
+    for octave in range(1, _OCTAVES):
+        is_faint = excess < deepest / 2**octave
+        octaves += window.share_of(is_faint) < _FEW_RAYS
+    octaves *= metal[window.box]
+    best_nearby = scipy.ndimage.maximum_filter(octaves, _HALO_WIDTH)
     kept = metal.copy()
-    kept[window.box] &= depth > scipy.ndimage.maximum_filter(depth, 15) - 4
+    kept[window.box] &= octaves > best_nearby - _HALO_OCTAVES
     return kept
 
 
 def without_glow(metal: np.ndarray, image: np.ndarray) -> np.ndarray:
     """Drop the pixels of the rim that are less than half-way from their surroundings to the metal beside them."""
-    whole, box = np.zeros_like(metal), box_around(metal, GLOW_REACH)
+    whole = np.zeros_like(metal)
+    box = box_around(metal, GLOW_REACH)
     metal, image = metal[box], image[box]
     outside = ~dilate(metal, 1)
     total, count = (scipy.ndimage.uniform_filter(a, 7) for a in (image * outside, np.float32(outside)))

@@ -38,7 +38,8 @@ _DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
 def _without_dark_rim(tissue: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Within the metal's support, tissue and metal can trade mass. Keep the tissue as high as its surroundings."""
     box = box_around(support, 6)
-    tissue, within = tissue.copy(), support[box]
+    tissue = tissue.copy()
+    within = support[box]
     tissue[box][within] = np.maximum(tissue[box], smoothed_within(tissue[box], ~within, 1.5))[within]
     return tissue
 
@@ -54,7 +55,7 @@ def _steepness(image: np.ndarray) -> np.ndarray:
 
 
 def _ray_weights(case: Case, noise: NoiseModel) -> np.ndarray:
-    """Return the weights of rays that are fully believed."""
+    """Return the weights that rays have by their noise alone."""
     weights = fill_gaps(case.sinogram, case.trace)
     for views in bands(weights):
         depth = np.maximum(weights[views], _THINNEST * noise.typical)
@@ -71,8 +72,8 @@ class Tissue:
         self._case, self._settings, self._noise = case, settings, noise.level
         radon, pixel, water = case.scanner.radon, case.scanner.pixel, case.water
         self.fit = DriftingFit(case.scanner.rays, sinogram, _ray_weights(case, noise), reach=1)
-        self._believed = self.fit.weights[case.trace]
-        self.believe(0)
+        self._full_weights = self.fit.weights[case.trace]
+        self.weigh_trace(0)
         if not self.fit.weights.any():
             raise ValueError("every ray passes through the metal, so none is left to reconstruct from")
         [gain] = gains_of([radon])
@@ -98,9 +99,9 @@ class Tissue:
         """The image's projection, which must not be changed."""
         return self._case.scanner.project(self.image) if self._run is None else to_numpy(self._run.image(0))
 
-    def believe(self, belief: np.ndarray | float) -> None:
+    def weigh_trace(self, shares: np.ndarray | float) -> None:
         """Give the rays of the trace these shares of their full weights."""
-        self.fit.weights[self._case.trace] = self._believed * belief
+        self.fit.weights[self._case.trace] = self._full_weights * shares
 
     def spare_edges(self) -> None:
         """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
@@ -126,7 +127,8 @@ class Tissue:
     def finish(self, niter: int) -> Result:
         """Free the solver, and return the image at FBP's resolution, as a bare array."""
         assert self._run is not None
-        history, stop_reason = self._run.history, "callback" if self.was_stopped else "completed"
+        history = self._run.history
+        stop_reason = "callback" if self.was_stopped else "completed"
         self._run = None
         parameters = {"solver": "pdrq1", "lam": self._lam, "noise": self._noise, "steps": self._steps}
         image = smooth_in_place(_without_dark_rim(self.image, dilate(self._case.metal, 1)), _BLUR)

@@ -88,7 +88,8 @@ def inner(x: Element, y: Element) -> float:
 
 def random_element(space: Space, seed: int = 0) -> Element:
     """Return seeded white noise of unit variance."""
-    x, generator = space.element(), np.random.default_rng(seed)
+    x = space.element()
+    generator = np.random.default_rng(seed)
     for leaf in leaves(x):
         if is_tensor(leaf.data):
             leaf.data[...] = beside(leaf.data, generator.standard_normal(leaf.shape, leaf.space.dtype_identifier))

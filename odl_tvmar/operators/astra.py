@@ -37,7 +37,8 @@ class AstraTransform(LinearOperator):
         if not np.isclose(*space.cell_sides) or vectors.column_places is not None:
             raise ValueError("ASTRA needs square pixels and evenly spaced bins")
         super().__init__(space, projection_space(space, geometry))
-        self.geometry, self._pixel = geometry, float(space.cell_sides[0])
+        self.geometry = geometry
+        self._pixel = float(space.cell_sides[0])
 
         # ASTRA sees a centred image of unit pixels.
         centres = vectors.centres - space.domain.mid_pt

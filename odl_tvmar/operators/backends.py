@@ -198,12 +198,15 @@ def _sample_views(kind: type) -> Views:
 @functools.cache
 def passes_self_check(kind: type, interpolation: str, dtype: str) -> bool:
     """Run both directions of a small scan on the GPU and on the CPU, and warn if they differ."""
-    views, generator = _sample_views(kind), np.random.default_rng(0)
+    views = _sample_views(kind)
+    generator = np.random.default_rng(0)
     image, sinogram = (generator.random(shape).astype(dtype) for shape in (views.shape, views.sinogram_shape))
     results = []
     try:
         for impl in "cuda", "cpu":
-            projector, forward, back = make_projector(impl, views, interpolation, dtype), 0 * sinogram, 0 * image
+            projector = make_projector(impl, views, interpolation, dtype)
+            forward = 0 * sinogram
+            back = 0 * image
             projector.forward(image, forward)
             projector.back(sinogram, back)
             results.append(np.append(forward, back))

@@ -88,7 +88,8 @@ class FilteredBackProjection(LinearOperator):
     def _windowed(self, filter: str, cutoff: float) -> np.ndarray:
         if positive("cutoff", cutoff) > 1:
             raise ValueError(f"`cutoff` must be at most 1, got {cutoff}")
-        window, shares = WINDOWS[one_of("filter", filter, WINDOWS)], 2 * scipy.fft.rfftfreq(self._length) / cutoff
+        window = WINDOWS[one_of("filter", filter, WINDOWS)]
+        shares = 2 * scipy.fft.rfftfreq(self._length) / cutoff
         return (self._ramp * window(shares) * (shares <= 1)).astype(self.range.dtype_identifier)
 
     def with_filter(self, filter: Filter, cutoff: float = 1.0) -> "FilteredBackProjection":

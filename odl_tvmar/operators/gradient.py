@@ -80,7 +80,8 @@ class GradientGap(LinearOperator):
     """
 
     def __init__(self, space: Space) -> None:
-        self._gradient, self._per_pixel = Gradient(space), 1 / min(cell_sides(space))
+        self._gradient = Gradient(space)
+        self._per_pixel = 1 / min(cell_sides(space))
         super().__init__(odl.ProductSpace(space, self._gradient.range), self._gradient.range)
         self.normal_bound = [(0.0, 2.0)] + [(2 * self._per_pixel**2, 0.0)] * space.ndim
 
@@ -101,7 +102,8 @@ class SymmetrizedGradient(LinearOperator):
 
     def __init__(self, space: Space) -> None:
         per_pixel = 1 / min(cell_sides(space))
-        scales, axes = [per_pixel / side for side in cell_sides(space)], range(space.ndim)
+        scales = [per_pixel / side for side in cell_sides(space)]
+        axes = range(space.ndim)
         # Per entry of the result, its (component of w, axis, scale) terms.
         self._entries = [[(a, a, scales[a])] for a in axes] + [
             [(a, b, scales[b] / math.sqrt(2)), (b, a, scales[a] / math.sqrt(2))]

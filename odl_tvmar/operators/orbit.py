@@ -171,7 +171,7 @@ def _centre(vectors: VectorGeometry, frame: np.ndarray) -> np.ndarray:
         return frame[:2] @ np.atleast_2d(vectors.pivot)[0]
     if vectors.sources is None:
         # The middle ray keeps its distance from the axis.
-        terms = unit(vectors.headings @ frame[:2].T + 1e-300)[:, ::-1] * (1, -1)
+        terms = (vectors.headings @ frame[:2].T)[:, ::-1] * (1, -1)
         wanted = np.vecdot(terms, vectors.centres @ frame[:2].T)
     else:
         terms = 2 * vectors.sources @ frame[:2].T

@@ -18,7 +18,9 @@ def largest_eigenvalue(operator: odl.Operator, inverse: odl.Operator | None = No
     """Estimate, from below, the largest eigenvalue of ``inverse @ operator``. Both are self-adjoint and ⪰ 0."""
     space = operator.domain
     inverse = odl.IdentityOperator(space) if inverse is None else inverse
-    previous, current, following = space.zero(), random_element(space), space.element()
+    previous = space.zero()
+    current = random_element(space)
+    following = space.element()
     direction = inverse(current).copy()
     norm = math.sqrt(inner(current, direction))
     diagonal: list[float] = []

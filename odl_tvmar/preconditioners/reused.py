@@ -15,7 +15,8 @@ class Reused:
     """
 
     def __init__(self, build: Callable[[NormalOperator], odl.Operator]) -> None:
-        self._build, self._lock = build, threading.Lock()
+        self._build = build
+        self._lock = threading.Lock()
         self._inverse: odl.Operator | None = None
 
     def __call__(self, normal: NormalOperator) -> odl.Operator:

@@ -101,7 +101,8 @@ class Probe:
     """Measurements of ``L*L`` on one tensor of its domain, each made once."""
 
     def __init__(self, operator: odl.Operator, squared: bool, leaf: int) -> None:
-        self._term, self._leaf = Term(1.0, operator, squared), leaf
+        self._term = Term(1.0, operator, squared)
+        self._leaf = leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
         is_volume = len(self.shape) == 3 and not isinstance(operator.domain, odl.ProductSpace)
         orbit = as_projector(operator).orbit if is_volume else None
@@ -110,7 +111,8 @@ class Probe:
         self._plane = middle_plane(operator)
 
     def respond(self, image: np.ndarray) -> np.ndarray:
-        x, out = self._term.operator.domain.zero(), self._term.operator.domain.element()
+        x = self._term.operator.domain.zero()
+        out = self._term.operator.domain.element()
         with writing(leaves(x)[self._leaf]) as array:
             array[...] = image
         self._term.apply(x, out)
@@ -171,7 +173,8 @@ class Probe:
         if not symbol.max() > 0:
             return np.zeros_like(symbol), self._across_axis(np.zeros(self.shape))
         root = np.sqrt(symbol).astype(np.float32)
-        energy, diagonal = np.zeros(self.shape, np.float32), np.zeros(self.shape, np.float32)
+        energy = np.zeros(self.shape, np.float32)
+        diagonal = np.zeros(self.shape, np.float32)
         options = {"norm": "ortho", "workers": fft_workers(energy), "overwrite_x": True}
         for _ in range(_PROBES):
             signs = _random_signs(generator, self.shape)
@@ -206,7 +209,8 @@ class Probe:
         """Return the spectrum of the impulse response, averaged over directions and kept positive."""
         response = self.impulse_response
         response = response if self._axis is None else response.sum(axis=self._axis)
-        spectrum, size = np.abs(scipy.fft.fftn(response, workers=fft_workers(response))), max(response.shape)
+        spectrum = np.abs(scipy.fft.fftn(response, workers=fft_workers(response)))
+        size = max(response.shape)
         rings = np.rint(radial([scipy.fft.fftfreq(n) for n in response.shape]) * size).astype(int).ravel()
         counts = np.bincount(rings)
         present = np.flatnonzero(counts)

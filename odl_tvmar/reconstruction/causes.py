@@ -49,7 +49,8 @@ def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, i
     if _are_lone_rays_off(sinogram, squares):
         return "single rays or bins lie far from their neighbours; make them NaN in the scan, or try `rings`"
     if rays is not None and rays.beam == "parallel":
-        turn, is_full = find_turn(sinogram), is_full_turn(rays.angles)
+        turn = find_turn(sinogram)
+        is_full = is_full_turn(rays.angles)
         if (turn.is_full, turn.is_half) == (not is_full, is_full):
             return f"the views look like {'half a' if is_full else 'a full'} turn; check `arc` or `angles`"
     if rays is not None and (centre := confirmed_centre(Scan(sinogram, rays))) is not None:

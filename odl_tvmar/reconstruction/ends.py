@@ -9,6 +9,8 @@ from ..operators import Projector
 
 ATTENUATING = 0.04
 """The share of a typical ray's value above which a ray is taken to have met something."""
+_CLEARLY = 4
+"""A row's highest ray must be so many times above that, since noise alone exceeds it in some."""
 
 
 class Ends(NamedTuple):
@@ -39,13 +41,17 @@ def needed_ends(radon: Projector, sinogram: np.ndarray, margin: int) -> Ends:
     row_step = 1 if heights[:, 0, -1].sum() >= heights[:, 0, 0].sum() else -1
     sample = sinogram[:: len(sinogram) // 16 + 1]
     level = max(ATTENUATING * np.percentile(sample, 90), 2 * np.median(np.abs(np.diff(sample, 2, axis=1))))
-    is_touching, is_explained, counts = (high > -1) & (low < last + 1), np.ones(low.shape, bool), []
+    is_touching = (high > -1) & (low < last + 1)
+    is_explained = np.ones(low.shape, bool)
+    counts = []
     for step, near, far in (-row_step, -high, -low), (row_step, low - last, high - last):
         if is_touching.any() and _goes_on(sinogram[..., ::step], near[:, ::step], far[:, ::step], float(level)):
             counts.append(int(np.ceil(far[is_touching].max())))
             is_explained &= far <= counts[-1]
         else:
             counts.append(0)
+            # Past a gap, more of the object may follow. Rays that see only that have nothing to say.
+            is_explained &= (near < 1) | (sinogram.max(axis=1) <= _CLEARLY * level)
     below, above = (max(count, 0) for count in counts)
     if total := below + above:
         # The preconditioner's transform is several times slower at some lengths.

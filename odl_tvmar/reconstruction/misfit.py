@@ -39,7 +39,8 @@ class Misfit:
 
 def measure_misfit(sinogram: np.ndarray, residual: np.ndarray, judged: np.ndarray) -> Misfit:
     """Smoothing along the views leaves out most of the noise, and the detail that TV gave up on purpose."""
-    width, within_view = max(sinogram.shape[1] / 200, 1.0), tuple(range(1, sinogram.ndim))
+    width = max(sinogram.shape[1] / 200, 1.0)
+    within_view = tuple(range(1, sinogram.ndim))
     smooth = scipy.ndimage.gaussian_filter1d(residual * judged, width, axis=1)
     spread = float(np.std(sinogram[judged], dtype=float)) or np.inf
     by_view = np.square(smooth / spread).sum(axis=within_view, dtype=float) / np.maximum(

@@ -45,6 +45,10 @@ _WELL_COVERED_IN_3D = 0.15
 """TV fills the gaps between views far sooner in 3-D."""
 _USUAL_NOISE = 0.02
 """As a share of the image's contrast."""
+_RISE_PER_PIXEL = 0.3
+"""Of a regulariser without a value, taken as a negative log-probability, when noise is added."""
+_STRONG = 0.3
+"""In `Scales.lam_unit`. Beyond this, larger steps slow down regularisers that are preconditioned less well than TV."""
 
 
 @dataclass
@@ -185,17 +189,16 @@ class Model:
             except NotImplementedError:
                 rises.append(math.nan)
         if not 0 < rises[0] < math.inf:
-            # As a negative log-probability, it would rise by about one for each pixel.
-            rises[0] = inner(self.space.one(), self.space.one())
+            rises[0] = _RISE_PER_PIXEL * inner(self.space.one(), self.space.one())
         return rises[0] / rises[1]
 
     def steps(self, solver: str = "pdrq1") -> tuple[float, float]:
         """Return the automatic dual steps of the data terms and of the regulariser."""
-        lam = self.lam * self.worth_in_tv(self.parameters.get("pixel_noise"))
+        if isinstance(self.regularizer, str):
+            return choose_steps(self.scales, self.lam, self.operators, solver, self.is_exact)
+        lam = min(self.lam * self.worth_in_tv(self.parameters.get("pixel_noise")), _STRONG * self.scales.lam_unit)
         data_step, step = choose_steps(self.scales, lam, self.operators, solver, self.is_exact)
-        if not isinstance(self.regularizer, str):
-            step *= mean_gain(Gradient(self.space)) / mean_gain(self.regularizer[1])
-        return data_step, step
+        return data_step, step * mean_gain(Gradient(self.space)) / mean_gain(self.regularizer[1])
 
     def run(
         self,

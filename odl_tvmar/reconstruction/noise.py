@@ -19,7 +19,7 @@ _LEAST_RAYS = 200
 _USUAL_DEPTH = 5.0
 """Of a typical ray through a body, in natural-log units."""
 _TILE, _WHITE_RATIO, _MOST_COLOUR = 20, 1.2, 12.0
-"""The side of the tiles in which the colour is measured, and the range of colours that is believed."""
+"""The side of the tiles in which the colour is measured, and the range of colours that is accepted."""
 _QUIET, _LEAST_TILES = 8, 30
 """The percentage of the tiles that is taken as pure noise, and the fewest tiles that give a colour."""
 _WEIGHT_POWER, _THINNEST = -1.2, 0.4
@@ -51,11 +51,13 @@ def estimate_noise(
     Medians over small patches ignore edges. Their mean square, by the rays' ``importance``, then follows noise that
     varies from ray to ray. It leaves out patches without any, such as simulated air.
     """
-    values, weights = sample(values).astype(float), sample(weights)
+    values = sample(values).astype(float)
+    weights = sample(weights)
     if (length := values.shape[-1]) <= _ORDER:
         return 0.0
     windows = [(..., slice(n, length - _ORDER + n)) for n in range(_ORDER + 1)]
-    valid, middle = np.logical_and.reduce([weights[window] > 0 for window in windows]), windows[_ORDER // 2]
+    valid = np.logical_and.reduce([weights[window] > 0 for window in windows])
+    middle = windows[_ORDER // 2]
     differences = np.abs(_filtered(values, taps) * np.sqrt(weights[middle]))[valid] / _MEDIAN_OF_UNIT_NOISE
     size = min(_PATCH, len(differences))
     if not size:
@@ -82,7 +84,8 @@ def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
     if sinogram.ndim != 2 or min(sinogram.shape) < _TILE + _ORDER:
         return 1.0
     changes = np.diff(np.where(usable, sinogram / (np.abs(sinogram).max() or 1), np.nan), 2, axis=0)
-    wide, narrow = _filtered(changes, WIDE), _filtered(changes, NARROW)
+    wide = _filtered(changes, WIDE)
+    narrow = _filtered(changes, NARROW)
     rows, columns = (n // _TILE for n in narrow.shape)
     wide, narrow = (
         np.square(a[: rows * _TILE, : columns * _TILE]).reshape(rows, _TILE, columns, _TILE).mean(axis=(1, 3))
@@ -129,7 +132,8 @@ class NoiseModel:
 
 def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
     """Estimate the noise in bands of attenuation, and fit its logarithm by a line."""
-    sinogram, usable = sample(sinogram), sample(usable)
+    sinogram = sample(sinogram)
+    usable = sample(usable)
     values = sinogram[usable] if usable.any() else sinogram
     body = values[values > 0.1 * np.percentile(values, 95)]
     typical = float(np.percentile(body, 65)) if body.size else 1.0
@@ -140,7 +144,8 @@ def fit_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
     points = points.reshape(-1, 2)[points.reshape(-1, 2)[:, 1] > 0]
     if len(points) < 3:
         return NoiseModel(typical, estimate_noise(sinogram, usable), 0.0)
-    offsets, logs = points[:, 0] - typical, np.log(points[:, 1])
+    offsets = points[:, 0] - typical
+    logs = np.log(points[:, 1])
     growth = float(np.clip(np.polyfit(offsets, logs, 1)[0], 0, 4 / typical))
     return NoiseModel(typical, float(np.exp(np.median(logs - growth * offsets))), growth)
 
@@ -152,7 +157,8 @@ def noise_weights(sinogram: np.ndarray, usable: np.ndarray) -> np.ndarray | None
 
 def fit_photon_noise(sinogram: np.ndarray, usable: np.ndarray) -> NoiseModel:
     """As `fit_noise`, but without growth if the air is still. Then the edges of a simulation passed for noise."""
-    noise, values = fit_noise(sinogram, usable), sample(sinogram)
+    noise = fit_noise(sinogram, usable)
+    values = sample(sinogram)
     is_air = scipy.ndimage.maximum_filter1d(values, 5)[:, 1:-1] < 0.05 * noise.typical
     jumps = np.abs(np.diff(values, 2))[is_air]
     is_still = len(jumps) >= _LEAST_RAYS and np.percentile(jumps, 75) < _STILL * noise.typical

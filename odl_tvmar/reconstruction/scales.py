@@ -83,7 +83,8 @@ def gains_of(operators: Sequence[odl.Operator]) -> list[float]:
 
 def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scales:
     """Measure one scan, or several scans of the same object."""
-    space, gains = operators[0].domain, gains_of(operators)
+    space = operators[0].domain
+    gains = gains_of(operators)
     weights = [fit.plain_weights for fit in fits]
     typical = [_typical_weight(fit, w) for fit, w in zip(fits, weights, strict=True)]
     weight = float(np.average(typical, weights=gains)) or 1.0

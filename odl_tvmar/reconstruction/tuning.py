@@ -7,6 +7,7 @@ It is a power law in dimensionless numbers, fitted to searches over phantoms and
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _EDGE = 0.04
 """As a share of the object's value, from one pixel to the next."""
 _ABSORBED = 1.2
 """A pilot image takes up some of the noise at long periods."""
-_PILOT_ROUNDS, _PILOT_ITERATIONS = 4, 12
+_PILOT_ROUNDS = 4
+_PILOT_ITERATIONS = 12
 _FAIR_PART = 0.3
 """The middle plane speaks for a volume if its rays are at least this share of a typical row's."""
 
@@ -63,16 +65,36 @@ def _inspect(image: np.ndarray, scales: Scales, noises: list[float]) -> Pilot:
     return Pilot(image, max(noises), level, noise, above_noise / filled, edges)
 
 
+class _Law(NamedTuple):
+    """``λ = factor · content^power · (σ^noise_power + least_noise)``, in `Scales.lam_unit` at the object's value."""
+
+    factor: float
+    content_power: float
+    noise_power: float
+    least_noise: float
+
+    def lam(self, scales: Scales, pilot: Pilot, content: float) -> float:
+        noise = pilot.pixel_noise**self.noise_power + self.least_noise
+        return self.factor * content**self.content_power * noise * pilot.level * scales.lam_unit
+
+
+_PILOT_LAW = _Law(factor=0.3, content_power=-0.77, noise_power=0.87, least_noise=0.0015)
+_FINAL_LAW = _Law(factor=0.345, content_power=-0.75, noise_power=1.0, least_noise=0.003)
+_USUAL_DETAIL = 0.4
+_COVERAGE_POWER = -0.7
+_SAMPLING_POWER = -0.17
+
+
 def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
     """Return a λ at which a short run takes the edges out of the data, but leaves the noise in."""
-    content = (min(max(pilot.detail, 0.1), 0.8) / 0.4) ** -0.77 * max(scales.coverage, 0.4) ** -0.7
-    return 0.3 * content * (pilot.pixel_noise**0.87 + 0.0015) * pilot.level * scales.lam_unit
+    detail = min(max(pilot.detail / _USUAL_DETAIL, 0.25), 2.0)
+    return _PILOT_LAW.lam(scales, pilot, detail) * max(scales.coverage, 0.4) ** _COVERAGE_POWER
 
 
 def _lam(scales: Scales, pilot: Pilot) -> float:
     """Return the λ with about the least squared error. The less detail an image has, the less TV can harm."""
-    content = max(pilot.edges, 0.05) ** -0.75 * float(np.clip(scales.rays_per_pixel, 0.05, 10)) ** -0.17
-    return 0.345 * content * (pilot.pixel_noise + 0.003) * pilot.level * scales.lam_unit
+    sampling = min(max(scales.rays_per_pixel, 0.05), 10.0)
+    return _FINAL_LAW.lam(scales, pilot, max(pilot.edges, 0.05)) * sampling**_SAMPLING_POWER
 
 
 def _plain(fit: DataFit) -> DataFit:
@@ -81,7 +103,8 @@ def _plain(fit: DataFit) -> DataFit:
 
 def _middle_part(model: Model) -> Model | None:
     """Return a volume's problem in the plane of the source, if that holds a fair part of the object."""
-    fit, plane = model.data_terms[0], middle_plane(model.operators[0])
+    fit = model.data_terms[0]
+    plane = middle_plane(model.operators[0])
     if len(model.data_terms) > 1 or plane is None or not 0 <= plane.row < fit.target.shape[2]:
         return None
     masses = np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1))
@@ -98,8 +121,11 @@ def choose_lam(model: Model, start: np.ndarray | None = None) -> tuple[float, Pi
     again from what is left, until that makes little difference. That image also shows how much detail there is.
     """
     if (part := _middle_part(model)) is not None:
-        pilot, own, whole = choose_lam(part)[1], part.scales, model.scales
-        level, noise = pilot.level * own.contrast / whole.contrast, pilot.noise * own.weight / whole.weight
+        pilot = choose_lam(part)[1]
+        own = part.scales
+        whole = model.scales
+        level = pilot.level * own.contrast / whole.contrast
+        noise = pilot.noise * own.weight / whole.weight
         pilot = Pilot(start, noise, level, _pixel_noise(whole, [noise]) / level, pilot.detail, pilot.edges)
         return _lam(whole, pilot), pilot
     scales, fits = model.scales, model.data_terms

@@ -73,7 +73,8 @@ class Cone:
 
     def to_odl(self, rows: int, fan: ScanGeometry) -> Geometry:
         """Return ODL's geometry of the panel once it is turned upright."""
-        plane, bottom = fan.to_odl(), -(self.centre_row + 0.5) * self.row_height
+        plane = fan.to_odl()
+        bottom = -(self.centre_row + 0.5) * self.row_height
         panel = plane.det_partition.append(odl.uniform_partition(bottom, bottom + rows * self.row_height, rows))
         return tomo.ConeBeamGeometry(plane.motion_partition, panel, plane.src_radius, plane.det_radius)
 
@@ -89,9 +90,13 @@ class Cone:
 
     def upright(self, picture: np.ndarray, fan: ScanGeometry) -> np.ndarray:
         """Turn a ``[bin, row]`` picture so that the rotation axis follows one bin. NaN stays NaN."""
-        aspect, cos, sin = self.row_height / fan.bin_width, math.cos(self.tilt), math.sin(self.tilt)
-        matrix, pivot = np.array([[cos, sin * aspect], [-sin / aspect, cos]]), np.array([fan.axis_bin, self.centre_row])
-        offset, gaps = pivot - matrix @ pivot, np.isnan(picture)
+        aspect = self.row_height / fan.bin_width
+        cos = math.cos(self.tilt)
+        sin = math.sin(self.tilt)
+        matrix = np.array([[cos, sin * aspect], [-sin / aspect, cos]])
+        pivot = np.array([fan.axis_bin, self.centre_row])
+        offset = pivot - matrix @ pivot
+        gaps = np.isnan(picture)
         turned = scipy.ndimage.affine_transform(fill_gaps(picture.T, gaps.T).T, matrix, offset, mode="nearest")
         if gaps.any():
             turned[scipy.ndimage.affine_transform(gaps, matrix, offset, order=0, mode="nearest")] = np.nan

@@ -11,7 +11,8 @@ from ..operators.kernels.threads import run_over_memory
 @kernel
 def _bridge(gaps: Any, values: Any) -> None:
     """Interpolate along axis 1 of a 3-D array, in place. Lines without any value become zero."""
-    length, last = values.shape[1], np.empty(values.shape[2], np.int64)
+    length = values.shape[1]
+    last = np.empty(values.shape[2], np.int64)
     for block in range(len(values)):
         last[:] = -1
         for end in range(length + 1):

@@ -105,7 +105,8 @@ class ScanGeometry:
     @property
     def field_width(self) -> float:
         """The diameter of the circle that is seen. Unless a full turn uses an offset, that of a centred detector."""
-        reach, reaches = self.bins / 2, (self.axis_bin + 0.5, self.bins - 0.5 - self.axis_bin)
+        reach = self.bins / 2
+        reaches = (self.axis_bin + 0.5, self.bins - 0.5 - self.axis_bin)
         if is_offset(*reaches) and is_full_turn(self.angles):
             reach = max(reaches)
         if self.beam == "parallel":
@@ -116,10 +117,8 @@ class ScanGeometry:
         """Return ODL's form of this geometry. The angles must ascend, as those of a `Scan` do."""
         step = self.bin_width / (self.source_detector if self.beam == "curved" else 1)
         first = -(self.axis_bin + 0.5) * step
-        angles, detector = (
-            odl.nonuniform_partition(self.angles),
-            odl.uniform_partition(first, first + self.bins * step, self.bins),
-        )
+        angles = odl.nonuniform_partition(self.angles)
+        detector = odl.uniform_partition(first, first + self.bins * step, self.bins)
         if self.beam == "parallel":
             return tomo.Parallel2dGeometry(angles, detector)
         radius = self.source_detector if self.beam == "curved" else None
@@ -179,7 +178,8 @@ class ScanGeometry:
 
     def in_order(self) -> tuple["ScanGeometry", np.ndarray]:
         """Return the geometry with distinct, ascending angles within one turn, and where each view belongs in it."""
-        first, same = self.angles.min(), 1e-5
+        first = self.angles.min()
+        same = 1e-5
         angles = self.angles - 2 * np.pi * np.floor((self.angles - first + same) / (2 * np.pi))
         angles = _after_the_missing_arc(angles)
         order = np.argsort(angles, kind="stable")

@@ -37,10 +37,13 @@ class TiltedPlanes:
             initial=0
         )
         # For the nearest plane on each side: its distance and its value.
-        distances, values = np.full((2, *images.shape[1:]), 1e30), np.zeros((2, *images.shape[1:]))
+        distances = np.full((2, *images.shape[1:]), 1e30)
+        values = np.zeros((2, *images.shape[1:]))
         for plane in np.flatnonzero(np.abs(offsets) <= reach + 1e-9).tolist():
-            above, image = offsets[plane] + self.gradients[plane, 0] * x + self.gradients[plane, 1] * y, images[plane]
+            above = offsets[plane] + self.gradients[plane, 0] * x + self.gradients[plane, 1] * y
+            image = images[plane]
             for side, on_side in enumerate((above < 0, above >= 0)):
                 nearer = on_side & (np.abs(above) < distances[side])
-                distances[side][nearer], values[side][nearer] = np.abs(above)[nearer], image[nearer]
+                distances[side][nearer] = np.abs(above)[nearer]
+                values[side][nearer] = image[nearer]
         return (np.sum(values * distances[::-1], axis=0) / distances.sum(axis=0)).astype(np.float32)

@@ -114,7 +114,10 @@ class Scan:
         if isinstance(geometry, ScanGeometry):
             geometry, places = geometry.in_order()
         self.data = map_slices(data, partial(_clean, places, unusable), geometry.shape)
-        self.geometry, self.unit, self.planes, self.notes = geometry, unit, planes, list(notes or [])
+        self.geometry = geometry
+        self.unit = unit
+        self.planes = planes
+        self.notes = list(notes or [])
         self.size, self.pixel_size = size, pixel_size
         self.positions = None if positions is None else np.asarray(positions, dtype=float)
         if self.positions is not None and self.positions.shape != (len(self),):
@@ -195,7 +198,8 @@ class Scan:
 
     def projections(self) -> np.ndarray:
         """Read a cone beam's rows as ``[angle, bin, row]``, with the panel turned upright."""
-        cone, values = self.panel, np.empty((*self.rays.shape, len(self)), np.float32)
+        cone = self.panel
+        values = np.empty((*self.rays.shape, len(self)), np.float32)
         for first in range(0, len(self), _ROWS_AT_ONCE):
             rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
             values[..., first : rows.stop] = np.moveaxis(np.stack([self.data[row] for row in rows]), 0, -1)
@@ -218,7 +222,8 @@ class Scan:
 
     def __getitem__(self, index: int | slice) -> "Scan":
         """Read one slice, or choose a range of them."""
-        chosen, part = range(len(self))[index], copy.copy(self)
+        chosen = range(len(self))[index]
+        part = copy.copy(self)
         if isinstance(chosen, range) and not chosen:
             raise ValueError(f"no slice lies in that range; the scan has slices 0 to {len(self) - 1}")
         if self.is_stack:
@@ -228,10 +233,8 @@ class Scan:
             if self.planes is not None and isinstance(chosen, range):
                 part.planes = self.planes.part(chosen, self.rays.field_width / 2)
             first, step = (chosen.start, chosen.step) if isinstance(chosen, range) else (chosen, 1)
-            part.first_position, part.slice_spacing = (
-                self.first_position + first * self.slice_spacing,
-                step * self.slice_spacing,
-            )
+            part.first_position = self.first_position + first * self.slice_spacing
+            part.slice_spacing = step * self.slice_spacing
             part.cone = None
             if self.cone is not None and isinstance(chosen, range):
                 if step != 1:

@@ -72,11 +72,16 @@ def _candidates(space: Space, geometry: Geometry) -> dict[str, odl.Operator]:
 def compare_projectors(space: Space, geometry: Geometry, repeats: int = 3) -> list[Comparison]:
     """Measure our projectors, and each of ASTRA's that can run this geometry on this machine."""
     whole_number("repeats", repeats, least=1)
-    operators, ellipses = _candidates(space, geometry), shepp_logan(space)
-    phantom, exact, rows = space.element(draw_ellipses(ellipses, space)), project_ellipses(ellipses, geometry), []
+    operators = _candidates(space, geometry)
+    ellipses = shepp_logan(space)
+    phantom = space.element(draw_ellipses(ellipses, space))
+    exact = project_ellipses(ellipses, geometry)
+    rows = []
     for name, operator in operators.items():
-        u, v = random_element(space, 1), random_element(operator.range, 2)
-        image, sinogram = operator(u), operator(phantom)
+        u = random_element(space, 1)
+        v = random_element(operator.range, 2)
+        image = operator(u)
+        sinogram = operator(phantom)
         mismatch = abs(inner(image, v) - inner(u, operator.adjoint(v))) / np.sqrt(inner(image, image) * inner(v, v))
         residual = to_numpy(sinogram) - exact
         error = float(np.sqrt(np.sum(residual**2) / np.sum(exact**2)))

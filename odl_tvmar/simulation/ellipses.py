@@ -17,7 +17,8 @@ class Ellipse(NamedTuple):
     angle: float = 0.0
 
     def to_unit_disc(self, vectors: np.ndarray) -> np.ndarray:
-        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        cos = np.cos(self.angle)
+        sin = np.sin(self.angle)
         return vectors @ np.array([[cos, -sin], [sin, cos]]) / self.half_axes
 
 
@@ -31,7 +32,8 @@ def in_disc(u: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 def coverage(ellipse: Ellipse, space: Space, samples: int = 4, shape: Shape = in_disc) -> np.ndarray:
     """Return the share of each pixel inside the ellipse, or a shape stretched like it, from ``samples²`` points."""
-    shares, radius = np.zeros(space.shape), np.hypot(*ellipse.half_axes) + max(space.cell_sides)
+    shares = np.zeros(space.shape)
+    radius = np.hypot(*ellipse.half_axes) + max(space.cell_sides)
     offsets = (np.arange(samples) + 0.5) / samples - 0.5
     near = [
         np.flatnonzero(np.abs(x - c) <= radius) for x, c in zip(space.grid.coord_vectors, ellipse.centre, strict=True)
@@ -59,7 +61,8 @@ def project_ellipses(ellipses: list[Ellipse], geometry: Geometry) -> np.ndarray:
     directions = np.broadcast_to(geometry.det_to_src(angles, positions), points.shape)
     sinogram = np.zeros(points.shape[:2])
     for ellipse in ellipses:
-        p, d = ellipse.to_unit_disc(points - ellipse.centre), ellipse.to_unit_disc(directions)
+        p = ellipse.to_unit_disc(points - ellipse.centre)
+        d = ellipse.to_unit_disc(directions)
         speed = np.sum(d * d, axis=-1)
         miss = (p[..., 0] * d[..., 1] - p[..., 1] * d[..., 0]) ** 2 / speed
         sinogram += 2 * ellipse.value * np.sqrt(np.maximum(1 - miss, 0) / speed)

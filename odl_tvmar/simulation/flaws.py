@@ -33,10 +33,8 @@ def _outside(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarra
     furthest = 2 * reach if rays.beam == "parallel" else max(0.7 * rays.source_origin, 1.2 * reach)
     things = []
     for _ in range(4):
-        place, radius = (
-            random.uniform(1.15 * reach, furthest) * np.exp(2j * np.pi * random.random()),
-            random.uniform(5, 35),
-        )
+        place = random.uniform(1.15 * reach, furthest) * np.exp(2j * np.pi * random.random())
+        radius = random.uniform(5, 35)
         things.append(Ellipse(random.uniform(0.05, 0.2) / (2 * radius), (place.real, place.imag), (radius, radius)))
     return light * np.exp(-project_ellipses(things, rays.to_odl()))
 
@@ -51,7 +49,9 @@ def _scatter(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarra
 
 def _halo(light: np.ndarray, rays: ScanGeometry, random: Random) -> np.ndarray:
     """Bins leak into their neighbours, and a little of the beam starts away from the focal spot."""
-    leak, off_focal, width = random.uniform(0.05, 0.15), random.uniform(0.01, 0.03), random.uniform(5, 15)
+    leak = random.uniform(0.05, 0.15)
+    off_focal = random.uniform(0.01, 0.03)
+    width = random.uniform(5, 15)
     light = scipy.ndimage.convolve1d(light, [leak, 1 - 2 * leak, leak])
     return light + off_focal * (scipy.ndimage.gaussian_filter1d(light, width / rays.resolution) - light)
 

@@ -68,11 +68,13 @@ class Implant(NamedTuple):
 
     def shares(self, space: Space) -> np.ndarray:
         """Return the share of each pixel that the piece fills."""
-        outline, shape = self.outline(), _SHAPES[one_of("shape", self.shape, _SHAPES)]
+        outline = self.outline()
+        shape = _SHAPES[one_of("shape", self.shape, _SHAPES)]
         if space.ndim == 2:
             return coverage(outline, space, shape=shape)
         depth = positive("half_depth", self.half_depth or outline.half_axes[1])
-        rise, plane = math.tan(math.radians(self.slope)) * self.half_width / depth, on_host(space, 2)
+        rise = math.tan(math.radians(self.slope)) * self.half_width / depth
+        plane = on_host(space, 2)
         shares = np.zeros(space.shape, np.float32)
         for index, middle in enumerate(space.grid.coord_vectors[2]):
             for height in (middle + space.cell_sides[2] * np.array([-0.25, 0.25]) - self.z) / depth:
@@ -90,7 +92,8 @@ class _Anatomy:
     """Draws places in an image."""
 
     def __init__(self, hounsfield: np.ndarray, pixel_size: float, seed: int) -> None:
-        self.random, self._pixel_size = np.random.default_rng(seed), pixel_size
+        self.random = np.random.default_rng(seed)
+        self._pixel_size = pixel_size
         body = scipy.ndimage.binary_fill_holes(hounsfield > -300)
         is_deep = scipy.ndimage.distance_transform_edt(body) * pixel_size > 20
         self._tissue = is_deep & (scipy.ndimage.gaussian_filter(hounsfield, 4 / pixel_size) > -200)
@@ -112,7 +115,8 @@ class _Anatomy:
 
 
 def _stems(body: _Anatomy) -> list[Implant]:
-    metal, uniform = body.metal("steel", "titanium", "cocr"), body.random.uniform
+    metal = body.metal("steel", "titanium", "cocr")
+    uniform = body.random.uniform
     count = body.random.integers(1, 3)
     return [
         Implant(metal, *body.place(), uniform(7, 13), uniform(5, 8), uniform(0, 360), "stem", half_depth=_LONG)
@@ -121,16 +125,23 @@ def _stems(body: _Anatomy) -> list[Implant]:
 
 
 def _cup(body: _Anatomy) -> list[Implant]:
-    place, radius = body.place(), body.random.uniform(20, 26)
+    place = body.place()
+    radius = body.random.uniform(20, 26)
     head = Implant(body.metal("cocr", "steel", "titanium"), *place, 0.55 * radius)
     return [Implant("titanium", *place, radius, radius, body.random.uniform(0, 360), "cup"), head]
 
 
 def _screws(body: _Anatomy) -> list[Implant]:
-    (x, y), heading, uniform = body.place(), body.random.uniform(60, 120), body.random.uniform
-    metal, rods, pieces = body.metal("titanium", "titanium", "steel"), body.metal("titanium", "cocr"), []
+    (x, y) = body.place()
+    heading = body.random.uniform(60, 120)
+    uniform = body.random.uniform
+    metal = body.metal("titanium", "titanium", "steel")
+    rods = body.metal("titanium", "cocr")
+    pieces = []
     for side in -1, 1:
-        half, angle, across = uniform(17, 23), heading + side * uniform(5, 18), side * uniform(12, 16)
+        half = uniform(17, 23)
+        angle = heading + side * uniform(5, 18)
+        across = side * uniform(12, 16)
         middle = complex(x, y) + across * np.exp(1j * math.radians(heading - 90))
         rod = middle - (half + 2) * np.exp(1j * math.radians(angle))
         pieces.append(
@@ -150,7 +161,9 @@ def _screws(body: _Anatomy) -> list[Implant]:
 
 
 def _fillings(body: _Anatomy) -> list[Implant]:
-    (x, y), start, uniform = body.place(), body.random.uniform(0, 2 * np.pi), body.random.uniform
+    (x, y) = body.place()
+    start = body.random.uniform(0, 2 * np.pi)
+    uniform = body.random.uniform
     arch = 22 * np.exp(1j * (start + 0.5 * body.random.choice(7, body.random.integers(2, 5), replace=False)))
     return [
         Implant(body.metal("amalgam", "gold"), x + z.real, y + z.imag, uniform(2, 4), uniform(1.5, 3), uniform(0, 180))
@@ -159,7 +172,8 @@ def _fillings(body: _Anatomy) -> list[Implant]:
 
 
 def _clips(body: _Anatomy) -> list[Implant]:
-    metal, uniform = body.metal("steel", "titanium", "tantalum"), body.random.uniform
+    metal = body.metal("steel", "titanium", "tantalum")
+    uniform = body.random.uniform
     places = [body.place(in_bone=False) for _ in range(body.random.integers(2, 6))]
     return [Implant(metal, *place, uniform(2, 5), uniform(0.7, 1.2), uniform(0, 180)) for place in places]
 

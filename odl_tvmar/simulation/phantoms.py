@@ -11,7 +11,8 @@ from .ellipses import Ellipse, coverage
 
 def shepp_logan(space: Space) -> list[Ellipse]:
     """Return the ellipses of the modified Shepp-Logan phantom, fitted into the space."""
-    radius, middle = float(min(space.domain.extent)) / 2, space.domain.mid_pt
+    radius = float(min(space.domain.extent)) / 2
+    middle = space.domain.mid_pt
     return [
         Ellipse(value, (middle[0] + x * radius, middle[1] + y * radius), (a * radius, b * radius), angle)
         for value, a, b, x, y, angle in odl.phantom.transmission.shepp_logan_ellipsoids(2, modified=True)

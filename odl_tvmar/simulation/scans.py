@@ -61,11 +61,14 @@ def parallel_geometry(size: int, pixel_size: float, views: int) -> ScanGeometry:
 
 def fan_geometry(size: int, pixel_size: float, views: int, beam: str) -> ScanGeometry:
     """Return a full turn with a clinical scanner's proportions, whose field is a little wider than the image."""
-    width, magnification = size * pixel_size, 1.75
+    width = size * pixel_size
+    magnification = 1.75
     angles = np.arange(whole_number("views", views, least=1)) * 2 * np.pi / views
-    bins, source_origin = 2 * math.ceil(size * 0.6), 1.5 * width
+    bins = 2 * math.ceil(size * 0.6)
+    source_origin = 1.5 * width
     # A quarter of a bin off the middle, so that opposite rays interleave.
-    centre, kind = (bins - 1) / 2 + 0.25, one_of("beam", beam, BEAMS[1:])
+    centre = (bins - 1) / 2 + 0.25
+    kind = one_of("beam", beam, BEAMS[1:])
     return ScanGeometry(
         angles, bins, magnification * pixel_size, centre, kind, source_origin, magnification * source_origin
     )
@@ -78,9 +81,12 @@ def capped_shepp_logan(
 
     The noise is a share of the sinogram's standard deviation. The cap is the highest ray without the block.
     """
-    space, geometry = square_grid(whole_number("size", size, least=16), 1.0), parallel_geometry(size, 1.0, views)
-    radon, phantom = RadonTransform(space, geometry.to_odl()), draw_ellipses(shepp_logan(space), space)
-    cap, block = float(radon(phantom).data.max()), np.zeros(space.shape)
+    space = square_grid(whole_number("size", size, least=16), 1.0)
+    geometry = parallel_geometry(size, 1.0, views)
+    radon = RadonTransform(space, geometry.to_odl())
+    phantom = draw_ellipses(shepp_logan(space), space)
+    cap = float(radon(phantom).data.max())
+    block = np.zeros(space.shape)
     block[round(0.62 * size) : round(0.68 * size), round(0.28 * size) : round(0.34 * size)] = 1
     phantom = np.where(block, 3.0, phantom)
     clean = radon(phantom).data
@@ -116,7 +122,8 @@ def _block_means(array: np.ndarray, first_axis: int) -> np.ndarray:
 
 def _fine_projector(rays: ScanGeometry, cone: Cone | None, shape: tuple[int, ...], pixel_size: float) -> odl.Operator:
     """Return the projector of the finer grid and bins. A volume is long enough to hold all rays."""
-    space, finer = square_grid(_FINER * shape[0], pixel_size / _FINER), rays.with_bins(_FINER * rays.bins)
+    space = square_grid(_FINER * shape[0], pixel_size / _FINER)
+    finer = rays.with_bins(_FINER * rays.bins)
     if cone is None:
         return RadonTransform(space, finer.to_odl())
     rows = _FINER * shape[2]
@@ -173,8 +180,11 @@ def simulate_scan(
         needed = "a volume of square slices" if beam == "cone" else "square"
         raise ValueError(f"for `beam` {beam!r}, `image` must be {needed}, got shape {hounsfield.shape}")
     require_finite("image", hounsfield)
-    size, spectrum, water = len(hounsfield), physics.spectrum(kilovolts), physics.reference_attenuation("water")
-    photons, scatter = positive("photons", photons), positive("scatter", scatter, or_zero=True)
+    size = len(hounsfield)
+    spectrum = physics.spectrum(kilovolts)
+    water = physics.reference_attenuation("water")
+    photons = positive("photons", photons)
+    scatter = positive("scatter", scatter, or_zero=True)
     grid = size, positive("pixel_size", pixel_size), views
     if geometry is None:
         geometry = parallel_geometry(*grid) if beam == "parallel" else fan_geometry(*grid, beam.replace("cone", "flat"))
@@ -182,7 +192,8 @@ def simulate_scan(
     rows = hounsfield.shape[2:]
     cone = Cone(pixel_size * geometry.bin_width / geometry.resolution, (rows[0] - 1) / 2) if rows else None
     radon = _fine_projector(geometry, cone, hounsfield.shape, pixel_size)
-    fine, beyond = radon.domain, (radon.domain.shape[-1] // _FINER - hounsfield.shape[-1]) // 2
+    fine = radon.domain
+    beyond = (radon.domain.shape[-1] // _FINER - hounsfield.shape[-1]) // 2
     hounsfield = np.pad(hounsfield, [(0, 0), (0, 0), (beyond, beyond)][: hounsfield.ndim], mode="edge")
     metals: dict[str, np.ndarray] = {}
     filled = np.zeros(fine.shape, np.float32 if rows else float)
@@ -190,7 +201,8 @@ def simulate_scan(
         shares = np.minimum(implant.shares(fine), 1 - filled)
         if not shares.any():
             raise ValueError(f"{implant} lies outside the image, is too small, or is covered by another")
-        metals[implant.metal], filled = metals.get(implant.metal, 0) + shares, filled + shares
+        metals[implant.metal] = metals.get(implant.metal, 0) + shares
+        filled = filled + shares
 
     density = scipy.ndimage.zoom(np.maximum(1 + hounsfield / 1000, 0), _FINER, order=1, grid_mode=True, mode="nearest")
     dense_bone = physics.reference_attenuation("bone") / water

@@ -38,7 +38,8 @@ class _Admm(Run):
         cg_steps: int,
         preconditioner: PreconditionerChoice,
     ) -> None:
-        self._cg_steps, steps = whole_number("cg_steps", cg_steps, least=1), dual_steps(sigma, blocks)
+        self._cg_steps = whole_number("cg_steps", cg_steps, least=1)
+        steps = dual_steps(sigma, blocks)
         parameters: dict[str, Any] = {"sigma": list(steps), "cg_steps": self._cg_steps}
         terms = [(step, block.operator) for step, block in zip(steps, blocks, strict=True)]
         if f is not None:
@@ -66,7 +67,8 @@ class _Admm(Run):
         gradient, smoothed, direction = self._vectors[-3:]
         for scratch, image, z, eta in zip(self._scratch, self._images, self._splits, self._multipliers, strict=True):
             combine(scratch, (1.0, image), (-1.0, z), (1.0, eta))
-        dual_residual, earlier = self._balance(gradient, *self._pull_back()), 0.0
+        dual_residual = self._balance(gradient, *self._pull_back())
+        earlier = 0.0
         for step in range(self._cg_steps):
             self._inverse(gradient, out=smoothed)
             energy = inner(gradient, smoothed)
@@ -76,7 +78,8 @@ class _Admm(Run):
             curvature = sum(s * inner(scratch, scratch) for s, scratch in zip(self._sigma, self._scratch, strict=True))
             if not (energy > 0 and curvature > 0):
                 break
-            length, earlier = energy / curvature, energy
+            length = energy / curvature
+            earlier = energy
             for target, change in zip([x, *self._images], [direction, *self._scratch], strict=True):
                 combine(target, (1.0, target), (-length, change))
             if step + 1 < self._cg_steps:

@@ -26,7 +26,8 @@ class Brake:
         if energy > _NEGLIGIBLE * self._peak and self._is_growing():
             # A wave that is overshot κ times grows by κ − 1 in each step.
             overshoot = 1 + (energy / self._rising[-2]) ** 0.5
-            self._share, self._rising = self._share * min(_SHORTER, 2 * _SHORTER / overshoot), [energy]
+            self._share = self._share * min(_SHORTER, 2 * _SHORTER / overshoot)
+            self._rising = [energy]
         return self._share
 
     def _is_growing(self) -> bool:

@@ -23,7 +23,10 @@ class DualBlock:
 
     def __init__(self, rest: Functional, sigma: float, S: Any = None, linear: Element = None, mu: float = 1.0) -> None:
         space = rest.domain
-        self._proximal, self._sigma, self._linear, self._mu = rest.convex_conj.proximal(sigma), sigma, linear, mu
+        self._proximal = rest.convex_conj.proximal(sigma)
+        self._sigma = sigma
+        self._linear = linear
+        self._mu = mu
         self.metric: Any = sigma / mu
         if hasattr(S, "space"):
             self.metric = space.element()
@@ -34,11 +37,13 @@ class DualBlock:
         elif S is not None:
             self.metric = sigma / (mu + sigma * positive("S", S, or_zero=True))
         self._is_plain = S is None and linear is None and mu == 1
-        self._space, self._is_in_place = space, isinstance(rest, ProximableFunctional)
+        self._space = space
+        self._is_in_place = isinstance(rest, ProximableFunctional)
 
     def start(self, image: Element) -> None:
         """Start from a dual variable of zero."""
-        self._bar, self.force = self._space.element(), self._space.element()
+        self._bar = self._space.element()
+        self.force = self._space.element()
         self._reflected = self.force if self._is_in_place else self._space.element()
         self._y = None if self._is_plain else self._space.zero()
         combine(self._bar, (-self._sigma, image))
@@ -76,7 +81,9 @@ class QuadraticBlock:
     """``½⟨weights (L x − target), L x − target⟩`` as a part of PDRQ's ``Q``. It needs no dual variable."""
 
     def __init__(self, weights: float | Element, target: Element) -> None:
-        self.metric, self._target, self.force = weights, target, target.space.element()
+        self.metric = weights
+        self._target = target
+        self.force = target.space.element()
 
     def follow(self, image: Element) -> None:
         combine(self.force, (1.0, image), (-1.0, self._target))
@@ -128,7 +135,8 @@ class DouglasRachford(Run):
     ) -> None:
         if not positive("relaxation", relaxation) < 2:
             raise ValueError(f"`relaxation` must be below 2 for the iteration to converge, got {relaxation}")
-        self._splitting, self._relaxation = splitting, float(relaxation)
+        self._splitting = splitting
+        self._relaxation = float(relaxation)
         self._Qx = None if splitting.Q is None else x.space.element()
         self._fused = {n: part for n, part in enumerate(splitting.parts) if isinstance(part, VariationDual)}
         super().__init__(x, splitting.f, splitting.blocks, self._fused)
@@ -140,7 +148,8 @@ class DouglasRachford(Run):
         self.parameters = {"sigma": splitting.sigma, "relaxation": self._relaxation}
         if self._f is not None:
             self.parameters["tau"] = 1 / self._shift
-            self._proximal, self._bar = self._f.proximal(1 / self._shift), x.copy()
+            self._proximal = self._f.proximal(1 / self._shift)
+            self._bar = x.copy()
         self._forces: list[Element] = []
         self._brake = Brake()
         for part, image in self._parts(x):
@@ -166,7 +175,8 @@ class DouglasRachford(Run):
                 part.follow(image)
 
     def _step(self, x: Element) -> tuple[float, float]:
-        splitting, count = self._splitting, len(self._blocks)
+        splitting = self._splitting
+        count = len(self._blocks)
         if not self._forces:
             self._forces = [x.space.element() for _ in range(max(count + (self._f is not None), 2))]
         # Once the pulls are summed, their room is used again.

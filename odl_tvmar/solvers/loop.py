@@ -163,7 +163,8 @@ def iterate(
     resume: Run | None,
 ) -> Run:
     """Start a run of this kind, or resume one, for at most ``niter`` iterations."""
-    niter, tol = whole_number("niter", niter), positive("tol", tol, or_zero=True)
+    niter = whole_number("niter", niter)
+    tol = positive("tol", tol, or_zero=True)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be callable, got {callback!r}")
     if resume is not None and not (isinstance(resume, kind) and x in resume._space):

@@ -56,7 +56,9 @@ def _into_primal(term: BoundedQuadratic, sigma: float) -> Part:
 
 
 def _into_dual(term: BoundedQuadratic, sigma: float) -> Part:
-    space, weights, zeros = term.domain, term.dense_weights(), np.zeros_like(term.target)
+    space = term.domain
+    weights = term.dense_weights()
+    zeros = np.zeros_like(term.target)
     plain = (weights > 0) & ~term.bounded
     # On plain entries nothing is left of the conjugate, and zero is the conjugate of the constraint z = 0.
     lower = np.where(plain, zeros, -np.inf if term.lower is None else term.lower)

@@ -122,7 +122,8 @@ class ConeJob(Job):
         return range(max(self._cuts[index] - beyond, 0), min(self._cuts[index + 1] + beyond, self.shape[0]))
 
     def _part(self, index: int) -> Scan:
-        heights, half = self._heights[self._slices(index, self._overlap)], self._grid[1] / 2
+        heights = self._heights[self._slices(index, self._overlap)]
+        half = self._grid[1] / 2
         return self.scan.between(heights[0] - half, heights[-1] + half)
 
     def _sizes(self, index: int) -> tuple[float, float]:
@@ -214,7 +215,8 @@ class ConeJob(Job):
         return [fullest]
 
     def _solve(self, index: int, values: np.ndarray, callback: Callback | None, **changes: int) -> Result:
-        part, options = self._part(index), {**self.recipe.keywords, **self.shared, **changes}
+        part = self._part(index)
+        options = {**self.recipe.keywords, **self.shared, **changes}
         if options.get("extend") is True:
             options["extend"] = self._margin
         if (noise := options.pop("noise", None)) is not None:
@@ -224,7 +226,8 @@ class ConeJob(Job):
         return self.recipe.method(radon, Rays(values), callback=callback, **options)
 
     def _kept(self, index: int, volume: np.ndarray) -> np.ndarray:
-        kept, first = self._slices(index, self._fade), self._slices(index, self._overlap).start
+        kept = self._slices(index, self._fade)
+        first = self._slices(index, self._overlap).start
         return _slices_first(volume[..., kept.start - first : kept.stop - first])
 
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:

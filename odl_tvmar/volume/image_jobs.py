@@ -189,7 +189,8 @@ class DicomJob(ImageJob):
         for number, index in enumerate(part.indices):
             with suppress(FileError):
                 known[number] = self._place_of(index)
-        first, last = min(known), max(known)
+        first = min(known)
+        last = max(known)
         affine = known[first].copy()
         normal = affine[:3, 2] / np.linalg.norm(affine[:3, 2])
         span = known[last][:3, 3] - affine[:3, 3]

@@ -93,7 +93,8 @@ def run_job(
 ) -> VolumeReport:
     output = output.absolute()
     check_output(output, job.finish(Stack(job.shape, job.read), {}).stack.shape)
-    store, failed = Store(output.resolve().with_name(output.name + ".partial")), {}
+    store = Store(output.resolve().with_name(output.name + ".partial"))
+    failed = {}
     was_begun = store.folder.exists()
     with connected(scheduler) as client, store.locked():
         if restart:

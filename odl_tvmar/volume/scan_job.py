@@ -68,7 +68,9 @@ class ScanJob(Job):
         if recipe.memory is not None:
             raise ValueError("`memory` applies to cone beams only; other scans are solved a slice at a time")
         self.scan, self._recipe, self._options, self.shared = scan, recipe, recipe.keywords, {}
-        self._method, self._mar, self._grid = recipe.method, recipe.mar, scan.grid(recipe.size, recipe.pixel_size)
+        self._method = recipe.method
+        self._mar = recipe.mar
+        self._grid = scan.grid(recipe.size, recipe.pixel_size)
         self.shape = (len(scan), self._grid[0], self._grid[0])
         if scan.planes is not None and not len(scan.planes.targets):
             raise ValueError("these few tilted planes enclose no axial slice; choose heights when rebinning instead")

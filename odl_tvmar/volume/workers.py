@@ -56,7 +56,9 @@ def run_slice(
 
 def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
     """Give each core a slice of its own, which keeps it busier than a share in one slice's projections would."""
-    cores, cancelled, waiting = get_num_threads(), threading.Event(), iter(indices)
+    cores = get_num_threads()
+    cancelled = threading.Event()
+    waiting = iter(indices)
     fitting = int(usable_memory() / max(job.bytes_needed, 1))
     workers = 1 if job.is_one_at_a_time else max(min(cores, len(indices), fitting), 1)
     with ThreadPoolExecutor(workers) as pool:
@@ -103,7 +105,8 @@ class _WorkerWatch:
 
     def check(self) -> None:
         if self._client.nthreads():
-            self._last_seen, self._has_warned = time.monotonic(), False
+            self._last_seen = time.monotonic()
+            self._has_warned = False
         elif not self._has_warned:
             self._has_warned = True
             problem = (

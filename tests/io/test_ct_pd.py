@@ -57,7 +57,10 @@ def test_the_scan_file_keeps_the_vectors_under_version_3(folder):
         assert file.attrs["version"] == 3
 
 
-@pytest.mark.parametrize(("options", "tolerance"), [({"method": "fbp"}, 0.01), ({"niter": 25}, 0.03)])
+@pytest.mark.parametrize(
+    ("options", "tolerance"),
+    [({"method": "fbp"}, 0.01), pytest.param({"lam": 0.02, "niter": 30}, 0.03, marks=pytest.mark.slow)],
+)
 def test_slabs_read_their_own_views_and_give_the_whole(folder, options, tolerance):
     scan = read_scan(folder)
     memory = 0.93 * ConeJob(scan, Recipe(options=options)).bytes_needed / 1e9

@@ -132,7 +132,8 @@ def test_flawed_scans_come_out_no_worse_than_nmar_and_without_holes(options):
     assert (
         ours.image.data[near].min() > min(nmar.image.data[near].min(), case.reference[near].min()) - 0.15 * case.water
     )
-    assert ("scatter was removed" in str(ours)) >= ("scatter" in options["flaws"]) and "as in NMAR" in str(ours)
+    removed = re.search(r"scatter was removed: (\d+)%", str(ours))
+    assert (removed is not None and int(removed[1]) >= 8) == ("scatter" in options["flaws"])
 
 
 @pytest.mark.parametrize("beam", ["parallel", "flat"])
@@ -155,13 +156,13 @@ def test_uneven_angles():
 
 
 @pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
-def test_an_image_is_never_made_worse_and_keeps_its_bright_pixels(kind):
+def test_an_image_gets_better_and_keeps_its_bright_pixels(kind):
     case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
     before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
     result = reduce_image_artifacts(before, PIXEL, method="tv")
     reference = 1000 * (case.reference / case.water - 1)
     near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
-    assert np.linalg.norm((result.image.data - reference)[near]) <= np.linalg.norm((before - reference)[near])
+    assert np.linalg.norm((result.image.data - reference)[near]) < 0.85 * np.linalg.norm((before - reference)[near])
     replaced = (before >= 2800) & (result.image.data != before)
     assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
 

@@ -4,6 +4,7 @@ import cvxpy
 import numpy as np
 import odl
 import pytest
+import pywt
 import scipy.ndimage
 import scipy.sparse
 from odl.applications import tomo
@@ -35,6 +36,7 @@ def test_odls_pdhg_finds_the_same_minimiser_of_a_changed_model(nonnegative):
     assert error(ours, reconstruct(RADON, DATA, nonnegative=nonnegative).image) > 0.03
 
 
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
 def test_another_data_term_goes_into_the_model():
     spoilt = DATA.data + 3 * (np.random.default_rng(0).random(DATA.shape) < 0.02)
     model = build_model(RADON, spoilt, lam=0.002, weights=1)
@@ -76,12 +78,14 @@ def test_the_minimiser_with_any_functional_is_cvxpys(kind):
 
 
 def test_a_denoiser_is_plugged_in():
-    def median(image, sigma):
-        smooth = scipy.ndimage.median_filter(image, 3)
-        return image + np.clip(smooth - image, -2 * sigma, 2 * sigma)
+    def shrink(image, sigma):
+        coarse, *levels = pywt.swt2(image, "haar", 3, trim_approx=True)
+        return pywt.iswt2(
+            [coarse, *([pywt.threshold(d, 2.5 * sigma, "garrote") for d in each] for each in levels)], "haar"
+        )
 
-    result = reconstruct(RADON, DATA, regularizer=Denoiser(SPACE, median), niter=40)
-    assert error(result.image, TRUTH) < 0.6 * FBP_ERROR and np.isnan(result.history.objective).all()
+    result = reconstruct(RADON, DATA, regularizer=Denoiser(SPACE, shrink), niter=40)
+    assert error(result.image, TRUTH) < 0.4 * FBP_ERROR and np.isnan(result.history.objective).all()
 
 
 def test_a_regulariser_follows_a_wider_grid_only_as_a_function():

@@ -4,6 +4,7 @@ import itertools
 from types import SimpleNamespace
 
 import distributed
+import imageio.v3
 import numpy as np
 import pytest
 
@@ -12,7 +13,8 @@ from odl_tvmar.io import FileError, write_scan
 from odl_tvmar.volume import reconstruct_volume
 from odl_tvmar.volume.cone_job import ConeJob
 from odl_tvmar.volume.jobs import Recipe
-from tests.cones import BALLS, ball_scan
+from tests.cones import BALLS, ball_scan, draw_balls
+from tests.helpers import error
 
 LONG = [*BALLS, *((0.02, (3, 0, z), 9) for z in (-20, 20))]
 SCAN = ball_scan(48, 64, LONG, noise=0.01)
@@ -62,7 +64,9 @@ def test_the_command_says_its_needs_first(tmp_path, capsys):
     assert main([*command, str(share_of_memory(0.8))]) == 0 and main([*command, "0.001"]) == 1
     printed = capsys.readouterr()
     assert "slabs: up to" in printed.out and "GB of memory, and" in printed.out and "--binning" in printed.err
-    assert (tmp_path / "a-before-after.png").exists()
+    volume = np.load(tmp_path / "a.npy").transpose(1, 2, 0)
+    assert error(volume, draw_balls(SCAN.operator().domain, LONG)) < 0.25
+    assert imageio.v3.imread(tmp_path / "a-before-after.png").std() > 10
 
 
 def test_the_expected_time_follows_the_method(monkeypatch):

@@ -37,14 +37,16 @@ def placement(path: Path, frame: int | None = None) -> np.ndarray:
         steps = orientation * np.array(dataset.get("PixelSpacing") or (1, 1), float)[::-1, None]
         corner = np.array(dataset.get("ImagePositionPatient") or (0, 0, 0), float)
         for axis in upright_axes(dataset):
-            corner, steps[axis] = corner + ((dataset.Columns, dataset.Rows)[axis] - 1) * steps[axis], -steps[axis]
+            corner = corner + ((dataset.Columns, dataset.Rows)[axis] - 1) * steps[axis]
+            steps[axis] = -steps[axis]
         thickness = abs(float(dataset.get("SpacingBetweenSlices") or dataset.get("SliceThickness") or 0)) or 1.0
         columns = np.column_stack([*steps, thickness * np.cross(*orientation), corner])
         return np.vstack([columns * [[-1], [-1], [1]], (0, 0, 0, 1)])
 
 
 def rescale(dataset: pydicom.Dataset) -> tuple[float, float]:
-    slope, intercept = float(dataset.get("RescaleSlope") or 1), float(dataset.get("RescaleIntercept") or 0)
+    slope = float(dataset.get("RescaleSlope") or 1)
+    intercept = float(dataset.get("RescaleIntercept") or 0)
     if not np.isfinite([slope, intercept]).all():
         raise ValueError("RescaleSlope and RescaleIntercept must be finite")
     return slope, intercept

@@ -35,7 +35,8 @@ def is_enhanced(dataset: pydicom.Dataset) -> bool:
 
 
 def frame_count(dataset: pydicom.Dataset) -> int:
-    count, described = int(dataset.get("NumberOfFrames") or 1), len(dataset.get(_GROUPS[1]) or ())
+    count = int(dataset.get("NumberOfFrames") or 1)
+    described = len(dataset.get(_GROUPS[1]) or ())
     if count > 1 and count != described:
         raise ValueError(f"this multi-frame file has {count} frames, but says where {described} of them lie")
     return count
@@ -47,7 +48,8 @@ def classic_header(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
         raise ValueError(f"there is no frame {frame}; the file has {frame_count(dataset)}")
     header = pydicom.Dataset({e.tag: copy.copy(e) for e in dataset if e.keyword not in _ONLY_ENHANCED})
     header.file_meta = dataset.file_meta
-    header.SOPClassUID, header.InstanceNumber = CTImageStorage, frame + 1
+    header.SOPClassUID = CTImageStorage
+    header.InstanceNumber = frame + 1
     for group in [*(dataset.get(_GROUPS[0]) or ())[:1], *(dataset.get(_GROUPS[1]) or ())[frame : frame + 1]]:
         for sequence, names in _FROM_GROUPS.items():
             for item in (group.get(sequence) or ())[:1]:

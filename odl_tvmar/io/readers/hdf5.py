@@ -166,7 +166,8 @@ def describe(
 
 def read_dataset(path: Path, options: ReadOptions) -> Contents:
     with h5py.File(path, "r") as file:
-        nodes, wanted = dict(walk(file)), options.variable and options.variable.strip("/")
+        nodes = dict(walk(file))
+        wanted = options.variable and options.variable.strip("/")
         # A dataset may have several names, and counts once.
         datasets = {node: name for name, node in reversed(nodes.items()) if isinstance(node, h5py.Dataset)}
         shapes = {name: node.shape or () for node, name in reversed(datasets.items())}

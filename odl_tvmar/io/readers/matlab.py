@@ -66,7 +66,8 @@ def read_matlab(path: Path, options: ReadOptions) -> Contents | Scan:
     if options.variable in structs or (options.variable is None and len(structs) == 1):
         return _helsinki(structs[options.variable or next(iter(structs))])
     if options.variable is None and scipy.sparse.issparse(variables.get("A")) and "m" in variables:
-        matrix, sinogram = variables["A"], np.atleast_2d(variables["m"].T)
+        matrix = variables["A"]
+        sinogram = np.atleast_2d(variables["m"].T)
         matrix.check_format()
         return Scan(sinogram, MatrixGeometry(matrix, sinogram.shape), notes=["MATLAB, matrix A and measurement m"])
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray | int | float)}

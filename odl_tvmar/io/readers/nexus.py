@@ -61,7 +61,8 @@ def _is_flipped(detector: h5py.Group) -> bool:
 
 
 def _read_entry(path: Path, file: h5py.File, entry: str, name: str) -> Contents:
-    data, detector = frames_at(file, f"{name}/data"), file[name]
+    data = frames_at(file, f"{name}/data")
+    detector = file[name]
     # The second key also marks the alignment frames at the end of a scan, which are no part of it.
     keys = optional(detector, "image_key_control") or optional(detector, "image_key")
     angles = _angles(file[entry], data)
@@ -79,14 +80,16 @@ def _read_entry(path: Path, file: h5py.File, entry: str, name: str) -> Contents:
         for axis in "xy"
     )
     describe(contents, angles, width, height)
-    contents.angles, contents.is_flipped = small_values(angles).ravel()[frames], _is_flipped(detector)
+    contents.angles = small_values(angles).ravel()[frames]
+    contents.is_flipped = _is_flipped(detector)
     return contents
 
 
 def read_nexus(path: Path, options: ReadOptions) -> Contents | None:
     """Return ``None`` if this HDF5 file has no such entry, or ``variable`` names something else."""
     with h5py.File(path, "r") as file:
-        detectors, wanted = _detectors(file), options.variable and options.variable.strip("/")
+        detectors = _detectors(file)
+        wanted = options.variable and options.variable.strip("/")
         entries = sorted(entry for entry in detectors if wanted is None or f"{entry}/".startswith(f"{wanted}/"))
         if len(entries) > 1:
             raise ValueError(f"choose one of the NXtomo entries {', '.join(map(repr, entries))} with `variable`")

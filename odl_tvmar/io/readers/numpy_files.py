@@ -76,7 +76,8 @@ def read_raw(path: Path, options: ReadOptions) -> Contents:
             f"`dtype` must be a NumPy type such as float32, uint16 or '>u2', got {options.dtype!r}"
         ) from None
     check_numeric(dtype)
-    size, per_slice = path.stat().st_size, options.views * options.bins * dtype.itemsize
+    size = path.stat().st_size
+    per_slice = options.views * options.bins * dtype.itemsize
     if size % per_slice:
         raise ValueError(f"its {size} bytes are no whole number of {options.views} × {options.bins} arrays of {dtype}")
     shape: tuple[int, ...] = (options.bins, options.views) if options.transpose else (options.views, options.bins)

@@ -43,7 +43,8 @@ def _word_counts(name: str) -> dict[str, int]:
 
 def _kind(name: str, usual: str = "") -> str:
     """Tell a file's kind by the words that it has beyond the usual name. A sample may be called flatworm."""
-    own, usual_counts = _word_counts(name), _word_counts(usual)
+    own = _word_counts(name)
+    usual_counts = _word_counts(usual)
     return next((kind for kind in _WORDS if own[kind] > usual_counts[kind]), "data")
 
 
@@ -60,11 +61,10 @@ def _sorted_by_kind(files: list[Path]) -> dict[str, list[Path]]:
 
 def _find_files(folder: Path) -> dict[str, list[Path]]:
     """Look in the folder, and in subfolders for what it lacks."""
-    files, inside = (
-        _picture_files(folder),
-        [path for path in _listing(folder) if path.is_dir() and _picture_files(path)],
-    )
-    kinds, holders = _sorted_by_kind(files), [path for path in inside if _kind(path.name) == "data"]
+    files = _picture_files(folder)
+    inside = [path for path in _listing(folder) if path.is_dir() and _picture_files(path)]
+    kinds = _sorted_by_kind(files)
+    holders = [path for path in inside if _kind(path.name) == "data"]
     if (
         holders
         and len(files) < len(_picture_files(holders[0])) + _SERIES

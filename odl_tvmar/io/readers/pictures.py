@@ -53,7 +53,8 @@ def pictures_in(path: Path) -> list[Picture]:
             if len(header) < 24 or not header.startswith(b"\x89PNG"):
                 raise ValueError("this is not a PNG file")
             return [Picture(path, 0, struct.unpack(">II", header[16:])[::-1])]
-        pictures, size = [], path.stat().st_size
+        pictures = []
+        size = path.stat().st_size
         with tifffile.TiffFile(path) as tiff:
             for number, page in enumerate(tiff.pages):
                 assert isinstance(page, tifffile.TiffPage) and page.dtype is not None
@@ -99,7 +100,8 @@ def as_contents(path: Path, pictures: list[Picture], flats: list[Picture], darks
     else:
         array = StoredArray(path, (len(pictures), *shape), partial(_fetch, pictures))
         contents = Contents(f"{len(pictures)} pictures", array, "projections")
-    contents.flat, contents.dark = _mean(flats), _mean(darks)
+    contents.flat = _mean(flats)
+    contents.dark = _mean(darks)
     return contents
 
 

@@ -131,7 +131,8 @@ def read_helical(path: Path, options: ReadOptions) -> tuple[HelicalScan, list[st
         parameters = _parameters(file, *entries[_PARAMETER_ENTRY])
         channels = {name: int(_number(parameters, f"ChannelsPerLine{name}", _MOST_CHANNELS)) for name in "AB"}
         blocks = {name: _HEADER_BYTES + 2 * _ROWS * channels[name] + _TRAILING_BYTES[name] for name in "AB"}
-        frame_bytes, (start, length) = _LEADING_BYTES + sum(blocks.values()), entries[_FRAME_ENTRY]
+        frame_bytes = _LEADING_BYTES + sum(blocks.values())
+        (start, length) = entries[_FRAME_ENTRY]
         if length % frame_bytes or length // frame_bytes > _MOST_FRAMES:
             raise ValueError(f"its {length} bytes of frames are not up to {_MOST_FRAMES} whole frames of {frame_bytes}")
         records = []
@@ -184,7 +185,8 @@ def _heights(z: str | float | None, row_width: float) -> np.ndarray | None:
         first, *rest = (float(part) for part in str(z).split(":"))
     except ValueError:
         raise ValueError(f"`z` must be a position or FROM:TO[:STEP] in mm, got {z!r}") from None
-    last, step = rest[0] if rest else first, abs(rest[1]) if len(rest) > 1 else row_width
+    last = rest[0] if rest else first
+    step = abs(rest[1]) if len(rest) > 1 else row_width
     if len(rest) > 2 or not step > 0 or not abs(last - first) / step < MOST_ALONG_AN_AXIS:
         raise ValueError(f"`z` must be FROM:TO[:STEP] with at most {MOST_ALONG_AN_AXIS} slices, got {z!r}")
     return first + np.copysign(step, last - first) * np.arange(int(abs(last - first) / step + 1e-6) + 1)

@@ -126,7 +126,8 @@ def _nikon(header: _Header) -> _Described:
     _refuse_lean("ObjectTilt", header.number("XTekCT", "ObjectTilt", 0))
     if (unit := header.text("XTekCT", "Units") or "mm") != "mm":
         raise ValueError(f"Units is {unit[:20]!r}, but only mm is known")
-    rows, height = size("DetectorPixelsY"), size("DetectorPixelSizeY")
+    rows = size("DetectorPixelsY")
+    height = size("DetectorPixelSizeY")
     return _Described(
         "Nikon",
         header.text("XTekCT", "InputName") or header.text("XTekCT", "Name"),
@@ -153,7 +154,9 @@ def _skyscan(header: _Header) -> _Described:
         raise ValueError(f"its Scanning Trajectory is {path[:20]}, but only ROUND is supported")
     if header.number("Acquisition", "Number Of Horizontal Offset Positions", 1) > 1:
         raise ValueError("scans from several camera positions are not supported")
-    near, far, rows = size("Object to Source (mm)"), size("Camera to Source (mm)"), size("Number of Rows")
+    near = size("Object to Source (mm)")
+    far = size("Camera to Source (mm)")
+    rows = size("Number of Rows")
     pitch = size("Image Pixel Size (um)") / 1000 * far / near
     is_clockwise = header.text("Acquisition", "Rotation Direction").upper() == "CW"
     described = _Described(
@@ -177,8 +180,11 @@ def _phoenix(header: _Header) -> _Described:
     _refuse_lean("Tilt", header.number("Geometry", "Tilt", 0))
     if header.number("Trajectory", "Active", 0):
         raise ValueError("it has a free trajectory, but only circles are supported")
-    near, far, views = header.size("Geometry", "FOD"), header.size("Geometry", "FDD"), header.size("CT", "NumberImages")
-    rows, pitch = header.size("Image", "DimY"), [header.size("Geometry", f"VoxelSize{n}") * far / near for n in "YX"]
+    near = header.size("Geometry", "FOD")
+    far = header.size("Geometry", "FDD")
+    views = header.size("CT", "NumberImages")
+    rows = header.size("Image", "DimY")
+    pitch = [header.size("Geometry", f"VoxelSize{n}") * far / near for n in "YX"]
     return _Described(
         "Phoenix",
         header.path.stem,
@@ -268,10 +274,15 @@ def read_scanner_header(path: Path, options: ReadOptions) -> Contents:
             raise ValueError(f"it describes pictures of {scan.shape[0]:g} × {scan.shape[1]:g}, not {pictures[0].shape}")
     if not np.allclose(factors, 1):
         scan.notes.append(f"the pictures were taken to be the header's, binned by {factors[1]:.3g}")
-    contents.format, contents.axis = f"{scan.maker} scan of {len(pictures)} pictures", "upright"
-    contents.angles, contents.angle_unit, contents.notes = _angles(scan, len(pictures)), "deg", scan.notes
-    contents.flat, contents.is_counts = np.array(scan.white) if scan.white > 0 else None, True
-    contents.is_layout_fixed, contents.is_hand_known = True, scan.maker == "Nikon"
+    contents.format = f"{scan.maker} scan of {len(pictures)} pictures"
+    contents.axis = "upright"
+    contents.angles = _angles(scan, len(pictures))
+    contents.angle_unit = "deg"
+    contents.notes = scan.notes
+    contents.flat = np.array(scan.white) if scan.white > 0 else None
+    contents.is_counts = True
+    contents.is_layout_fixed = True
+    contents.is_hand_known = scan.maker == "Nikon"
     contents.geometry = {
         "beam": "cone",
         "source_origin": scan.source_origin,

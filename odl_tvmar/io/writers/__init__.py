@@ -85,7 +85,8 @@ def _is_earlier_output(folder: Path) -> bool:
 
 def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Path] = ()) -> None:
     """Refuse, before any work, an output that could not be written or that would destroy something."""
-    suffix, count = split_name(path)[1].lower(), shape[0]
+    suffix = split_name(path)[1].lower()
+    count = shape[0]
     check_writable(path, inputs)
     with blaming(path):
         if suffix not in _WRITERS:

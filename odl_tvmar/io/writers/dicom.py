@@ -49,9 +49,11 @@ def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.nda
     """Return a copy of the source's header, and the image in the source's orientation and stored values."""
     with lenient(source.path):
         original, stored = read_slice(*source)
-        axes, (slope, intercept) = upright_axes(original), rescale(original)
+        axes = upright_axes(original)
+        (slope, intercept) = rescale(original)
         is_changed = np.flip(image != hounsfield_of(original, stored), axes).T
-        bits, is_signed = original.BitsStored, original.PixelRepresentation == 1
+        bits = original.BitsStored
+        is_signed = original.PixelRepresentation == 1
         limits = (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) if is_signed else (0, 2**bits - 1)
         values = np.clip(np.rint((np.flip(image, axes).T - intercept) / slope), *limits)
         if (padding := padding_range(original, stored.dtype)) is not None:
@@ -77,7 +79,9 @@ class _NewStudy:
     """Headers for slices that derive from no DICOM file. All share one rescale and one window."""
 
     def __init__(self, images: Images) -> None:
-        self._images, self._uids, self._now = images, (generate_uid(), generate_uid()), datetime.datetime.now()
+        self._images = images
+        self._uids = (generate_uid(), generate_uid())
+        self._now = datetime.datetime.now()
         self._is_hounsfield = bool(images.water) or images.values == "HU"
         samples = [
             np.percentile(self._values(image), [0, 0.5, 99.5, 100])
@@ -115,8 +119,11 @@ class _NewStudy:
             setattr(dataset, keyword, None)
         dataset.SOPClassUID, dataset.Modality, dataset.PatientID = CTImageStorage, "CT", self._uids[0][-16:]
         dataset.StudyInstanceUID, dataset.FrameOfReferenceUID = self._uids
-        dataset.StudyDate, dataset.StudyTime = self._now.strftime("%Y%m%d"), self._now.strftime("%H%M%S")
-        dataset.StudyID, dataset.SeriesNumber, dataset.InstanceNumber = "1", 1, index + 1
+        dataset.StudyDate = self._now.strftime("%Y%m%d")
+        dataset.StudyTime = self._now.strftime("%H%M%S")
+        dataset.StudyID = "1"
+        dataset.SeriesNumber = 1
+        dataset.InstanceNumber = index + 1
         dataset.SeriesDescription, dataset.SoftwareVersions = "CT, for research, not for diagnosis", SOFTWARE
         self._placed(dataset, index)
         dataset.RescaleType = "HU" if self._is_hounsfield else "US"
@@ -155,7 +162,8 @@ def write_dicom(path: Path, images: Images) -> None:
         if path.is_dir():
             target = path / folders.get(series_key(dataset), "") / f"series{number}_{index:05}.dcm"
             target.parent.mkdir(parents=True, exist_ok=True)
-        dataset.SeriesInstanceUID, dataset.SOPInstanceUID = uid, generate_uid()
+        dataset.SeriesInstanceUID = uid
+        dataset.SOPInstanceUID = generate_uid()
         kinds = dataset.get("ImageType")
         dataset.ImageType = [
             "DERIVED",
@@ -163,7 +171,8 @@ def write_dicom(path: Path, images: Images) -> None:
             *(list(kinds)[2:] if kinds and not isinstance(kinds, str) else ["AXIAL"]),
         ]
         dataset.DerivationDescription = f"{SOFTWARE}, for research, not for diagnosis: {images.description()}"[:1024]
-        dataset.InstanceCreationDate, dataset.InstanceCreationTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+        dataset.InstanceCreationDate = now.strftime("%Y%m%d")
+        dataset.InstanceCreationTime = now.strftime("%H%M%S")
         dataset.add_new("PixelData", "OW" if pixels.itemsize > 1 else "OB", pixels.tobytes())
         dataset.file_meta = pydicom.dataset.FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian

@@ -72,7 +72,8 @@ def results_of_other_inputs(output: Path, sources: Iterable[Source]) -> list[str
     for path in {source.path for source in sources}:
         with suppress(FileError), lenient(path):
             uids.add(read_header(path).get("SOPInstanceUID"))
-    labels, renewed = {}, set()
+    labels = {}
+    renewed = set()
     with suppress(FileError):
         for header in _headers_in(output):
             key = series_key(header)

@@ -82,7 +82,8 @@ def write_hdf5(path: Path, images: Images) -> None:
 
 
 def write_zarr(path: Path, images: Images) -> None:
-    shape, zarr = images.stack.shape, require("zarr", "zarr", "Zarr output")
+    shape = images.stack.shape
+    zarr = require("zarr", "zarr", "Zarr output")
     layout = {"shape": shape, "chunks": (1, *shape[1:]), "dtype": "<f4", "dimension_names": ("slice", "x", "y")}
     array = zarr.create_array(str(path), attributes=images.attributes(), **layout)
     for index, image in enumerate(images.slices()):

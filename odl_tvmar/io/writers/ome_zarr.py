@@ -24,7 +24,8 @@ def write_ome_zarr(path: Path, images: Images) -> None:
     levels: list[Any] = []
     datasets = []
     while not levels or (max(levels[-1].shape[1:]) > _CHUNK and min(levels[-1].shape[1:]) > 1):
-        name, factor = str(len(levels)), 2 ** len(levels)
+        name = str(len(levels))
+        factor = 2 ** len(levels)
         shape = count, height // factor, width // factor
         layout = {
             "chunks": (1, *np.minimum(shape[1:], _CHUNK).tolist()),
@@ -38,7 +39,8 @@ def write_ome_zarr(path: Path, images: Images) -> None:
     for index, image in enumerate(images.slices()):
         picture = image.T[::-1]
         for level in levels:
-            level[index], picture = picture, _halved(picture)
+            level[index] = picture
+            picture = _halved(picture)
     unit = {"unit": "millimeter"} if images.unit == "mm" else {}
     axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
     multiscale = {"version": "0.4", "name": images.values, "axes": axes, "datasets": datasets}

@@ -24,7 +24,8 @@ def _clipped_black(hounsfield: np.ndarray) -> np.ndarray:
 
 def find_metal(hounsfield: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the metal, and the pixels as bright as metal that belong to streaks which swing over the whole range."""
-    bright, smooth = hounsfield >= METAL, smoothed(np.minimum(hounsfield, _BRIGHTEST), 1.2)
+    bright = hounsfield >= METAL
+    smooth = smoothed(np.minimum(hounsfield, _BRIGHTEST), 1.2)
     if not bright.any():
         return bright, bright
     # Such streaks are thin, and have dark ones beside them.

@@ -3,9 +3,9 @@
 1. The streaks that follow from the metal's outline are fitted and subtracted (`streaks`).
 2. What is left is reprojected, and the tissue is reconstructed from the rays that miss the metal (`tissue`).
 3. The rays through metal differ from that tissue by the anatomy which they alone show, and by streaks. A ray is
-   believed unless its difference jumps from view to view or is larger than anatomy could make it, or dark streaks
+   kept unless its difference jumps from view to view or is larger than anatomy could make it, or dark streaks
    lie along it.
-4. The tissue is reconstructed again with those beliefs. What is not believed is taken out of the image.
+4. The tissue is reconstructed again with those weights. The rest of each ray is taken out of the image.
 5. If all this has hardly made the image flatter, there were few streaks to find, and it stays nearer to the input.
 """
 
@@ -48,12 +48,13 @@ def _run_lengths(trace: np.ndarray) -> np.ndarray:
     return np.bincount(labels.ravel())[labels] * trace
 
 
-def belief_in_trace(difference: np.ndarray, darkness: np.ndarray, trace: np.ndarray) -> np.ndarray:
+def trace_weights(difference: np.ndarray, darkness: np.ndarray, trace: np.ndarray) -> np.ndarray:
     """Return each ray's weight from 0 to 1. A wide trace hides more, so it is given up later.
 
     Both arrays are in water times pixels: how far a ray is from the tissue's, and its way through dark streaks.
     """
-    widths, smooth = np.maximum(_run_lengths(trace), 1), smoothed_within(difference, trace, (1.5, 1.0))
+    widths = np.maximum(_run_lengths(trace), 1)
+    smooth = smoothed_within(difference, trace, (1.5, 1.0))
     jumps = scipy.ndimage.convolve1d(difference, _FOURTH_DIFFERENCE, axis=0) ** 2 / (_JUMP**2 * widths)
     doubt = smoothed_within(jumps + (smooth / (_ANATOMY * widths)) ** 2, trace, (4, 2))
     doubt += smoothed_within(darkness / (_DARKNESS * widths), trace, (20, 4)) ** 2
@@ -66,7 +67,8 @@ def _on_trace(sinogram: np.ndarray, trace: np.ndarray) -> np.ndarray:
 
 def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np.ndarray, settings: Settings) -> Result:
     """Return the image, in multiples of water, without its streaks. ``usable`` pixels are not clipped or padding."""
-    support, trace = dilate(metal, 1), scanner.trace_of(dilate(metal, _MARGIN))
+    support = dilate(metal, 1)
+    trace = scanner.trace_of(dilate(metal, _MARGIN))
     gentle = np.where(metal, 1, density - fitted_streaks(scanner, density, metal, usable))
     sinogram = scanner.project(gentle)
     case = Case(scanner, sinogram, np.ones_like(sinogram), gentle, 1.0, metal, trace, is_detected=False)
@@ -81,23 +83,23 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
     gentle = np.where(support, np.maximum(gentle, np.minimum(density, tissue.image)), gentle)
     sinogram = scanner.project(np.where(metal, tissue.image, gentle))
     difference = _on_trace(sinogram - tissue.projection, trace)
-    belief = belief_in_trace(difference / scanner.pixel, scanner.project(floor.depth(gentle)) / scanner.pixel, trace)
+    weights = trace_weights(difference / scanner.pixel, scanner.project(floor.depth(gentle)) / scanner.pixel, trace)
     if not tissue.was_stopped:
         tissue.spare_edges()
         tissue.fit.data[...] = sinogram
-        tissue.believe(belief[trace])
+        tissue.weigh_trace(weights[trace])
         tissue.advance(second)
 
     result = tissue.finish(settings.iterations(NITER))
     solved = result.image
-    streaks = scanner.invert((1 - belief) * _on_trace(sinogram - scanner.project(solved), trace))
+    streaks = scanner.invert((1 - weights) * _on_trace(sinogram - scanner.project(solved), trace))
     # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
     energy = smoothed_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2
     image = (gentle - streaks + energy**2 * solved) / (1 + energy**2)
     share = float(np.clip(gain_in_flatness(density, image, metal, usable) / _CONVINCING, 0, 1))
     result.image = np.where(usable, density + share * (image - density), image)
     result.notes.append(
-        f"{belief[trace].mean():.0%} of what the rays through metal show was kept from the input; the rest was bridged"
+        f"{weights[trace].mean():.0%} of what the rays through metal show was kept from the input; the rest was bridged"
     )
     if share < 1:
         result.notes.append(f"the streaks are hard to tell from anatomy, so only {share:.0%} of the change was made")

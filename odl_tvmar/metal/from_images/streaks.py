@@ -35,7 +35,8 @@ def _paths(scanner: Scanner, metal: np.ndarray) -> list[np.ndarray]:
 def _ray_errors(paths: list[np.ndarray], tissue: np.ndarray) -> list[np.ndarray]:
     longest = max(float(sum(paths).max()), 1e-30)  # type: ignore[union-attr]
     paths = [np.maximum(path / longest, 0) for path in paths]
-    q, t = np.sum(paths, axis=0), tissue / max(float(tissue.max()), 1e-30)
+    q = np.sum(paths, axis=0)
+    t = tissue / max(float(tissue.max()), 1e-30)
     shared = [q, q**2, q**3, np.sqrt(q + 0.01) - 0.1, q * t, q**2 * t]
     return shared + [path * q for path in paths[1:]] + [path**2 for path in paths if len(paths) > 1]
 
@@ -56,7 +57,8 @@ def _roughness(differences: np.ndarray) -> np.ndarray:
 
 def _flattening(wanted: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Return the factors of the terms whose sum, subtracted, leaves the least roughness."""
-    flat_terms, left = terms.reshape(len(terms), -1), wanted
+    flat_terms = terms.reshape(len(terms), -1)
+    left = wanted
     for _ in range(_ROUNDS):
         weighted = flat_terms / np.broadcast_to(_roughness(left), wanted.shape).ravel()
         factors = np.linalg.lstsq(weighted @ flat_terms.T, weighted @ wanted.ravel(), rcond=1e-9)[0]

@@ -12,13 +12,16 @@ _SWAY, _MOST_SWAY = 0.02, 1.5
 """The share of the views over which the metal stays in place, and the most bins that it moves."""
 _MISFIT = 0.05
 """In natural-log units: rays that are further from the model count less."""
+_MISFIT_WIDTHS = 3, 0.7
+"""In views and bins, over which its square is averaged."""
 _RAYS_AT_ONCE = 2**14
 
 
 def _first_guess(excess: np.ndarray, support: np.ndarray) -> np.ndarray:
     """Return each piece of metal as evenly dense, with the outline and the mass that it has in ``excess``."""
     excess = np.maximum(excess, 0) * support
-    masses, peaks = excess[support], scipy.ndimage.maximum_filter(excess, 5)[support]
+    masses = excess[support]
+    peaks = scipy.ndimage.maximum_filter(excess, 5)[support]
     shape = np.clip(2 * masses / np.maximum(peaks, 1e-30) - 0.5, 0, 1)
     labels = scipy.ndimage.label(support)[0][support]
     excess[support] = shape * (np.bincount(labels, masses) / np.maximum(np.bincount(labels, shape), 1e-9))[labels]
@@ -35,12 +38,15 @@ def _hardening_curve(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit ``excess`` as a saturating function of the metal's path and of the tissue's; return it and its slope."""
     parts = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, len(path), _RAYS_AT_ONCE)]
-    normal, wanted = np.zeros((6, 6)), np.zeros(6)
+    normal = np.zeros((6, 6))
+    wanted = np.zeros(6)
     for part in parts:
         terms = _curve_terms(path[part], tissue[part])
         normal += np.einsum("ir,jr->ij", terms * weights[part], terms)
         wanted += np.einsum("ir,r->i", terms * weights[part], excess[part])
-    a, curve, slope = np.linalg.lstsq(normal, wanted, rcond=1e-11)[0], np.empty_like(path), np.empty_like(path)
+    a = np.linalg.lstsq(normal, wanted, rcond=1e-11)[0]
+    curve = np.empty_like(path)
+    slope = np.empty_like(path)
     for part in parts:
         q = np.maximum(path[part], 0, dtype=float)
         curve[part] = np.einsum("ir,i->r", _curve_terms(path[part], tissue[part]), a)
@@ -55,7 +61,9 @@ class MetalModel:
     """
 
     def __init__(self, scanner: Scanner, support: np.ndarray, trace: Trace, unit: float) -> None:
-        self._window, self._trace, self._unit = Window(scanner, support), trace, unit
+        self._window = Window(scanner, support)
+        self._trace = trace
+        self._unit = unit
         self.box = self._window.box
         self._support = support[self.box].copy()
 
@@ -75,7 +83,8 @@ class MetalModel:
 
     def _descend(self, path: np.ndarray, misfit: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> None:
         """Improve ``path`` and ``misfit`` by conjugate gradients on the metal's pixels, with the curve as a line."""
-        direction, earlier = np.zeros(self._support.shape, np.float32), np.inf
+        direction = np.zeros(self._support.shape, np.float32)
+        earlier = np.inf
         for _ in range(_STEPS):
             gradient = self._window.back_project(self._trace.spread(weights * slope * misfit))
             gradient *= self._support
@@ -83,7 +92,8 @@ class MetalModel:
                 break
             direction *= energy / earlier
             direction += gradient
-            change, earlier = self._project(np.divide(direction, energy**0.5, out=gradient)), energy
+            change = self._project(np.divide(direction, energy**0.5, out=gradient))
+            earlier = energy
             effect = slope * change
             length = dot(weights * effect, misfit) / dot(weights * effect, effect)
             path += length * change
@@ -97,11 +107,17 @@ class MetalModel:
         ``excess_image`` belongs to `box`, and the other arrays to the trace.
         """
         unit = self._unit
-        wanted, behind, weights = excess / unit, (tissue - tissue.mean()) / unit, np.maximum(trust, 1e-9)
+        wanted = excess / unit
+        behind = (tissue - tissue.mean()) / unit
+        trust = np.maximum(trust, 1e-9)
+        weights = trust
         path = self._project(_first_guess(excess_image, self._support)) / unit
         for _ in range(_ROUNDS):
-            misfit, slope = _hardening_curve(path, behind, wanted, weights)
-            misfit = wanted - misfit - self._sway(misfit, wanted - misfit, weights)
-            weights = 1 / (1 / np.maximum(trust, 1e-9) + self._trace.smoothed(misfit**2, (3, 0.7)) / _MISFIT**2)
+            explained, slope = _hardening_curve(path, behind, wanted, weights)
+            misfit = wanted - explained
+            misfit -= self._sway(explained, misfit, weights)
+            del explained
+            weights = self._trace.smoothed(misfit**2, _MISFIT_WIDTHS) / _MISFIT**2
+            weights = 1 / (1 / trust + weights)
             self._descend(path, misfit, slope, weights)
         return excess - misfit * unit

@@ -23,7 +23,12 @@ _LEAST_GAIN = 0.04
 """A correction must make the views agree better by this share."""
 _LEAST_OBJECTION = 0.005
 """A misfit that changes by less than this share in a stride says nothing either way."""
-_STEPS, _STRIDE, _THOROUGH_ROUNDS = 10, 2, 16
+_STEPS = 10
+"""The amounts that are tried, from no scatter to the most."""
+_STRIDE = 2
+"""In those steps, of the first search."""
+_THOROUGH_ROUNDS = 16
+"""Of projecting and inverting, when an amount is checked."""
 _DEPTHS = 0.1, 12.0
 """Typical rays outside this range are no natural logarithms, and their unit is guessed."""
 
@@ -70,7 +75,8 @@ def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> f
     if orbit is None or not orbit.is_planar or case.scanner.filtered_inverse is None:
         return 0.0
     coarse = Coarse(case.scanner.radon.domain, orbit)
-    light, most = np.exp(-coarse.rays(depth)), coarse.rays(most)
+    light = np.exp(-coarse.rays(depth))
+    most = coarse.rays(most)
     guessed = coarse.rays(case.trace | (case.weights < 1))
     is_judged = (guessed < 0.1) & (light < np.exp(-0.2 * np.percentile(depth, 90)))
     if not is_judged.any():
@@ -91,7 +97,8 @@ def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> f
 
 def _light_and_limit(case: Case, depth: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray]:
     """Return each ray's light, and the most scatter that the darkest rays allow."""
-    light, profile = np.exp(-np.clip(case.sinogram / unit, -10, 60)), _profile(depth / unit)
+    light = np.exp(-np.clip(case.sinogram / unit, -10, 60))
+    profile = _profile(depth / unit)
     darkest = np.percentile(smoothed(light, (2, 0.7)) / profile, _DARKEST, overwrite_input=True)
     return light, np.broadcast_to(profile * np.float32(darkest), light.shape)
 

@@ -46,6 +46,9 @@ def reduce_by_growing(case: Case, **options: Any) -> Result:
         wider = scipy.ndimage.binary_dilation(case.trace, np.ones((1, 3, 1)[: case.trace.ndim]))
         if wider.all() or (tried := attempt(wider))[0] > (1 - _WORTH_GROWING) * streaks:
             break
-        (streaks, result), case.trace, growth = tried, wider, growth + 1
-    result.image, result.parameters["growth"] = case.with_metal(to_numpy(result.image)), growth
+        (streaks, result) = tried
+        case.trace = wider
+        growth = growth + 1
+    result.image = case.with_metal(to_numpy(result.image))
+    result.parameters["growth"] = growth
     return result

@@ -34,7 +34,8 @@ class Trace:
         """Apply a function of sinograms that treats each view on its own."""
         result = np.empty(len(values), np.float32)
         for views in bands(self.mask):
-            part, rays = Trace(self.mask[views]), slice(self._starts[views.start], self._starts[views.stop])
+            part = Trace(self.mask[views])
+            rays = slice(self._starts[views.start], self._starts[views.stop])
             result[rays] = function(part.spread(values[rays]))[part.mask]
         return result
 

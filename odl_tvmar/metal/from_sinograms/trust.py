@@ -1,4 +1,4 @@
-"""How far each ray can be believed, measured from what the image and the metal leave unexplained."""
+"""Each ray's weight, measured from what the image and the metal leave unexplained."""
 
 import math
 
@@ -12,14 +12,20 @@ from ..case import Case
 from .scatter import Scatter
 from .trace import Trace
 
-_SLOPE_WIDTH, _SLOPE_PATCH = 3.0, (9, 41)
-"""In views and bins: the misfit's slope is taken over the first, and its square is averaged over the second."""
+_SLOPE_WIDTH = 3.0
+"""In views and bins: the misfit is smoothed so much before its slope is taken."""
+_SLOPE_PATCH = 9, 41
+"""In views and bins: the slope's square is averaged over this."""
 _COHERENT_VIEWS = 4
 """So many neighbouring views share one error, which therefore counts as many times."""
 _LEAST_REACH, _MOST_REACH = 1.0, 8.0
 """In bins."""
-_STARVED, _FEW_PHOTONS, _SURE_PHOTONS = 10, 100, 1000
-"""In photons: below these a ray's value is noise, is biased by the logarithm, and is no longer a safe bound."""
+_STARVED = 10
+"""In photons. Below this, a ray's value is noise."""
+_FEW_PHOTONS = 100
+"""Below this, the logarithm biases it."""
+_SURE_PHOTONS = 1000
+"""Below this, it is no longer a safe bound."""
 _BOUND = 0.8
 """The thesis's: a ray through metal is at least this share of what was measured."""
 _SYSTEMATIC = 12
@@ -39,7 +45,7 @@ _WIDE = 0.1
 
 
 def drift_reach(misfit: np.ndarray, usable: np.ndarray, noise: float) -> np.ndarray:
-    """Return, for each ray, the width in bins up to which the scan's detail can be believed.
+    """Return, for each ray, the width in bins up to which the scan's detail is reliable.
 
     The drift is taken as a random walk along the view. Its steps follow from the slope of the smoothed misfit.
     """
@@ -74,8 +80,11 @@ class TraceTrust:
     """
 
     def __init__(self, case: Case, noise: NoiseModel, scatter: Scatter) -> None:
-        self._trace, self._unit, self._scatter = Trace(case.trace), noise.unit, scatter.possible
-        measured, cap = case.sinogram[case.trace], min(noise.value_at(_STARVED), float(case.sinogram.max()))
+        self._trace = Trace(case.trace)
+        self._unit = noise.unit
+        self._scatter = scatter.possible
+        measured = case.sinogram[case.trace]
+        cap = min(noise.value_at(_STARVED), float(case.sinogram.max()))
         self.starved = (measured >= cap) & (np.count_nonzero(measured >= cap) > 1)
         self._expected = case.nmar_projection[case.trace][self.starved]
         self._bound = _BOUND * min(cap, noise.value_at(_SURE_PHOTONS))
@@ -91,7 +100,8 @@ class TraceTrust:
 
     def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
         """Return each ray's weight from 0 to 1, given the metal's part in it and what is left unexplained."""
-        trace, misfit = self._trace, misfit / self._unit
+        trace = self._trace
+        misfit = misfit / self._unit
         variance = trace.smoothed(misfit**2, (4, 0.7)) + (_SCATTER * self._scatter) ** 2
         variance += _SYSTEMATIC * trace.smoothed(trace.smoothed(misfit, (6, 1.5)) ** 2, (20, 3))
         # A ray on a steep edge is partly in the metal, and no curve describes it.

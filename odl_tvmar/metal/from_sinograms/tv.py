@@ -28,7 +28,7 @@ _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _MANY = 0.4
 """The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
-_DOUBTED_REACH, _BELIEVED = 2.5, 0.02
+_DOUBTED_REACH, _USED = 2.5, 0.02
 """For the notes: the reach in bins below which a ray counts as inconsistent, and the weight from which it is used."""
 
 
@@ -38,7 +38,9 @@ def stage_lengths(niter: int, stages: int) -> list[int]:
 
 def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, TraceTrust, list[str]]:
     """Remove the scatter, and set out from NMAR."""
-    scatter, start, notes = remove_scatter(case, noise), case.nmar, []
+    scatter = remove_scatter(case, noise)
+    start = case.nmar
+    notes = []
     trust = TraceTrust(case, noise, scatter)
     case.free("nmar", "nmar_projection")
     if case.scanner.radon.orbit is None or not case.scanner.radon.orbit.is_planar:
@@ -65,11 +67,11 @@ def _fit_trace(case: Case, tissue: Tissue, model: MetalModel, trust: TraceTrust,
         excess, behind, case.first_within(model.box) - tissue.image[model.box], trust.by_light**2
     )
     excess -= metal_part
-    belief = trust.weights(excess, metal_part)
+    weights = trust.weights(excess, metal_part)
     tissue.fit.data[case.trace] = measured - metal_part
-    tissue.believe(belief)
+    tissue.weigh_trace(weights)
     tissue.fit.set_bounds(*trust.bounds(metal_part))
-    return float(np.mean(belief > _BELIEVED))
+    return float(np.mean(weights > _USED))
 
 
 def reduce_by_tv(case: Case, settings: Settings) -> Result:
@@ -77,7 +79,9 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     tissue, trust, notes = _start(case, noise, settings)
     case.free("sinogram", "weights")
     model = MetalModel(case.scanner, dilate(case.metal, 1), Trace(case.trace), noise.unit) if case.metal.any() else None
-    niter, measured, used = settings.iterations(NITER), tissue.fit.data[case.trace], 0.0
+    niter = settings.iterations(NITER)
+    measured = tissue.fit.data[case.trace]
+    used = 0.0
     first, *later = stage_lengths(niter, STAGES)
 
     _measure_reach(tissue, noise)
@@ -86,7 +90,7 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     for length in later:
         if tissue.was_stopped:
             break
-        tissue.believe(0)
+        tissue.weigh_trace(0)
         _measure_reach(tissue, noise)
         tissue.spare_edges()
         if model is not None:

@@ -62,20 +62,29 @@ def _at(table: Any, part: int, n: int) -> Any:
 
 
 def _find_footprints(view: Any, first_i: int, first_j: int, is_joseph: bool, power: int, table: Any, taps: Any) -> None:
-    n0, ni, nj, d0, di, dj = view[BIN], view[BIN + 1], view[BIN + 2], view[DEPTH], view[DEPTH + 1], view[DEPTH + 2]
+    n0 = view[BIN]
+    ni = view[BIN + 1]
+    nj = view[BIN + 2]
+    d0 = view[DEPTH]
+    di = view[DEPTH + 1]
+    dj = view[DEPTH + 2]
     rise, source_row, source_z = view[ROWS_PER_VOXEL], view[SOURCE_ROW], view[SOURCE_Z]
     step = 1 / rise
     for n in range(_TILE):
-        i, j = first_i + (n >> _SHIFT), first_j + (n & _SIDE - 1)
+        i = first_i + (n >> _SHIFT)
+        j = first_j + (n & _SIDE - 1)
         depth = d0 + di * i + dj * j
         near = 1 / depth
         place = (n0 + ni * i + nj * j) * near
         width = max(abs(ni - place * di), abs(nj - place * dj)) * near if is_joseph else 1.0
         first = np.floor(place - width) + 1
-        table[_FIRST_BIN + n], table[_PLACE + n], table[_WIDTH + n] = first, place - first, width
+        table[_FIRST_BIN + n] = first
+        table[_PLACE + n] = place - first
+        table[_WIDTH + n] = width
         table[_WEIGHT + n] = (near if power == 1 else near * near) / (width * width)
         table[_BOTTOM + n] = source_row - source_z * rise * near
-        table[_RISE + n], table[_STEP + n] = rise * near, step * depth
+        table[_RISE + n] = rise * near
+        table[_STEP + n] = step * depth
     for tap in range(len(taps)):
         for n in range(_TILE):
             taps[tap, n] = max(table[_WIDTH + n] - abs(tap - table[_PLACE + n]), 0.0) * table[_WEIGHT + n]
@@ -84,29 +93,35 @@ def _find_footprints(view: Any, first_i: int, first_j: int, is_joseph: bool, pow
 def _plan_forward(table: Any, sizes: Any, plan: Any) -> None:
     bins, taps, pitch, rows, height, margin, lanes = sizes
     for n in range(_TILE):
-        first, bottom, rise, step = table[_FIRST_BIN + n] + taps, table[_BOTTOM + n], table[_RISE + n], table[_STEP + n]
-        low, high = int(max(bottom - rise + 1, 0.0)) & -lanes, int(min(bottom + height * rise + 1, rows))
-        plan[_LINE + n], plan[_LOW + n] = int(first * pitch), low
+        first = table[_FIRST_BIN + n] + taps
+        bottom = table[_BOTTOM + n]
+        rise = table[_RISE + n]
+        step = table[_STEP + n]
+        low = int(max(bottom - rise + 1, 0.0)) & -lanes
+        high = int(min(bottom + height * rise + 1, rows))
+        plan[_LINE + n] = int(first * pitch)
+        plan[_LOW + n] = low
         plan[_HIGH + n] = high if (first >= 0) & (first <= bins + taps) else 0
-        plan[_START + n], plan[_STRIDE + n] = int(((low - bottom) * step + margin) * _ONE), int(step * lanes * _ONE)
+        plan[_START + n] = int(((low - bottom) * step + margin) * _ONE)
+        plan[_STRIDE + n] = int(step * lanes * _ONE)
 
 
 def _plan_back(table: Any, sizes: Any, is_feldkamp: bool, plan: Any) -> None:
     bins, taps, pitch, rows, height, margin, lanes = sizes
     for n in range(_TILE):
-        first, bottom, rise, step = table[_FIRST_BIN + n] + taps, table[_BOTTOM + n], table[_RISE + n], table[_STEP + n]
+        first = table[_FIRST_BIN + n] + taps
+        bottom = table[_BOTTOM + n]
+        rise = table[_RISE + n]
+        step = table[_STEP + n]
         reach = 1.0 if is_feldkamp else rise
-        low, high = (
-            int(max((-reach - bottom) * step, 0.0)) & -lanes,
-            int(min((rows - 1 + reach - bottom) * step + 1, height)),
-        )
-        plan[_LINE + n], plan[_LOW + n] = int(first * pitch), low
+        low = int(max((-reach - bottom) * step, 0.0)) & -lanes
+        high = int(min((rows - 1 + reach - bottom) * step + 1, height))
+        plan[_LINE + n] = int(first * pitch)
+        plan[_LOW + n] = low
         plan[_HIGH + n] = high if (first >= 0) & (first <= bins + taps) else 0
         # This is where each hat begins.
-        plan[_START + n], plan[_STRIDE + n] = (
-            int((bottom + low * rise - reach + margin) * _ONE),
-            int(rise * lanes * _ONE),
-        )
+        plan[_START + n] = int((bottom + low * rise - reach + margin) * _ONE)
+        plan[_STRIDE + n] = int(rise * lanes * _ONE)
         plan[_LOW_ROW + n] = int(max(bottom - reach, 0.0)) & -lanes
         plan[_HIGH_ROW + n] = int(min(bottom + (height - 1) * rise + reach + 2, rows))
 
@@ -119,9 +134,13 @@ _footprints, _forward_plan, _back_plan = (
 @kernel
 def _times_lengths(view: Any, source: Any, rows: int, target: Any) -> None:
     real = target.dtype.type
-    gain, per_row, level = real(view[GAIN]), real(view[PER_ROW]), real(view[SOURCE_ROW] * view[PER_ROW])
+    gain = real(view[GAIN])
+    per_row = real(view[PER_ROW])
+    level = real(view[SOURCE_ROW] * view[PER_ROW])
     for bin_ in range(len(source)):
-        square, given, line = real(1 + ((bin_ - view[NORMAL_BIN]) * view[PER_BIN]) ** 2), source[bin_], target[bin_]
+        square = real(1 + ((bin_ - view[NORMAL_BIN]) * view[PER_BIN]) ** 2)
+        given = source[bin_]
+        line = target[bin_]
         for row in range(rows):
             slope = real(np.int32(row)) * per_row - level
             line[row] = given[row] * gain * np.sqrt(square + slope * slope)
@@ -130,7 +149,9 @@ def _times_lengths(view: Any, source: Any, rows: int, target: Any) -> None:
 @kernel
 def _fill_tile(volume: Any, first_i: int, first_j: int, margin: int, tile: Any, is_used: Any) -> bool:
     for n in range(_TILE):
-        i, j, count = first_i + n // _SIDE, first_j + n % _SIDE, 0
+        i = first_i + n // _SIDE
+        j = first_j + n % _SIDE
+        count = 0
         if i < volume.shape[0] and j < volume.shape[1]:
             column, target = volume[i, j], tile[n, margin:]
             for k in range(len(column)):
@@ -144,7 +165,8 @@ def _fill_tile(volume: Any, first_i: int, first_j: int, margin: int, tile: Any, 
 def _empty_tile(tile: Any, first_i: int, first_j: int, volume: Any) -> None:
     for i in range(min(_SIDE, volume.shape[0] - first_i)):
         for j in range(min(_SIDE, volume.shape[1] - first_j)):
-            column, source = volume[first_i + i, first_j + j], tile[i * _SIDE + j]
+            column = volume[first_i + i, first_j + j]
+            source = tile[i * _SIDE + j]
             for k in range(len(column)):
                 column[k] += source[k]
                 source[k] = 0
@@ -155,28 +177,41 @@ def _add_column(
     tile: Any, n: int, step: float, plan: Any, taps: Any, count: int, shape: Any, windows: int, panel: Any
 ) -> None:
     """Resample a column to the rows, and add it to so many bins."""
-    (pitch, lanes), line, at, high = shape, _at(plan, _LINE, n), _at(plan, _LOW, n), _at(plan, _HIGH, n)
-    place, stride = _at(plan, _START, n), _at(plan, _STRIDE, n)
-    ramp, column = lane_numbers(tile) * step, np.int64(n) * tile.shape[1] - 1
-    first, second = filled(tile, taps[0, n]), filled(tile, taps[1, n])
+    (pitch, lanes) = shape
+    line = _at(plan, _LINE, n)
+    at = _at(plan, _LOW, n)
+    high = _at(plan, _HIGH, n)
+    place = _at(plan, _START, n)
+    stride = _at(plan, _STRIDE, n)
+    ramp = lane_numbers(tile) * step
+    column = np.int64(n) * tile.shape[1] - 1
+    first = filled(tile, taps[0, n])
+    second = filled(tile, taps[1, n])
     while at < high:
-        heights, start = ramp + one_plus_fraction(tile, place, _BITS), column + (place >> _BITS)
-        below, above = lookup(tile, start, whole(heights), windows), lookup(tile, start, whole(heights) + 1, windows)
+        heights = ramp + one_plus_fraction(tile, place, _BITS)
+        start = column + (place >> _BITS)
+        below = lookup(tile, start, whole(heights), windows)
+        above = lookup(tile, start, whole(heights) + 1, windows)
         values = multiply_add(above - below, fraction(heights), below)
         store(panel, line + at, multiply_add(values, first, load(panel, line + at)))
         store(panel, line + pitch + at, multiply_add(values, second, load(panel, line + pitch + at)))
         for tap in range(2, count):
             target = line + tap * pitch + at
             store(panel, target, multiply_add(values, taps[np.uint64(tap), n], load(panel, target)))
-        place, at = place + stride, at + lanes
+        place = place + stride
+        at = at + lanes
 
 
 @inlined
 def _sum_bins(
     panel: Any, n: int, scale: float, plan: Any, taps: Any, count: int, shape: Any, margin: int, line: Any
 ) -> None:
-    (pitch, lanes), source, at, high = shape, _at(plan, _LINE, n), _at(plan, _LOW_ROW, n), _at(plan, _HIGH_ROW, n)
-    first, second = filled(line, taps[0, n] * scale), filled(line, taps[1, n] * scale)
+    (pitch, lanes) = shape
+    source = _at(plan, _LINE, n)
+    at = _at(plan, _LOW_ROW, n)
+    high = _at(plan, _HIGH_ROW, n)
+    first = filled(line, taps[0, n] * scale)
+    second = filled(line, taps[1, n] * scale)
     while at < high:
         total = multiply_add(load(panel, source + pitch + at), second, load(panel, source + at) * first)
         for tap in range(2, count):
@@ -190,34 +225,45 @@ def _add_rows(
     line: Any, n: int, rise: float, reach: float, plan: Any, count: int, lanes: int, windows: int, tile: Any
 ) -> None:
     """Add to each voxel the rows under its hat. There are ``count = ⌈2 reach⌉``, and the middle one is at its top."""
-    at, high, place, stride = _at(plan, _LOW, n), _at(plan, _HIGH, n), _at(plan, _START, n), _at(plan, _STRIDE, n)
-    ramp, column, base = lane_numbers(tile) * rise, np.int64(n) * tile.shape[1], filled(tile, 2 * reach)
+    at = _at(plan, _LOW, n)
+    high = _at(plan, _HIGH, n)
+    place = _at(plan, _START, n)
+    stride = _at(plan, _STRIDE, n)
+    ramp = lane_numbers(tile) * rise
+    column = np.int64(n) * tile.shape[1]
+    base = filled(tile, 2 * reach)
     while at < high:
         starts = ramp + one_plus_fraction(tile, place, _BITS)
-        index, past, total = whole(starts), fraction(starts), load(tile, column + at)
+        index = whole(starts)
+        past = fraction(starts)
+        total = load(tile, column + at)
         for tap in range(count):
-            rising, falling = (tap + 1) - past, (base - (tap + 1)) + past
+            rising = (tap + 1) - past
+            falling = (base - (tap + 1)) + past
             weights = (
                 rising if tap < (count - 1) >> 1 else falling if tap > (count - 1) >> 1 else minimum(rising, falling)
             )
             weights = maximum(weights, 0) if tap == count - 1 else weights
             total = multiply_add(lookup(line, place >> _BITS, index + tap, windows), weights, total)
         store(tile, column + at, total)
-        place, at = place + stride, at + lanes
+        place = place + stride
+        at = at + lanes
 
 
 @cache
 def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
     def project(volume: Any, views: Any, is_joseph: bool, rows: int, margin: int, scratch: Any, panels: Any) -> None:
         tile, is_used, table, taps, plan = scratch
-        count, pitch = fixed_taps or len(taps), panels.shape[2]
+        count = fixed_taps or len(taps)
+        pitch = panels.shape[2]
         sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         for first_i in range(0, volume.shape[0], _SIDE):
             for first_j in range(0, volume.shape[1], _SIDE):
                 if not _fill_tile(volume, first_i, first_j, margin, tile, is_used):
                     continue
                 for v in range(len(views)):
-                    panel, is_transposed = panels[v], abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
+                    panel = panels[v]
+                    is_transposed = abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
                     _footprints(views[v], first_i, first_j, is_joseph, 1, table, taps)
                     _forward_plan(table, sizes, plan)
                     for visit in range(_TILE):
@@ -240,14 +286,18 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
         panels: Any, views: Any, options: Any, begin: int, end: int, margin: int, scratch: Any, volume: Any
     ) -> None:
         (tile, line, table, taps, plan), (is_joseph, is_feldkamp, rows) = scratch, options
-        count, pitch = fixed_taps or len(taps), panels.shape[2]
+        count = fixed_taps or len(taps)
+        pitch = panels.shape[2]
         sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         across = -(-volume.shape[1] // _SIDE)
         for number in range(begin, end):
-            first_i, first_j = number // across * _SIDE, number % across * _SIDE
-            last_i, last_j = volume.shape[0] - first_i, volume.shape[1] - first_j
+            first_i = number // across * _SIDE
+            first_j = number % across * _SIDE
+            last_i = volume.shape[0] - first_i
+            last_j = volume.shape[1] - first_j
             for v in range(len(views)):
-                panel, is_transposed = panels[v], abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
+                panel = panels[v]
+                is_transposed = abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
                 _footprints(views[v], first_i, first_j, is_joseph, 2 if is_feldkamp else 1, table, taps)
                 _back_plan(table, sizes, is_feldkamp, plan)
                 for visit in range(_TILE):
@@ -283,7 +333,10 @@ class ConeProjector:
     """
 
     def __init__(self, views: ConeViews, dtype: Any, is_joseph: bool = True) -> None:
-        self._views, self._dtype, self._is_joseph, self._lanes = views, dtype, is_joseph, lane_count(dtype)
+        self._views = views
+        self._dtype = dtype
+        self._is_joseph = is_joseph
+        self._lanes = lane_count(dtype)
         widest, self._rises = views.extremes()
         self._taps = max(math.ceil(2 * widest - 1e-9), 2) if is_joseph else 2
         self._work = math.prod(views.shape) // 2
@@ -311,14 +364,17 @@ class ConeProjector:
         _times_lengths(self._views.table[view], sinogram[view], self._views.rows, panel)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        views, lanes, step = self._views, self._lanes, 1 / self._rises[0]
+        views = self._views
+        lanes = self._lanes
+        step = 1 / self._rises[0]
         margin = round_up(math.ceil((lanes + 1) * step) + 3, lanes)
         project = _forward_kernel(lanes, windows_for((lanes - 1) * step + 3.01, self._dtype), _unrolled(self._taps))
 
         def project_views(begin: int, end: int) -> None:
             tile = aligned_zeros(_TILE + 1, views.shape[2] + 2 * margin, self._dtype)
             tile = tile if tile.shape[1] >= 4 * lanes else aligned_zeros(_TILE + 1, 4 * lanes, self._dtype)
-            (panels, inner), scratch = self._panels(min(_GROUP, end - begin)), (tile, np.zeros(_TILE, bool))
+            (panels, inner) = self._panels(min(_GROUP, end - begin))
+            scratch = (tile, np.zeros(_TILE, bool))
             for first in range(begin, end, _GROUP):
                 group = views.table[first : min(first + _GROUP, end)]
                 project(image, group, self._is_joseph, views.rows, margin, (*scratch, *self._tables()), panels)

@@ -95,7 +95,10 @@ def fan_forward(
     k, n = cuda.grid(2)
     if n >= runs.shape[0] or k >= runs[n, COUNT]:
         return
-    segment, ray, transposed, total = segments[n], runs[n, BEGIN] + k, runs[n, TRANSPOSED] != 0, numbers[0]
+    segment = segments[n]
+    ray = runs[n, BEGIN] + k
+    transposed = runs[n, TRANSPOSED] != 0
+    total = numbers[0]
     rows, columns = (image.shape[1], image.shape[0]) if transposed else (image.shape[0], image.shape[1])
     for coarse_row in range(rows):
         for row in range(coarse_row * factor, (coarse_row + 1) * factor):
@@ -113,7 +116,8 @@ def _rays_near(segment: Any, count: int, row: Any, column: Any, joseph: bool) ->
     if abs(depth) < segment[ONE]:
         return 0, count
     tilt = (column - segment[CENTRE] - segment[SLOPE] * row) / depth
-    tilt, place = min(max(tilt, -segment[TILT]), segment[TILT]) / segment[TILT], segment[POLYNOMIAL]
+    tilt = min(max(tilt, -segment[TILT]), segment[TILT]) / segment[TILT]
+    place = segment[POLYNOMIAL]
     for power in range(POLYNOMIAL + 1, segment.shape[0]):
         place = place * tilt + segment[power]
     reach = (segment[DENSITY] / abs(depth) if joseph else segment[REACH]) + segment[ERROR]

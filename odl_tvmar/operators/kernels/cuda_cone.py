@@ -19,14 +19,16 @@ def _footprint(view: Any, numbers: Any, i: int, j: int, joseph: bool) -> Any:
     """Return a column's bin, its hat's half-width and height, and the rows from one of its voxels to the next."""
     near = numbers[1] / (view[DEPTH] + view[DEPTH + 1] * numbers[i] + view[DEPTH + 2] * numbers[j])
     place = (view[BIN] + view[BIN + 1] * numbers[i] + view[BIN + 2] * numbers[j]) * near
-    along_i, along_j = abs(view[BIN + 1] - place * view[DEPTH + 1]), abs(view[BIN + 2] - place * view[DEPTH + 2])
+    along_i = abs(view[BIN + 1] - place * view[DEPTH + 1])
+    along_j = abs(view[BIN + 2] - place * view[DEPTH + 2])
     width = max(along_i, along_j) * near if joseph else numbers[1]
     return place, width, near / (width * width), view[ROWS_PER_VOXEL] * near
 
 
 @cuda.jit(device=True)
 def _length(view: Any, numbers: Any, bin_: int, row: int) -> Any:
-    across, up = (numbers[bin_] - view[NORMAL_BIN]) * view[PER_BIN], (numbers[row] - view[SOURCE_ROW]) * view[PER_ROW]
+    across = (numbers[bin_] - view[NORMAL_BIN]) * view[PER_BIN]
+    up = (numbers[row] - view[SOURCE_ROW]) * view[PER_ROW]
     return view[GAIN] * math.sqrt(numbers[1] + across * across + up * up)
 
 
@@ -43,7 +45,8 @@ def cone_forward(volume: Any, views: Any, numbers: Any, joseph: bool, reach: int
         return
     view, total = views[v], numbers[0]
     offset = view[BIN] - numbers[bin_] * view[DEPTH]
-    per_i, per_j = view[BIN + 1] - numbers[bin_] * view[DEPTH + 1], view[BIN + 2] - numbers[bin_] * view[DEPTH + 2]
+    per_i = view[BIN + 1] - numbers[bin_] * view[DEPTH + 1]
+    per_j = view[BIN + 2] - numbers[bin_] * view[DEPTH + 2]
     transposed = abs(per_i) > abs(per_j)
     per_plane, per_column = (per_j, per_i) if transposed else (per_i, per_j)
     planes, columns = (volume.shape[1], volume.shape[0]) if transposed else (volume.shape[0], volume.shape[1])
@@ -52,7 +55,8 @@ def cone_forward(volume: Any, views: Any, numbers: Any, joseph: bool, reach: int
         for column in range(max(crossing + 1 - reach, 0), min(crossing + 1 + reach, columns)):
             i, j = (column, plane) if transposed else (plane, column)
             place, width, weight, rise = _footprint(view, numbers, i, j, joseph)
-            weight, z = weight * hat(numbers[bin_] - place, width), _height(view, numbers, row, rise)
+            weight = weight * hat(numbers[bin_] - place, width)
+            z = _height(view, numbers, row, rise)
             for k in range(max(int(math.floor(z)), 0), min(int(math.floor(z)) + 2, volume.shape[2])):
                 total += weight * hat(z - numbers[k], numbers[1]) * volume[i, j, k]
     out[v, bin_, row] = total * _length(view, numbers, bin_, row)
@@ -82,7 +86,8 @@ class CudaConeProjector:
 
     def __init__(self, views: ConeViews, dtype: Any, is_joseph: bool) -> None:
         numbers = np.arange(max(*views.shape, views.bins, views.rows, 2), dtype=dtype)
-        self._launcher, self._is_joseph = Launcher(views.table.astype(dtype), numbers), is_joseph
+        self._launcher = Launcher(views.table.astype(dtype), numbers)
+        self._is_joseph = is_joseph
         # A bin is at most so many columns wide.
         narrowest = np.abs(views.table[:, BIN + 1 : BIN + 3]).max(axis=1) / views.at_corners()[1].max(axis=1) / 2
         self._reach = 2 if is_joseph else math.ceil(1 / narrowest.min()) + 1

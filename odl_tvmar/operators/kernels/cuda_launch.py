@@ -85,7 +85,8 @@ def _parallel_tables(views: ParallelViews, joseph: bool, dtype: Any) -> list[np.
 
 def _fan_tables(views: FanViews, dtype: Any) -> list[np.ndarray]:
     segments = cut_into_segments(views, dtype)
-    table, ones = segments.table, np.ones(len(segments.table))
+    table = segments.table
+    ones = np.ones(len(segments.table))
     centres = table["source_column"] - table["slope"] * table["source_row"]
     search = [table[name] for name in ("slope", "tilt", "density", "reach", "error")]
     return [
@@ -103,14 +104,17 @@ class CudaProjector:
     def __init__(self, views: ParallelViews | FanViews, interpolation: str, dtype: Any, oversample: int = 1) -> None:
         joseph = interpolation == "joseph"
         if isinstance(views, ParallelViews):
-            tables, options = _parallel_tables(views, joseph, dtype), [oversample]
+            tables = _parallel_tables(views, joseph, dtype)
+            options = [oversample]
             self._kernels = kernels.parallel_forward, kernels.parallel_back
         else:
-            tables, options = _fan_tables(views, dtype), [oversample, joseph]
+            tables = _fan_tables(views, dtype)
+            options = [oversample, joseph]
             self._kernels = kernels.fan_forward, kernels.fan_back
         numbers = np.arange(max(*views.shape, views.sinogram_shape[1]), dtype=dtype)
         self._launcher = Launcher(np.arange(max(views.shape), dtype=np.int32) // oversample, *tables, numbers)
-        self._count, self._options = len(tables[0]), options
+        self._count = len(tables[0])
+        self._options = options
 
     def forward(self, image: Any, out: Any) -> None:
         with self._launcher.on_device({0: image}, {1: out}) as (tables, source, target):

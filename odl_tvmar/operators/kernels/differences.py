@@ -32,7 +32,8 @@ def _add_transpose(values: Any, stride: int, scale: float, out: Any) -> None:
 
 
 def _along(axis: int, function: Any, values: np.ndarray, scale: float, out: np.ndarray) -> None:
-    blocks, stride = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+    blocks = math.prod(values.shape[:axis])
+    stride = math.prod(values.shape[axis + 1 :])
     function(values.reshape(blocks, -1), stride, values.dtype.type(scale), out.reshape(blocks, -1))
 
 

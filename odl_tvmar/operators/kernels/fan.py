@@ -46,8 +46,10 @@ def _hat(distance: Any, width: Any) -> Any:
 @inlined
 def _columns_met(slope_a: float, slope_b: float, depth: float, rows: int) -> tuple[float, float]:
     """Return the span of columns, from the source's, in which two rays meet a strip that starts ``depth`` from it."""
-    a, b = slope_a * depth, slope_b * depth
-    c, d = a + slope_a * (rows - 1), b + slope_b * (rows - 1)
+    a = slope_a * depth
+    b = slope_b * depth
+    c = a + slope_a * (rows - 1)
+    d = b + slope_b * (rows - 1)
     return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
 
 
@@ -57,9 +59,11 @@ def _sum_strip_by_width(
 ) -> Any:
     total = filled(strips, 0)
     for row in range(rows):
-        at, width = multiply_add(slopes, row, position), spreads * abs(depth + row)
+        at = multiply_add(slopes, row, position)
+        width = spreads * abs(depth + row)
         first = minimum(maximum(at - width + 1, 0), strips.shape[1] - taps)
-        index, distance = whole(first), at - (first - fraction(first))
+        index = whole(first)
+        distance = at - (first - fraction(first))
         for tap in range(taps):
             value = lookup(strips, (top + row) * strips.shape[1] + tap, index, GATHER)
             total = multiply_add(_hat(distance - tap, width), value, total)
@@ -81,21 +85,26 @@ def _forward_kernel(rows: int, lanes: int) -> Any:
                     width = segment.spread * (abs(depth) + rows)
                     for k in range(0, segment.count, lanes):
                         ray = segment.begin + k
-                        tilt_a, tilt_b = tilts[ray], tilts[segment.begin + min(k + lanes, segment.count) - 1]
+                        tilt_a = tilts[ray]
+                        tilt_b = tilts[segment.begin + min(k + lanes, segment.count) - 1]
                         low, high = _columns_met(segment.slope + tilt_a, segment.slope + tilt_b, depth, rows)
-                        low, high = low + source - _SLACK, high + source + _SLACK
+                        low = low + source - _SLACK
+                        high = high + source + _SLACK
                         if high < margin - width or low > margin + columns - 1 + width:
                             continue
                         # Lanes past the segment's end repeat its last ray; their sums are dropped.
                         tilt = by_sign(lane_numbers(sums) - (segment.count - k), load(tilts, ray), tilt_b)
-                        position, taps = multiply_add(tilt, depth, centre), min(math.ceil(2 * width), pitch)
-                        slopes, spread = tilt + segment.slope, load(spreads, ray)
+                        position = multiply_add(tilt, depth, centre)
+                        taps = min(math.ceil(2 * width), pitch)
+                        slopes = tilt + segment.slope
+                        spread = load(spreads, ray)
                         total = _sum_strip_by_width(strips, top, position, slopes, spread, depth, rows, taps)
                         store(sums, n * sums.shape[1] + k, load(sums, n * sums.shape[1] + k) + total)
             for n in range(len(batch)):
                 target, length = out[batch[n].begin :], lengths[batch[n].begin :]
                 for k in range(batch[n].count):
-                    target[k], sums[n, k] = length[k] * sums[n, k], 0
+                    target[k] = length[k] * sums[n, k]
+                    sums[n, k] = 0
                 for k in range(batch[n].count, sums.shape[1]):
                     sums[n, k] = 0
 
@@ -116,11 +125,17 @@ def _rays_near_tile(
     segment: Any, polynomial: Any, near: float, side: float, rows: int, lanes: int
 ) -> tuple[float, float, float]:
     """Return the lowest and highest place of a tile's pixels among the rays, and how far from it a ray can matter."""
-    last, far = segment.count - 1.0, near + (rows - 1)
+    last = segment.count - 1.0
+    far = near + (rows - 1)
     if near * far <= 0:
         return 0.0, last, last + 1
-    per_near, per_far, scale = 1 / near, 1 / far, 1 / segment.tilt
-    a, b, c, d = side * per_near, side * per_far, (side + (lanes - 1)) * per_near, (side + (lanes - 1)) * per_far
+    per_near = 1 / near
+    per_far = 1 / far
+    scale = 1 / segment.tilt
+    a = side * per_near
+    b = side * per_far
+    c = (side + (lanes - 1)) * per_near
+    d = (side + (lanes - 1)) * per_far
     one = _place(polynomial, (min(min(a, b), min(c, d)) - segment.slope) * scale)
     other = _place(polynomial, (max(max(a, b), max(c, d)) - segment.slope) * scale)
     lowest = min(max(min(one, other) - 2 * segment.error, 0.0), last)
@@ -147,19 +162,23 @@ def _back_kernel(rows: int, lanes: int) -> Any:
     ) -> None:
         tile = registers(out, rows), registers(out, rows), registers(out, rows), registers(out, rows)
         totals, firsts, offsets, depths = tile
-        scales, gains = registers(out, rows), registers(out, rows)
+        scales = registers(out, rows)
+        gains = registers(out, rows)
         for first in range(0, len(table), VIEWS_PER_PASS):
             for top in range(0, out.shape[0], rows):
                 for n in range(first, min(first + VIEWS_PER_PASS, len(table))):
                     segment, polynomial = table[n], polynomials[n]
-                    near, slope, source = first_row + top - segment.source_row, segment.slope, segment.source_column
+                    near = first_row + top - segment.source_row
+                    slope = segment.slope
+                    source = segment.source_column
                     width = segment.spread * (abs(near) + rows)
                     low, high = _columns_met(slope - segment.tilt, slope + segment.tilt, near, rows)
                     begin = int(min(max(source + low - width, 0.0), columns))
                     end = int(min(max(source + high + width + 1, 0.0), columns))
                     for row in range(rows):
                         depth = near + row if abs(near + row) > _TINY else _TINY
-                        depths[row], scales[row] = filled(out, depth), filled(out, -1 / (segment.tilt * depth))
+                        depths[row] = filled(out, depth)
+                        scales[row] = filled(out, -1 / (segment.tilt * depth))
                         gains[row] = filled(out, 1 / abs(depth) if per_depth else 1.0)
 
                     for left in range(begin // lanes * lanes, end if end > begin else 0, lanes):
@@ -200,15 +219,16 @@ class FanProjector:
         self._work = math.prod(views.shape) * len(views.sources)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        project, segments, (rows, lanes) = _forward_kernel(*self._tile), self._segments, self._tile
+        project = _forward_kernel(*self._tile)
+        segments = self._segments
+        (rows, lanes) = self._tile
         margin = 5 * lanes
 
         def project_segments(transposed: bool, begin: int, end: int) -> None:
-            source, table = image.T if transposed else image, self._groups[transposed][0][begin:end]
-            strips, sums = (
-                pad_rows(source, margin, rows),
-                aligned_zeros(VIEWS_PER_PASS, out.shape[1] + lanes, out.dtype),
-            )
+            source = image.T if transposed else image
+            table = self._groups[transposed][0][begin:end]
+            strips = pad_rows(source, margin, rows)
+            sums = aligned_zeros(VIEWS_PER_PASS, out.shape[1] + lanes, out.dtype)
             rays = segments.lengths, segments.tilts, segments.spreads
             project(strips, source.shape[1], margin, table, rays, sums, out.reshape(-1))
 
@@ -216,7 +236,9 @@ class FanProjector:
 
     def back(self, sinogram: np.ndarray, out: np.ndarray, per_distance: bool = False) -> None:
         """Apply the transpose; with ``per_distance``, divide each weight by the distance from the source."""
-        back_project, segments, rows = _back_kernel(*self._tile), self._segments, self._tile[0]
+        back_project = _back_kernel(*self._tile)
+        segments = self._segments
+        rows = self._tile[0]
         values = np.zeros_like(segments.tilts)
         np.multiply(sinogram.ravel(), 1 if per_distance else segments.lengths[: sinogram.size], values[: sinogram.size])
         rays, shapes = (values, segments.tilts, segments.spreads), (out.shape, out.shape[::-1])

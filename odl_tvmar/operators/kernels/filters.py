@@ -23,25 +23,29 @@ def _reflected(index: int, length: int) -> int:
 @kernel
 def _across_lines(values: Any, taps: Any, begin: int, end: int, out: Any) -> None:
     """Filter ``[block, line, entry]`` along its lines."""
-    length, radius = values.shape[1], len(taps) // 2
+    length = values.shape[1]
+    radius = len(taps) // 2
     for n in range(begin, end):
         target = out[n // length, n % length]
         for tap in range(len(taps)):
-            source, factor = values[n // length, _reflected(n % length + tap - radius, length)], taps[tap]
+            source = values[n // length, _reflected(n % length + tap - radius, length)]
+            factor = taps[tap]
             for k in range(len(target)):
                 target[k] += factor * source[k]
 
 
 @kernel
 def _along_lines(values: Any, taps: Any, begin: int, end: int, out: Any) -> None:
-    length, radius = values.shape[1], len(taps) // 2
+    length = values.shape[1]
+    radius = len(taps) // 2
     padded = np.empty(length + 2 * radius, values.dtype)
     for n in range(begin, end):
         line, target, middle = values[n], out[n], padded[radius:]
         for k in range(length):
             middle[k] = line[k]
         for k in range(radius):
-            padded[k], middle[length + k] = line[_reflected(k - radius, length)], line[_reflected(length + k, length)]
+            padded[k] = line[_reflected(k - radius, length)]
+            middle[length + k] = line[_reflected(length + k, length)]
         for tap in range(len(taps)):
             source, factor = padded[tap:], taps[tap]
             for k in range(length):
@@ -51,8 +55,10 @@ def _along_lines(values: Any, taps: Any, begin: int, end: int, out: Any) -> None
 def _along_axis(values: np.ndarray, axis: int, width: float) -> np.ndarray:
     radius = max(round(_TRUNCATE * width), 1)
     taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
-    taps, out = (taps / taps.sum()).astype(values.dtype), np.zeros_like(values)
-    is_last, blocks = axis == values.ndim - 1, math.prod(values.shape[:axis])
+    taps = (taps / taps.sum()).astype(values.dtype)
+    out = np.zeros_like(values)
+    is_last = axis == values.ndim - 1
+    blocks = math.prod(values.shape[:axis])
     shape = (blocks, -1) if is_last else (blocks, values.shape[axis], -1)
     function, lines = (_along_lines, blocks) if is_last else (_across_lines, blocks * values.shape[axis])
     run_over_memory(lambda a, b: function(values.reshape(shape), taps, a, b, out.reshape(shape)), lines, values.size)
@@ -94,7 +100,8 @@ def smoothed(array: np.ndarray, widths: float | Sequence[float]) -> np.ndarray:
 
 def smoothed_within(values: np.ndarray, mask: np.ndarray, widths: float | Sequence[float]) -> np.ndarray:
     """Average over the neighbours in the mask alone. Far from it, the result is zero."""
-    total, count = smoothed(values * mask, widths), smoothed(mask, widths)
+    total = smoothed(values * mask, widths)
+    count = smoothed(mask, widths)
     count += 1e-6
     total /= count
     return total

@@ -26,15 +26,23 @@ plan counts them from its own first pixel and first bin, and adds that bin and h
 def _plan_tile(table: Any, i: int, j: int, down: float, across: float, plan: Any) -> None:
     """Plan all views at once, so that their divisions share vectors. The tile's middle is ``down`` and ``across``."""
     for v in range(VIEWS_PER_PASS):
-        ni, nj, di, dj = table[_TOP_DOWN + v], table[_TOP_ACROSS + v], table[_DEPTH_DOWN + v], table[_DEPTH_ACROSS + v]
-        n, d = table[_TOP + v] + ni * i + nj * j, table[_DEPTH + v] + di * i + dj * j
+        ni = table[_TOP_DOWN + v]
+        nj = table[_TOP_ACROSS + v]
+        di = table[_DEPTH_DOWN + v]
+        dj = table[_DEPTH_ACROSS + v]
+        n = table[_TOP + v] + ni * i + nj * j
+        d = table[_DEPTH + v] + di * i + dj * j
         depth = d + di * down + dj * across
-        middle, nearest = (n + ni * down + nj * across) / depth, depth - abs(di) * down - abs(dj) * across
+        middle = (n + ni * down + nj * across) / depth
+        nearest = depth - abs(di) * down - abs(dj) * across
         reach = (abs(ni - middle * di) * down + abs(nj - middle * dj) * across) / nearest + _SLACK
         start = np.floor(middle - reach)
-        plan[_TOP + v], plan[_TOP_DOWN + v], plan[_TOP_ACROSS + v] = n - start * d, ni - start * di, nj - start * dj
+        plan[_TOP + v] = n - start * d
+        plan[_TOP_DOWN + v] = ni - start * di
+        plan[_TOP_ACROSS + v] = nj - start * dj
         plan[_DEPTH + v], plan[_DEPTH_DOWN + v], plan[_DEPTH_ACROSS + v] = d, di, dj
-        plan[_START + v], plan[_SPAN + v] = start, middle + reach - start
+        plan[_START + v] = start
+        plan[_SPAN + v] = middle + reach - start
 
 
 _tile_plan = kernel(_plan_tile, allocates=False)
@@ -42,22 +50,27 @@ _tile_plan = kernel(_plan_tile, allocates=False)
 
 @inlined
 def _add_view(views: Any, v: int, plan: Any, rows: int, windows: int, tile: Any) -> None:
-    start, ramp = v * views.shape[1] + int(plan[_START + v]), lane_numbers(views)
+    start = v * views.shape[1] + int(plan[_START + v])
+    ramp = lane_numbers(views)
     tops = multiply_add(ramp, plan[_TOP_ACROSS + v], plan[_TOP + v])
     depths = multiply_add(ramp, plan[_DEPTH_ACROSS + v], plan[_DEPTH + v])
-    top_step, depth_step = filled(views, plan[_TOP_DOWN + v]), filled(views, plan[_DEPTH_DOWN + v])
+    top_step = filled(views, plan[_TOP_DOWN + v])
+    depth_step = filled(views, plan[_DEPTH_DOWN + v])
     for row in range(rows):
         near = 1 / depths
         place = tops * near
-        below, above = lookup(views, start, whole(place), windows), lookup(views, start + 1, whole(place), windows)
+        below = lookup(views, start, whole(place), windows)
+        above = lookup(views, start + 1, whole(place), windows)
         tile[row] = multiply_add(multiply_add(above - below, fraction(place), below), near * near, tile[row])
-        tops, depths = tops + top_step, depths + depth_step
+        tops = tops + top_step
+        depths = depths + depth_step
 
 
 @cache
 def _back_kernel(rows: int, lanes: int, windows: int) -> Any:
     def back_project(views: Any, table: Any, last: int, begin: int, end: int, plan: Any, out: Any) -> None:
-        tile, pitch = registers(out, rows), out.shape[1]
+        tile = registers(out, rows)
+        pitch = out.shape[1]
         for i in range(begin * rows, end * rows, rows):
             for j in range(0, pitch - lanes + 1, lanes):
                 _tile_plan(table, i, j, (rows - 1) / 2, (lanes - 1) / 2, plan)
@@ -81,7 +94,9 @@ class FlatFanBackProjector:
     """A line of ``table`` has the factors of ``(1, i, j)`` in one view's ``u · depth``, and then in its ``depth``."""
 
     def __init__(self, table: np.ndarray, shape: tuple[int, ...], dtype: Any) -> None:
-        self._table, self._dtype, (self._rows, self._lanes) = table, dtype, tile_shape(dtype)
+        self._table = table
+        self._dtype = dtype
+        (self._rows, self._lanes) = tile_shape(dtype)
         self._shape = round_up(shape[0], self._rows), aligned_zeros(1, shape[1], dtype).shape[1]
         corners = np.array([(1, i, j) for i in (0, self._shape[0]) for j in (0, self._shape[1])]).T
         depths = table[:, 3:] @ corners
@@ -103,7 +118,8 @@ class FlatFanBackProjector:
         back_project = _back_kernel(self._rows, self._lanes, windows_for(self._span, self._dtype))
 
         def add_strips(begin: int, end: int) -> None:
-            plan, last = np.empty(_SPAN + VIEWS_PER_PASS, self._dtype), margin + sinogram.shape[1]
+            plan = np.empty(_SPAN + VIEWS_PER_PASS, self._dtype)
+            last = margin + sinogram.shape[1]
             for first in range(0, len(views), VIEWS_PER_PASS):
                 chosen = slice(first, first + VIEWS_PER_PASS)
                 back_project(views[chosen], table[chosen].T.ravel(), last, begin, end, plan, image)

@@ -62,14 +62,18 @@ class FourierProjector:
     """
 
     def __init__(self, views: ParallelViews, dtype: Any, per_bin: bool = False) -> None:
-        self._shape, self._bins, self._dtype = views.shape, views.bins, np.dtype(dtype)
+        self._shape = views.shape
+        self._bins = views.bins
+        self._dtype = np.dtype(dtype)
         self._periods = [_even_fast_length(max(_OVERSAMPLING * size, 4 * MARGIN)) for size in views.shape]
         self._scratch = threading.local()
         # Bins much wider than pixels are every so-manyth of a finer detector, which holds the image's frequencies.
         self._stride = 1 if per_bin else max(math.ceil(1 / np.abs(views.steps).max(axis=1).max() - 0.45), 1)
         steps = views.steps * self._stride
-        widths, places = np.abs(steps).max(axis=1), views.origin * self._stride + steps @ (np.array(views.shape) // 2)
-        reach, last = np.abs(steps) @ (np.array(views.shape) / 2 + _GUARD), (views.bins - 1) * self._stride
+        widths = np.abs(steps).max(axis=1)
+        places = views.origin * self._stride + steps @ (np.array(views.shape) // 2)
+        reach = np.abs(steps) @ (np.array(views.shape) / 2 + _GUARD)
+        last = (views.bins - 1) * self._stride
         is_seen = (places + reach > 0) & (places - reach < last)
         span = np.maximum(places + reach, last - places + reach)
         self._length = _even_fast_length(span[is_seen].max(initial=last + 1))
@@ -83,7 +87,8 @@ class FourierProjector:
             angles = (-2 * np.pi * (turns - np.rint(turns))).astype(dtype)
             hat = np.sinc((frequencies if per_bin else widths[rows, None] * frequencies).astype(dtype)) ** 2
             hat *= self._dtype.type(views.area_per_bin * self._stride / self._length)
-            factors.real[rows], factors.imag[rows] = hat * np.cos(angles), hat * np.sin(angles)
+            factors.real[rows] = hat * np.cos(angles)
+            factors.imag[rows] = hat * np.sin(angles)
 
         _in_blocks(fill, *factors.shape)
         # An inverse real FFT counts every frequency twice, except zero.
@@ -91,14 +96,13 @@ class FourierProjector:
         self._grid_shape = self._periods[0] + 2 * MARGIN + 1, self._periods[1] // 2 + 1 + 2 * MARGIN
         self._spectra_shape, self._complex = factors.shape, factors.dtype
         cells = steps * self._periods / self._length
-        self._gridding, self._counts = Gridding(cells, counts, factors, self._grid_shape[0], _OVERSAMPLING), counts
+        self._gridding = Gridding(cells, counts, factors, self._grid_shape[0], _OVERSAMPLING)
+        self._counts = counts
         offsets = [np.arange(size) - size // 2 for size in views.shape]
         rows, columns = (1 / window_spectrum(n / p, _OVERSAMPLING) for n, p in zip(offsets, self._periods, strict=True))
         # Alternating signs move frequency zero to the middle row.
-        self._row_gains, self._column_gains = (
-            (rows * (-1.0) ** offsets[0]).astype(dtype)[:, None],
-            columns.astype(dtype),
-        )
+        self._row_gains = (rows * (-1.0) ** offsets[0]).astype(dtype)[:, None]
+        self._column_gains = columns.astype(dtype)
 
     def _buffers(self) -> tuple[np.ndarray, np.ndarray]:
         """Return this thread's grid and spectra. Fresh memory for each call would cost as much as the FFTs."""
@@ -119,7 +123,8 @@ class FourierProjector:
             yield from ((end + outward * n, end - outward * n) for n in range(1, MARGIN + 1))
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        (grid, spectra), (height, width) = self._buffers(), self._periods
+        (grid, spectra) = self._buffers()
+        (height, width) = self._periods
 
         def transform_rows(rows: slice) -> None:
             padded = np.zeros((rows.stop - rows.start, width), self._dtype)
@@ -139,13 +144,15 @@ class FourierProjector:
         for column, source in self._mirrored_columns():
             period[:, column] = period[:, source].conj()
         _in_place(scipy.fft.fft, period)
-        grid[:MARGIN], grid[MARGIN + height :] = period[-MARGIN:], period[: MARGIN + 1]
+        grid[:MARGIN] = period[-MARGIN:]
+        grid[MARGIN + height :] = period[: MARGIN + 1]
         spectra[:, self._counts.min() :] = 0
         self._gridding.gather(grid, spectra)
         _in_blocks(transform_views, len(out), self._length)
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        (grid, spectra), (height, width) = self._buffers(), self._periods
+        (grid, spectra) = self._buffers()
+        (height, width) = self._periods
 
         def transform_views(views: slice) -> None:
             padded = np.zeros((views.stop - views.start, self._length), self._dtype)

@@ -72,12 +72,14 @@ def _gather(grid: Any, origin: int, lines: Any, table: Any, runs: Any, samples: 
     for line in range(len(runs)):
         dx, dy, sign, factor, out = steps[line, 0], steps[line, 1], signs[line], factors[line], samples[line]
         for m in range(runs[line, 0], runs[line, 1]):
-            at, weights = origin + _first_cell(m * dx) * pitch + 2 * _first_cell(m * dy), np.uint64(_table_row(m * dx))
+            at = origin + _first_cell(m * dx) * pitch + 2 * _first_cell(m * dy)
+            weights = np.uint64(_table_row(m * dx))
             total = load_lanes(grid, at, _LANES) * table[weights, 0]
             for row in range(1, TAPS):
                 total = multiply_add(load_lanes(grid, at + row * pitch, _LANES), table[weights, 2 * row], total)
             real, imaginary = complex_sum(total * load_lanes(table, 2 * TAPS * _table_row(m * dy), _LANES))
-            re, im = np.uint64(2 * m), np.uint64(2 * m + 1)
+            re = np.uint64(2 * m)
+            im = np.uint64(2 * m + 1)
             out[re] = real * factor[re] - sign * imaginary * factor[im]
             out[im] = real * factor[im] + sign * imaginary * factor[re]
 
@@ -89,7 +91,8 @@ def _spread(grid: Any, origin: int, lines: Any, table: Any, runs: Any, samples: 
         # Neighbours overlap, and a load must wait for a store that it overlaps in part. So they are kept apart.
         for phase in range(TAPS):
             for m in range(runs[line, 0] + phase, runs[line, 1], TAPS):
-                re, im = np.uint64(2 * m), np.uint64(2 * m + 1)
+                re = np.uint64(2 * m)
+                im = np.uint64(2 * m + 1)
                 real = given[re] * factor[re] + given[im] * factor[im]
                 imaginary = sign * (given[im] * factor[re] - given[re] * factor[im])
                 values = complex_filled(real, imaginary) * load_lanes(table, 2 * TAPS * _table_row(m * dy), _LANES)
@@ -121,7 +124,8 @@ class Gridding:
         self._work = _SAMPLE_WORK * int(counts.sum())
 
     def _over_bands(self, function: Any, runs: np.ndarray, grid: np.ndarray, samples: np.ndarray) -> None:
-        cells, values = grid.view(self._real), samples.view(self._real)
+        cells = grid.view(self._real)
+        values = samples.view(self._real)
         origin = len(cells) // 2 * cells.shape[1] + 2 * MARGIN
 
         def run(begin: int, end: int) -> None:

@@ -53,11 +53,13 @@ def _make_combs(views: ParallelViews, transposed: bool, dtype: Any) -> _Combs:
     chosen = chosen[np.argsort(slopes, kind="stable")]
 
     strides = np.clip(np.ceil(np.abs(per_column[chosen]) - 1e-14), 1, views.bins).astype(np.int64)
-    view, stride = np.repeat(chosen, strides), np.repeat(strides, strides)
+    view = np.repeat(chosen, strides)
+    stride = np.repeat(strides, strides)
     member = np.arange(len(view)) - np.repeat(np.cumsum(strides) - strides, strides)
     step = np.where(per_column[view] > 0, stride, -stride)
     first_bin = np.where(step > 0, member, views.bins - 1 - member)
-    middle, block = rows // 2, math.prod(_block_shape(dtype))
+    middle = rows // 2
+    block = math.prod(_block_shape(dtype))
     spacing = step / per_column[view]
     first_column = (first_bin - views.origin[view] - per_row[view] * middle) / per_column[view]
 
@@ -96,11 +98,15 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
     def project(padded: Any, columns: int, margin: int, combs: Any, first_pass: int, end_pass: int, out: Any) -> None:
         rays, ray_lanes, gains, gaps, shifts, fractions = combs
         (rows, pitch), width = padded.shape, gaps.shape[1]
-        steps, after, before = np.zeros(padded.size, padded.dtype), padded.reshape(-1)[1:], padded.reshape(-1)
+        steps = np.zeros(padded.size, padded.dtype)
+        after = padded.reshape(-1)[1:]
+        before = padded.reshape(-1)
         for n in range(padded.size - 1):
             steps[n] = after[n] - before[n]
-        all_shifts, all_fractions = shifts.reshape(-1), fractions.reshape(-1)
-        total, gap = registers(padded, vectors), registers(padded, vectors)
+        all_shifts = shifts.reshape(-1)
+        all_fractions = fractions.reshape(-1)
+        total = registers(padded, vectors)
+        gap = registers(padded, vectors)
         for batch in range(first_pass, end_pass):
             first = batch * _COMBS_PER_PASS
             count = min(_COMBS_PER_PASS, len(rays) - first)
@@ -109,7 +115,8 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
                 bottom = min(top + _FORWARD_ROWS, rows)
                 for left in range(0, columns + 2 + _FORWARD_ROWS + lanes, vectors * lanes):
                     for n in range(count):
-                        a, b = shifts[batch, top, n], shifts[batch, bottom - 1, n]
+                        a = shifts[batch, top, n]
+                        b = shifts[batch, bottom - 1, n]
                         lane = (-1 - max(a, b)) // lanes * lanes + left
                         if lane + min(a, b) > columns:
                             continue
@@ -121,14 +128,17 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
                             start = row * pitch + margin + lane + all_shifts[entry]
                             moved = filled(padded, all_fractions[entry])
                             for v in range(vectors):
-                                at, distance = start + v * lanes, moved - gap[v]
+                                at = start + v * lanes
+                                distance = moved - gap[v]
                                 slope = by_sign(distance, load(steps, at - 1), load(steps, at))
                                 total[v] = total[v] + multiply_add(distance, slope, load(padded, at))
                         for v in range(vectors):
                             store(sums, n * width + lane + v * lanes, total[v])
             for n in range(count):
-                (ray, step, ray_count), gain = rays[first + n], gains[first + n]
-                line, places = sums[n], ray_lanes[first + n]
+                (ray, step, ray_count) = rays[first + n]
+                gain = gains[first + n]
+                line = sums[n]
+                places = ray_lanes[first + n]
                 for k in range(ray_count):
                     out[np.uint64(ray + k * step)] = gain * line[np.uint32(places[k])]
 
@@ -149,9 +159,12 @@ def _back_kernel(vectors: int, lanes: int) -> Any:
                 line[np.uint32(places[k])] = gain * sinogram[np.uint64(ray + k * step)]
 
         # Per pixel: the sum of its rays, and of their values times their distances, for those to its left and for all.
-        total, left_moment, moment = registers(out, vectors), registers(out, vectors), registers(out, vectors)
+        total = registers(out, vectors)
+        left_moment = registers(out, vectors)
+        moment = registers(out, vectors)
         sums = np.empty((_BACK_ROWS, 3, block), out.dtype)
-        all_shifts, all_fractions = shifts.reshape(-1), fractions.reshape(-1)
+        all_shifts = shifts.reshape(-1)
+        all_fractions = fractions.reshape(-1)
         for top in range(0, rows, _BACK_ROWS):
             height = min(_BACK_ROWS, rows - top)
             # Blocks overlap by two lanes, because a pixel also takes from the rays of both neighbours.
@@ -161,14 +174,16 @@ def _back_kernel(vectors: int, lanes: int) -> Any:
                     for row in range(height):
                         for v in range(vectors):
                             at = 3 * row * block + v * lanes
-                            total[v], left_moment[v] = load(sums, at), load(sums, at + block)
+                            total[v] = load(sums, at)
+                            left_moment[v] = load(sums, at + block)
                             moment[v] = load(sums, at + 2 * block)
                         entry = (batch * shifts.shape[1] + first_row + top + row) * _COMBS_PER_PASS
                         for n in range(min(_COMBS_PER_PASS, len(rays) - batch * _COMBS_PER_PASS)):
                             start = (batch * _COMBS_PER_PASS + n) * width + left - 1 - all_shifts[np.uint64(entry + n)]
                             moved = filled(out, all_fractions[np.uint64(entry + n)])
                             for v in range(vectors):
-                                value, distance = load(values, start + v * lanes), moved - load(gaps, start + v * lanes)
+                                value = load(values, start + v * lanes)
+                                distance = moved - load(gaps, start + v * lanes)
                                 total[v] = total[v] + value
                                 left_moment[v] = multiply_add(minimum(distance, 0), value, left_moment[v])
                                 moment[v] = multiply_add(distance, value, moment[v])
@@ -178,7 +193,10 @@ def _back_kernel(vectors: int, lanes: int) -> Any:
                             store(sums, at + block, left_moment[v])
                             store(sums, at + 2 * block, moment[v])
                 for row in range(height):
-                    target, totals, lefts, moments = out[top + row, left:], sums[row, 0], sums[row, 1], sums[row, 2]
+                    target = out[top + row, left:]
+                    totals = sums[row, 0]
+                    lefts = sums[row, 1]
+                    moments = sums[row, 2]
                     for n in range(block):
                         moments[n] -= lefts[n]
                     for n in range(min(block - 2, columns - left)):
@@ -197,7 +215,8 @@ class JosephProjector:
         self._work = math.prod(views.shape) * len(views.origin)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        project, (vectors, lanes) = _forward_kernel(*self._block), self._block
+        project = _forward_kernel(*self._block)
+        (vectors, lanes) = self._block
         margin = round_up((vectors + 1) * lanes + _FORWARD_ROWS + 2, 16)
 
         def project_passes(transposed: bool, begin: int, end: int) -> None:
@@ -208,7 +227,8 @@ class JosephProjector:
         run_in_two_groups(project_passes, self._passes, self._work)
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        back_project, other = _back_kernel(*self._block), np.empty(out.shape[::-1], out.dtype)
+        back_project = _back_kernel(*self._block)
+        other = np.empty(out.shape[::-1], out.dtype)
 
         def fill_rows(transposed: bool, begin: int, end: int) -> None:
             target, combs = (other, self._transposed) if transposed else (out, self._upright)

@@ -38,12 +38,11 @@ _SLACK = 1 / 64
 @inlined
 def _sum_of_three(strips: Any, start: int, at: Any, width: float, windows: int) -> Any:
     """Sum the pixels under a hat that is 1 to 1.5 pixels wide, as it is where bins are as wide as pixels."""
-    index, part = whole(at), fraction(at)
-    first, second, third = (
-        lookup(strips, start, index, windows),
-        lookup(strips, start, index + 1, windows),
-        lookup(strips, start, index + 2, windows),
-    )
+    index = whole(at)
+    part = fraction(at)
+    first = lookup(strips, start, index, windows)
+    second = lookup(strips, start, index + 1, windows)
+    third = lookup(strips, start, index + 2, windows)
     total = multiply_add(minimum(part + (2 * width - 2), 2 - part), second, first - part * first)
     return multiply_add(maximum(part + (2 * width - 3), 0), third, total)
 
@@ -90,7 +89,8 @@ def _forward_kernel(rows: int, lanes: int, windows: int) -> Any:
                                     total = multiply_add(maximum(width - absolute(fraction(at) + lag), 0), value, total)
                         store(sums, n * sum_pitch + bin_, total)
             for n in range(count):
-                view, gain = out[views[first + n]], gains[first + n]
+                view = out[views[first + n]]
+                gain = gains[first + n]
                 for bin_ in range(bins):
                     view[bin_] = gain * sums[n, bin_]
 
@@ -109,7 +109,8 @@ def _back_kernel(rows: int, lanes: int, windows: int) -> Any:
         for first in range(0, len(sinogram), VIEWS_PER_PASS):
             count = min(VIEWS_PER_PASS, len(sinogram) - first)
             for n in range(count):
-                view, line = sinogram[first + n], padded[n, margin:]
+                view = sinogram[first + n]
+                line = padded[n, margin:]
                 for bin_ in range(bins):
                     line[bin_] = gain * view[bin_]
                 origin, per_row, per_column, _ = lines[first + n]
@@ -121,7 +122,8 @@ def _back_kernel(rows: int, lanes: int, windows: int) -> Any:
                     for row in range(rows):
                         tile[row] = load(out, (top + row) * out_pitch + left)
                     for n in range(count):
-                        per_row, per_column = lines[first + n, 1], lines[first + n, 2]
+                        per_row = lines[first + n, 1]
+                        per_column = lines[first + n, 2]
                         corner = corners[n] + per_row * (first_row + top) + per_column * left
                         if corner < 0 or corner >= margin + bins:
                             continue
@@ -166,16 +168,20 @@ class PixelProjector:
         self._forward_variant, self._forward_margin = _plan(lines, dtype)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        project, margin = _forward_kernel(*self._forward_variant), self._forward_margin
+        project = _forward_kernel(*self._forward_variant)
+        margin = self._forward_margin
 
         def project_views(transposed: bool, begin: int, end: int) -> None:
-            source, tables = image.T if transposed else image, [t[begin:end] for t in self._groups[transposed]]
+            source = image.T if transposed else image
+            tables = [t[begin:end] for t in self._groups[transposed]]
             project(pad_rows(source, margin, self._forward_variant[0]), source.shape[1], margin, *tables, out)
 
         run_in_two_groups(project_views, (len(self._groups[0][0]), len(self._groups[1][0])), self._work)
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        back_project, rows, columns = _back_kernel(*self._back_variant), self._back_variant[0], self._shape[1]
+        back_project = _back_kernel(*self._back_variant)
+        rows = self._back_variant[0]
+        columns = self._shape[1]
 
         def fill_strips(begin: int, end: int) -> None:
             sums = aligned_zeros((end - begin) * rows, columns, out.dtype)

@@ -28,8 +28,10 @@ class RebinnedProjector:
     """The projection matrix of fan views and its transpose."""
 
     def __init__(self, views: FanViews, dtype: Any) -> None:
-        sides, middle = views.cell_sides, (np.array(views.shape) - 1) / 2
-        width, radius = _BIN * sides.min(), np.hypot(*((middle + 2) * sides))
+        sides = views.cell_sides
+        middle = (np.array(views.shape) - 1) / 2
+        width = _BIN * sides.min()
+        radius = np.hypot(*((middle + 2) * sides))
         count = math.ceil(_VIEWS_PER_PIXEL * np.max(sides * views.shape) / sides.min())
         angles = np.arctan2(-views.directions[..., 0] * sides[0], views.directions[..., 1] * sides[1]) % np.pi
         sources = (views.sources - middle) * sides
@@ -50,8 +52,10 @@ class RebinnedProjector:
         grid = (np.arange(count + TAPS) - 1) * np.pi / count
         steps = np.column_stack([np.cos(grid), np.sin(grid)]) * sides / width
         dense = ParallelViews(views.shape, 2 * half + 1, half - steps @ middle, steps, sides.prod() / width)
-        self._parallel, self._shape = FourierProjector(dense, dtype), dense.sinogram_shape
-        self._table, self._work = cubic_table(dtype), _RAY_WORK * len(rays)
+        self._parallel = FourierProjector(dense, dtype)
+        self._shape = dense.sinogram_shape
+        self._table = cubic_table(dtype)
+        self._work = _RAY_WORK * len(rays)
 
     def _over_bands(self, function: Any, bands: list[Any], parallel: np.ndarray, sinogram: np.ndarray) -> None:
         def run(begin: int, end: int) -> None:

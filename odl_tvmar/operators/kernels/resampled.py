@@ -24,7 +24,9 @@ def _locate(moves: Any, bend: Any, view: Any, panel_shape: Any, places: Any, len
     one = real(1)
     zero = real(0)
     fixed = real(2**PLACE_BITS)
-    bin_step, row_step, depth_step = real(moves[3, 0]), real(moves[3, 1]), real(moves[3, 2])
+    bin_step = real(moves[3, 0])
+    row_step = real(moves[3, 1])
+    depth_step = real(moves[3, 2])
     for column in range(len(lengths)):
         along, towards = bend[0, column], bend[1, column]
         first_bin = real(moves[0, 0] + along * moves[1, 0] + towards * moves[2, 0])

@@ -81,7 +81,8 @@ def cut_into_segments(views: FanViews, dtype: Any) -> Segments:
     for n, (transposed, view, first, end) in enumerate(runs):
         rays = slice(view * bins + first, view * bins + end)
         slopes = _slopes(views.directions[view, first:end], transposed)
-        slope, tilt = (slopes[0] + slopes[-1]) / 2, max(abs(slopes[-1] - slopes[0]) / 2, 1e-30)
+        slope = (slopes[0] + slopes[-1]) / 2
+        tilt = max(abs(slopes[-1] - slopes[0]) / 2, 1e-30)
         row_side, column_side = views.cell_sides[::-1] if transposed else views.cell_sides
         tilts[rays] = slopes - slope
         spreads[rays] = np.abs(np.diff(_slopes(views.edges[view, first : end + 1], transposed)))

@@ -55,10 +55,12 @@ def _weights(place: int, path: Any, lanes: Any, sharpness: float) -> Any:
     """Return a ray's share in each of four neighbouring vectors."""
     from_second = path + one_plus_fraction(lanes, place, _BITS)
     if sharpness > 0:
-        second, third = _passed(from_second + 0.5, sharpness), _passed(from_second - 0.5, sharpness)
+        second = _passed(from_second + 0.5, sharpness)
+        third = _passed(from_second - 0.5, sharpness)
         fourth = _passed(from_second - 1.5, sharpness)
         return 1 - second, second - third, third - fourth, fourth
-    before, after = minimum(from_second, 0), maximum(from_second, 0)
+    before = minimum(from_second, 0)
+    after = maximum(from_second, 0)
     between = minimum(after, 1)
     last = after - between
     return 0 - before, (1 + before) - between, between - last, last
@@ -83,9 +85,11 @@ def _add(strips: Any, at: int, weights: Any, value: float) -> None:
 def _add_sheared(source: Any, masks: Any, reach: int, sign: int, columns: int, target: Any) -> None:
     """Add each row of a strip, moved by ``sign`` times its shear. ``masks`` mark the rows that have each shear."""
     for at in range(_MARGIN // 2 * _ROWS, (columns + _MARGIN * 3 // 2) * _ROWS, 2 * _ROWS):
-        one, other = load_lanes(target, at, _ROWS), load_lanes(target, at + _ROWS, _ROWS)
+        one = load_lanes(target, at, _ROWS)
+        other = load_lanes(target, at + _ROWS, _ROWS)
         for shear in range(-reach, reach + 1):
-            rows, start = load_lanes(masks, (shear + _ROWS // 2) * _ROWS, _ROWS), at + sign * shear * _ROWS
+            rows = load_lanes(masks, (shear + _ROWS // 2) * _ROWS, _ROWS)
+            start = at + sign * shear * _ROWS
             one = multiply_add(rows, load_lanes(source, start, _ROWS), one)
             other = multiply_add(rows, load_lanes(source, start + _ROWS, _ROWS), other)
         store(target, at, one)
@@ -101,18 +105,23 @@ def _clear(strip: Any) -> None:
 def _project(rays: Any, class_: int, first_row: int, columns: int, image: Any, strips: Any, out: Any) -> None:
     """``image`` holds plain strips, and ``strips`` is room for the sheared ones."""
     cuts, starts, steps, slopes, masks, reaches, lanes, is_line = rays
-    count, pitch, width = len(image), strips.shape[1], np.uint64(columns + 2 * _MARGIN - 3)
+    count = len(image)
+    pitch = strips.shape[1]
+    width = np.uint64(columns + 2 * _MARGIN - 3)
     for strip in range(count):
         _clear(strips[strip])
         _add_sheared(image[strip], masks[class_], reaches[class_], 1, columns, strips[strip])
     for ray in range(np.uint64(cuts[class_]), np.uint64(cuts[class_ + 1])):
-        path, place, step = _path(lanes, class_, slopes[ray]), starts[ray] + steps[ray] * first_row, steps[ray] * _ROWS
+        path = _path(lanes, class_, slopes[ray])
+        place = starts[ray] + steps[ray] * first_row
+        step = steps[ray] * _ROWS
         sharpness = _sharpness(slopes[ray], is_line)
         # Four sums, so that none waits for another.
         first = second = third = fourth = path * 0
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
-                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes, sharpness)
+                at = strip * pitch + (place >> _BITS) * _ROWS
+                (a, b, c, d) = _weights(place, path, lanes, sharpness)
                 first = multiply_add(a, load_lanes(strips, at, _ROWS), first)
                 second = multiply_add(b, load_lanes(strips, at + _ROWS, _ROWS), second)
                 third = multiply_add(c, load_lanes(strips, at + 2 * _ROWS, _ROWS), third)
@@ -124,13 +133,19 @@ def _project(rays: Any, class_: int, first_row: int, columns: int, image: Any, s
 
 def _back_project(rays: Any, class_: int, first_row: int, columns: int, image: Any, strips: Any, given: Any) -> None:
     cuts, starts, steps, slopes, masks, reaches, lanes, is_line = rays
-    count, pitch, width = len(image), strips.shape[1], np.uint64(columns + 2 * _MARGIN - 3)
+    count = len(image)
+    pitch = strips.shape[1]
+    width = np.uint64(columns + 2 * _MARGIN - 3)
     for ray in range(np.uint64(cuts[class_]), np.uint64(cuts[class_ + 1])):
-        path, place, step = _path(lanes, class_, slopes[ray]), starts[ray] + steps[ray] * first_row, steps[ray] * _ROWS
-        value, sharpness = given[ray], _sharpness(slopes[ray], is_line)
+        path = _path(lanes, class_, slopes[ray])
+        place = starts[ray] + steps[ray] * first_row
+        step = steps[ray] * _ROWS
+        value = given[ray]
+        sharpness = _sharpness(slopes[ray], is_line)
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
-                at, (a, b, c, d) = strip * pitch + (place >> _BITS) * _ROWS, _weights(place, path, lanes, sharpness)
+                at = strip * pitch + (place >> _BITS) * _ROWS
+                (a, b, c, d) = _weights(place, path, lanes, sharpness)
                 _add(strips, at, a, value)
                 _add(strips, at + _ROWS, b, value)
                 _add(strips, at + 2 * _ROWS, c, value)
@@ -148,9 +163,11 @@ def _sorted_rays(
     views: FanViews, is_member: np.ndarray, axis: int, dtype: Any, is_line: bool
 ) -> tuple[_Rays, np.ndarray, np.ndarray]:
     """Return the rays that step along this axis and meet the image, with their places in the sinogram and lengths."""
-    members, (rows, columns) = np.flatnonzero(is_member), (views.shape[axis], views.shape[1 - axis])
+    members = np.flatnonzero(is_member)
+    (rows, columns) = (views.shape[axis], views.shape[1 - axis])
     along, across = (views.directions[..., n][is_member] for n in (axis, 1 - axis))
-    slopes, sources = across / along, views.sources.repeat(is_member.sum(axis=1), axis=0)
+    slopes = across / along
+    sources = views.sources.repeat(is_member.sum(axis=1), axis=0)
     starts = sources[:, 1 - axis] - slopes * sources[:, axis]
     meets = np.flatnonzero(np.abs(starts + slopes * rows / 2 - columns / 2) < (np.abs(slopes) * rows + columns) / 2 + 3)
     classes = np.minimum((slopes[meets] + 1) * (_CLASSES / 2), _CLASSES - 1).astype(np.uint8)
@@ -201,15 +218,18 @@ class ShearedProjector:
     def _run(function: Any, rays: _Rays, classes: range, top: int, columns: int, image: Any, values: Any) -> None:
         strips = _empty_strips(min(_STRIPS, len(image)) * _ROWS, columns, image.dtype)[0]
         for first in range(0, len(image), _STRIPS):
-            part, row = image[first : first + _STRIPS], (top + first) * _ROWS
+            part = image[first : first + _STRIPS]
+            row = (top + first) * _ROWS
             for class_ in classes:
                 if rays.cuts[class_ + 1] > rays.cuts[class_]:
                     function(tuple(rays), class_, row, columns, part, strips, values)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         def project_classes(transposed: bool, begin: int, end: int) -> None:
-            (rays, places, lengths), source = self._groups[transposed], image.T if transposed else image
-            sums, own = np.zeros_like(lengths), slice(rays.cuts[begin], rays.cuts[end])
+            (rays, places, lengths) = self._groups[transposed]
+            source = image.T if transposed else image
+            sums = np.zeros_like(lengths)
+            own = slice(rays.cuts[begin], rays.cuts[end])
             self._run(_project_class, rays, range(begin, end), 0, source.shape[1], _as_strips(source), sums)
             out.reshape(-1)[places[own]] = sums[own] * lengths[own]
 
@@ -222,7 +242,8 @@ class ShearedProjector:
 
         def add_strips(transposed: bool, begin: int, end: int) -> None:
             (rays, places, lengths), target = self._groups[transposed], sums[transposed][0][begin:end]
-            values, columns = sinogram.take(places) * lengths, shapes[transposed][1]
+            values = sinogram.take(places) * lengths
+            columns = shapes[transposed][1]
             self._run(_back_project_class, rays, range(_CLASSES), begin, columns, target, values)
 
         run_in_two_groups(add_strips, (len(sums[0][0]), len(sums[1][0])), self._work)

@@ -234,7 +234,9 @@ def fraction(typing: Any, position: Any) -> Any:
     def emit(builder: Any, vector: Vector, value: Any) -> Any:
         if _AVX512:
             name = f"llvm.x86.avx512.mask.reduce.p{'s' if vector.dtype.bitwidth == 32 else 'd'}.512"
-            toward_zero, all_lanes, current_rounding = _INT32(11), ir.IntType(vector.lanes)(-1), _INT32(4)
+            toward_zero = _INT32(11)
+            all_lanes = ir.IntType(vector.lanes)(-1)
+            current_rounding = _INT32(4)
             return _call(builder, name, value.type, [value, toward_zero, value, all_lanes, current_rounding])
         integers = builder.fptosi(value, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes))
         return builder.fsub(value, builder.sitofp(integers, value.type))
@@ -250,7 +252,8 @@ def one_plus_fraction(typing: Any, array: Any, number: Any, bits: Any) -> Any:
     """
     if not isinstance(bits, types.IntegerLiteral):
         return None
-    width, real = array.dtype.bitwidth, np.dtype(str(array.dtype))
+    width = array.dtype.bitwidth
+    real = np.dtype(str(array.dtype))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         long = args[1].type
@@ -287,10 +290,12 @@ def lookup(typing: Any, array: Any, start: Any, indices: Any, windows: Any) -> A
     """
     if not isinstance(windows, types.IntegerLiteral):
         return None
-    vector, count = Vector(array.dtype), windows.literal_value
+    vector = Vector(array.dtype)
+    count = windows.literal_value
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, result_type = _address(context, builder, signature, args), context.get_value_type(vector)
+        address = _address(context, builder, signature, args)
+        result_type = context.get_value_type(vector)
         if count != GATHER and (_AVX512 or (_AVX2 and vector.lanes == 8)):
             starts = [builder.gep(address, [_INT32(window * vector.lanes)]) for window in range(count)]
             return _permute(builder, [_load(builder, start, result_type) for start in starts], args[2])

@@ -30,7 +30,8 @@ def _mix(matrix: Any, inputs: Any, outputs: Any, written: int, begin: int, end: 
             buffer = buffers[row, :count]
             buffer[:] = 0
             for column in range(matrix.shape[1]):
-                factor, values = matrix[row, column], inputs[column][run * _RUN :]
+                factor = matrix[row, column]
+                values = inputs[column][run * _RUN :]
                 if factor != 0:
                     for n in range(count):
                         buffer[n] += factor * values[n]
@@ -39,7 +40,8 @@ def _mix(matrix: Any, inputs: Any, outputs: Any, written: int, begin: int, end: 
                 square += buffer[n] * buffer[n]
             squares[run, row] = square if 1e-25 < square < 1e30 else _wide_dot(buffer, buffer)
         for row in range(written):
-            buffer, target = buffers[row], outputs[row][run * _RUN :]
+            buffer = buffers[row]
+            target = outputs[row][run * _RUN :]
             for n in range(count):
                 target[n] = buffer[n]
 
@@ -49,9 +51,11 @@ def mix(matrix: list[list[float]], inputs: list[np.ndarray], outputs: list[np.nd
 
     An output may also be an input.
     """
-    size, factors = inputs[0].size, np.array(matrix, inputs[0].dtype)
+    size = inputs[0].size
+    factors = np.array(matrix, inputs[0].dtype)
     squares = np.empty((-(-size // _RUN), len(matrix)))
-    flat, flat_outputs = [array.ravel() for array in inputs], [array.ravel() for array in outputs]
+    flat = [array.ravel() for array in inputs]
+    flat_outputs = [array.ravel() for array in outputs]
     sources = tuple(flat + flat[:1] * (-len(flat) % _SLOTS))
     targets = tuple(flat_outputs + flat[:1] * (2 - len(outputs)))
     run_over_memory(lambda a, b: _mix(factors, sources, targets, len(outputs), a, b, squares), len(squares), size)

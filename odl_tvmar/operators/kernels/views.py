@@ -73,7 +73,8 @@ class ConeViews:
 
     def extremes(self) -> tuple[float, tuple[float, float]]:
         """Return the most bins that a voxel is wide, and the fewest and most rows that it is high."""
-        table, depths = self.table, self.at_corners()[1]
+        table = self.table
+        depths = self.at_corners()[1]
         widths = [np.abs(table[:, BIN + n] - end * table[:, DEPTH + n]) for n in (1, 2) for end in (-1, self.bins)]
         rises = table[:, [ROWS_PER_VOXEL]] / depths
         return float(np.max(widths / depths.min(axis=1))), (float(rises.min()), float(rises.max()))

@@ -38,23 +38,32 @@ def _has_bright_ends(sinogram: np.ndarray) -> bool:
     values = sinogram[np.isfinite(sinogram)]
     if values.size < 0.5 * sinogram.size:
         return False
-    view, rim, (low, high) = _mean_view(sinogram), rim_width(sinogram.shape[1]), np.percentile(values, [5, 99])
-    ends = np.median(view[:rim]), np.median(view[-rim:])
+    low, high = np.percentile(values, [5, 99])
     if low < 0 or high <= low:
         return False
-    if min(ends) > 0.8 * high and high - min(ends) < 0.3 * (high - low):
+    view = _mean_view(sinogram)
+    rim = rim_width(sinogram.shape[1])
+    first = np.median(view[:rim])
+    last = np.median(view[-rim:])
+    darker, brighter = sorted([first, last])
+    contrast = high - low
+
+    has_air_at_both_ends = darker > 0.8 * high and high - darker < 0.3 * contrast
+    if has_air_at_both_ends:
         return True
-    if min(ends) < 0.05 * high and low < 0.05 * high and max(ends) < 0.8 * high:
+    has_an_end_at_zero = max(darker, low) < 0.05 * high and brighter < 0.8 * high
+    if has_an_end_at_zero:
         return False
     # In an uneven beam, the object's shadow still sags below the line between the ends.
-    if min(ends) > 0.3 * max(ends) and np.mean(np.linspace(*ends, len(view)) - view) > 0.2 * (high - low):
+    sag = np.mean(np.linspace(first, last, len(view)) - view)
+    if darker > 0.3 * brighter and sag > 0.2 * contrast:
         return True
     # With the object over one end, the air at the other is a bright plateau, and nothing is near zero.
-    bright = view[::-1] if ends[1] > ends[0] else view
-    plateau = bright[: max(3 * rim, 4)]
-    is_plateau = max(ends) > 0.85 * high and np.ptp(plateau) < 0.1 * (high - low)
+    plateau = (view[::-1] if last > first else view)[: max(3 * rim, 4)]
+    is_plateau = brighter > 0.85 * high and np.ptp(plateau) < 0.1 * contrast
     is_whole = high > _DEEPEST and np.all(values == np.rint(values))
-    return bool(is_plateau and low > (0.02 if is_whole else 0.1) * high and low < 0.9 * high)
+    least = (0.02 if is_whole else 0.1) * high
+    return bool(is_plateau and least < low < 0.9 * high)
 
 
 def _air_run(logs: np.ndarray, tolerance: float) -> int:
@@ -84,11 +93,13 @@ def _open_beam_in(counts: np.ndarray) -> tuple[np.ndarray, str]:
     view = _mean_view(counts)
     if not view.max() > 0:
         raise ValueError("the counts are not above zero, so there is no open beam")
-    logs, places = np.log(np.maximum(view, 1e-6 * view.max())), np.linspace(-1, 1, len(view))
+    logs = np.log(np.maximum(view, 1e-6 * view.max()))
+    places = np.linspace(-1, 1, len(view))
     if len(view) < _LEAST_BINS:
         return np.full(len(view), max(view[0], view[-1])), "the brighter end"
     tolerance = max(_AIR_TOLERANCE, 2 * float(np.percentile(np.abs(np.diff(logs, 2)), 25)))
-    left, right = _air_run(logs, tolerance), _air_run(logs[::-1], tolerance)
+    left = _air_run(logs, tolerance)
+    right = _air_run(logs[::-1], tolerance)
     air = np.r_[:left, len(view) - right : len(view)]
     curve = np.polyval(np.polyfit(places[air], logs[air], 2 if min(left, right) > len(view) / 25 else 1), places)
     # Over air, both ends follow the beam's flicker alike, and no bin is brighter than the open beam.

@@ -40,7 +40,8 @@ def find_hardening(one: Scan) -> float:
     """
     if covered_arc(one.rays.angles) < 0.97 * np.pi:
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
-    sinogram, size = fill_gaps(one.data, one.unusable), min(one.grid()[0], _SIDE)
+    sinogram = fill_gaps(one.data, one.unusable)
+    size = min(one.grid()[0], _SIDE)
     deepest = float(np.percentile(sinogram, 99.5))
     invert = FilteredBackProjection(one.operator(size), "hann", min(size / one.rays.bins, 1))
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
@@ -50,7 +51,8 @@ def find_hardening(one: Scan) -> float:
     judged = material | air
     # The deepest ray stays as it is, or else noise would favour whatever makes the image faint.
     terms = np.column_stack([(plain - squared / deepest)[judged], material[judged] * plain[material].mean()])
-    wanted, weights = plain[judged].astype(float), np.ones(len(terms))
+    wanted = plain[judged].astype(float)
+    weights = np.ones(len(terms))
     for _ in range(_ROUNDS):
         factors = np.linalg.lstsq(terms * weights[:, None], wanted * weights)[0]
         misfit = np.abs(wanted - terms @ factors)

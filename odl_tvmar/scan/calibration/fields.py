@@ -30,7 +30,8 @@ def steady_mean(read: Callable[[int], np.ndarray], frames: Sequence[int]) -> np.
     if not is_finite.any():
         return usual
     level = float(np.abs(usual[is_finite]).mean())
-    total, count = np.zeros(usual.shape), 0
+    total = np.zeros(usual.shape)
+    count = 0
     for frame in frames:
         change = np.where(is_finite, read(frame) - usual, 0)
         shift = float(np.nanmean(change))

@@ -22,10 +22,8 @@ def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) ->
     [[0.0, nan, nan]]
     """
     counts = np.asarray(counts, dtype=np.float32)
-    signal, open_beam = (
-        counts - np.asarray(dark, np.float32),
-        np.asarray(flat, np.float32) - np.asarray(dark, np.float32),
-    )
+    signal = counts - np.asarray(dark, np.float32)
+    open_beam = np.asarray(flat, np.float32) - np.asarray(dark, np.float32)
     with np.errstate(all="ignore"):
         integrals = np.log(open_beam / signal)
     integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
@@ -37,7 +35,8 @@ def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
     """Say which bins hold one value in all views, away from the values that the changing bins on both sides take."""
     stuck = np.zeros(sinogram.shape[1], bool)
     with np.errstate(invalid="ignore"):
-        low, high = np.fmin.reduce(sinogram), np.fmax.reduce(sinogram)
+        low = np.fmin.reduce(sinogram)
+        high = np.fmax.reduce(sinogram)
     changing = np.flatnonzero(high > low)
     if len(sinogram) >= 8 and len(changing):
         for bin_ in np.flatnonzero(high == low):
@@ -50,7 +49,8 @@ def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     removal = require("algotom.prep.removal", "rings", "ring removal")
-    gaps, width = np.isnan(sinogram), max(5, sinogram.shape[1] // 60 * 2 + 1)
+    gaps = np.isnan(sinogram)
+    width = max(5, sinogram.shape[1] // 60 * 2 + 1)
     return np.where(gaps, np.nan, removal.remove_stripe_based_sorting(fill_gaps(sinogram, gaps), width))
 
 

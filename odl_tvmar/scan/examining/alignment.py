@@ -37,7 +37,8 @@ def _match(one: Scan) -> Match | None:
 
 def best_centre(one: Scan) -> float:
     """Return `find_centre`'s answer, unless opposite views clearly say otherwise, as they can near a detector's end."""
-    centre, match = find_centre(one), _match(one)
+    centre = find_centre(one)
+    match = _match(one)
     if match is not None and match.mismatch < CLEAR / 5 and abs(match.place - centre) > 2 + 4 * match.doubt:
         return match.place
     return centre
@@ -45,7 +46,8 @@ def best_centre(one: Scan) -> float:
 
 def confirmed_centre(one: Scan) -> float | None:
     """Return the axis if two methods agree that it is not where the geometry has it."""
-    match, assumed = _match(one), one.rays.axis_bin
+    match = _match(one)
+    assumed = one.rays.axis_bin
     if match is None or match.mismatch > CLEAR or abs(match.place - assumed) < _NOTICEABLE + match.doubt:
         return None
     centre = best_centre(one)
@@ -55,7 +57,8 @@ def confirmed_centre(one: Scan) -> float | None:
 
 def with_tilt(scan: Scan, centre: float) -> Axis:
     """Return the axis through the middle slice's centre, tilted if the other slices' centres clearly line up so."""
-    middle, found = len(scan) // 2, {}
+    middle = len(scan) // 2
+    found = {}
     rows = np.unique(np.rint(np.linspace(0.1, 0.9, _ROWS) * (len(scan) - 1)).astype(int))
     for row in rows if len(rows) > 2 else ():
         try:
@@ -67,9 +70,11 @@ def with_tilt(scan: Scan, centre: float) -> Axis:
             found[row] = best_centre(one) if match.doubt > _NOTICEABLE / 5 else match.place
     if len(found) < 3:
         return Axis(centre)
-    offsets, places = np.array(list(found)) - middle, np.array(list(found.values()))
+    offsets = np.array(list(found)) - middle
+    places = np.array(list(found.values()))
     tilt, level = np.polyfit(offsets, places, 1)
-    change, scatter = abs(tilt) * np.ptp(offsets), np.abs(places - level - tilt * offsets).max()
+    change = abs(tilt) * np.ptp(offsets)
+    scatter = np.abs(places - level - tilt * offsets).max()
     if change > max(_NOTICEABLE, 6 * scatter):
         return Axis(float(level), middle, float(tilt))
     if np.ptp(places) > 4 * _NOTICEABLE:
@@ -82,14 +87,16 @@ def with_tilt(scan: Scan, centre: float) -> Axis:
 
 def _shifted(source: Stack, shifts: np.ndarray, index: int) -> np.ndarray:
     sinogram = source[index]
-    gaps, whole = np.isnan(sinogram), round(float(shifts[index]))
+    gaps = np.isnan(sinogram)
+    whole = round(float(shifts[index]))
     moved = scipy.ndimage.shift(fill_gaps(sinogram, gaps), (0, shifts[index]), mode="nearest")
     return np.where(scipy.ndimage.shift(gaps, (0, whole), order=0), np.nan, moved)
 
 
 def aligned(part: Scan, rows: range, axis: Axis) -> Scan:
     """Return these rows of a scan, moved along the detector so that they share one centre."""
-    centre, data = axis.at((rows[0] + rows[-1]) / 2), part.data
+    centre = axis.at((rows[0] + rows[-1]) / 2)
+    data = part.data
     if axis.tilt and len(rows) > 1:
         data = Stack(data.shape, partial(_shifted, data, np.array([centre - axis.at(row) for row in rows])))
     return part.changed(data, replace(part.rays, centre=centre))

@@ -21,7 +21,8 @@ def find_centre(scan: Scan) -> float:
     directly. Half a turn is continued by its own mirror image, and only the right centre joins the two without a
     seam (Vo, Drakopoulos, Atwood and Reinhard, 2014). A fan beam is rebinned to parallel rays first.
     """
-    geometry, single = scan.rays, scan[len(scan) // 2]
+    geometry = scan.rays
+    single = scan[len(scan) // 2]
     sinogram = fill_gaps(single.data, single.unusable)
     if len(geometry.angles) < 4 or covered_arc(geometry.angles) < np.pi * 0.97:
         raise ValueError("the rotation centre can only be found from a scan of 180° or more; give `centre`")
@@ -36,7 +37,8 @@ def find_centre(scan: Scan) -> float:
 
 def _parallel_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
     # Slopes carry no offset, and end at zero even where the object runs off the detector.
-    slopes, places = np.diff(sinogram, axis=1).astype(float), np.arange(geometry.bins - 1) + 0.5
+    slopes = np.diff(sinogram, axis=1).astype(float)
+    places = np.arange(geometry.bins - 1) + 0.5
     centre = _best_match(slopes, geometry)
     # What is seen from one side only has no mirror image, so fade it out.
     for _ in range(3):

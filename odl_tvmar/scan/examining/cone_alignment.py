@@ -28,7 +28,8 @@ _LEAST_ROWS = 16
 
 def bands_of(scan: Scan) -> dict[float, np.ndarray]:
     """Return the mean sinograms of a few bands of rows, by their middle row."""
-    count, bands = min(_ROWS_IN_A_BAND, max(len(scan) // 40, 1)), {}
+    count = min(_ROWS_IN_A_BAND, max(len(scan) // 40, 1))
+    bands = {}
     for first in np.unique(np.rint(np.linspace(0.08, 0.92, _BANDS) * (len(scan) - count)).astype(int)).tolist():
         rows = [row for n in range(first, first + count) if np.isfinite(row := scan[n].data).any()]
         if rows:
@@ -48,7 +49,8 @@ def _band_centre(sinogram: np.ndarray, fan: ScanGeometry) -> float | None:
 
 def _line_through(centres: dict[float, float], row: float) -> tuple[float, float] | None:
     """Return the centre at a row and its change per row, if most bands agree on them."""
-    rows, places = np.array(list(centres)) - row, np.array(list(centres.values()))
+    rows = np.array(list(centres)) - row
+    places = np.array(list(centres.values()))
     if not len(rows):
         return None
     slope = float(scipy.stats.siegelslopes(places, rows)[0]) if len(rows) > 3 else 0.0
@@ -104,5 +106,6 @@ def with_found_axis(scan: Scan, bands: dict[float, np.ndarray], wanted: Collecti
         cone = replace(cone, tilt=tilt)
         notes.append(f"the panel is tilted by {math.degrees(cone.tilt):.2f}°, which is undone; `tilt` overrides this")
     found = scan.changed(scan.data, fan)
-    found.cone, found.notes = cone, scan.notes + notes
+    found.cone = cone
+    found.notes = scan.notes + notes
     return found

@@ -52,7 +52,8 @@ def _mended(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> 
 
 
 def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list[str]:
-    found, notes = mend(part[len(part) // 2].data, repairs, has_flats), []
+    found = mend(part[len(part) // 2].data, repairs, has_flats)
+    notes = []
     if found.frames:
         notes.append(f"{found.frames} frames without the beam or the object were left out")
     if found.zingers:
@@ -70,7 +71,8 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
 
 def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) -> Scan:
     """Spread the views over a full turn if they show one."""
-    rays, degrees = scan.rays, round(np.degrees(covered_arc(scan.rays.angles)) / 180) * 180
+    rays = scan.rays
+    degrees = round(np.degrees(covered_arc(scan.rays.angles)) / 180) * 180
     note = f"no angles were given, so the views were spread evenly over {degrees}°"
     turn = find_turn(fill_gaps(sample.data, sample.unusable)) if rays.beam == "parallel" and may_change else None
     if turn is not None and turn.is_full and turn.is_half:
@@ -109,8 +111,11 @@ def _axis_notes(axis: Axis, part: Scan) -> list[str]:
 
 
 def _field_notes(one: Scan) -> list[str]:
-    rays, sinogram, notes = one.rays, fill_gaps(one.data, one.unusable), []
-    rim, depth = rim_width(rays.bins), float(np.percentile(sinogram[:: len(sinogram) // 100 + 1], 95))
+    rays = one.rays
+    sinogram = fill_gaps(one.data, one.unusable)
+    notes = []
+    rim = rim_width(rays.bins)
+    depth = float(np.percentile(sinogram[:: len(sinogram) // 100 + 1], 95))
     ends = sinogram[:, :rim], sinogram[:, -rim:]
     is_covered = [np.mean(end.mean(axis=1) > _COVERED * depth) > 0.05 and depth > 0 for end in ends]
     reaches = rays.axis_bin + 0.5, rays.bins - 0.5 - rays.axis_bin

@@ -41,7 +41,8 @@ def _noise(values: np.ndarray) -> float:
 def _noise_at(levels: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
     """Return the noise of the rays that are as deep as ``levels``. Behind metal it is many times the usual."""
     sample = sinogram[:: len(sinogram) // _SAMPLED_VIEWS + 1]
-    depths, bends = scipy.ndimage.uniform_filter1d(sample, 3)[:, 1:-1], np.abs(np.diff(sample, 2))
+    depths = scipy.ndimage.uniform_filter1d(sample, 3)[:, 1:-1]
+    bends = np.abs(np.diff(sample, 2))
     classes = np.digitize(depths, np.histogram_bin_edges(depths, _DEPTH_CLASSES)[1:-1])
     middles, noises = (scipy.ndimage.median(x, classes, np.unique(classes)) for x in (depths, bends))
     return np.interp(levels, middles, noises) / _MEDIAN_BEND
@@ -74,12 +75,14 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarra
 
     Dark ones are left, since they may be metal.
     """
-    least, padded = 6 * noise + 0.05 * depth, np.pad(sinogram, 1, mode="reflect")
+    least = 6 * noise + 0.05 * depth
+    padded = np.pad(sinogram, 1, mode="reflect")
     beside = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]), np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
     views, bins = np.nonzero(sinogram < np.maximum(*beside) - least)
     around = np.sort(padded[views[:, None] + 1 + _NEIGHBOURS[:, 0], bins[:, None] + 1 + _NEIGHBOURS[:, 1]], axis=1)
     # One neighbour may be a zinger too, but only light brighter than the open beam proves that.
-    values, air = sinogram[views, bins], min(float(np.percentile(sinogram[:, ::7], 2)), 0)
+    values = sinogram[views, bins]
+    air = min(float(np.percentile(sinogram[:, ::7], 2)), 0)
     is_impossible = (values < air - least) & (values < around[:, 2] - least)
     is_lone = around[:, 0] - values > least + 1.5 * (around[:, -1] - around[:, 0])
     if is_lone.any():
@@ -100,7 +103,8 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarra
 def _air_levels(end: np.ndarray, depth: float, noise: float) -> np.ndarray:
     """Return each view's level at the start of these bins, or NaN where the object reaches them."""
     outer, inner = (np.mean(half, axis=1) for half in np.array_split(end, 2, axis=1))
-    slope, error = inner - outer, noise * np.sqrt(4 / end.shape[1])
+    slope = inner - outer
+    error = noise * np.sqrt(4 / end.shape[1])
     is_flat = np.abs(slope - np.median(slope)) <= 4 * error + 1e-4 * depth
     is_air = abs(np.median(slope)) < 4 * error + 0.01 * depth and is_flat.mean() > 0.6
     return np.where(is_flat & is_air, (outer + inner) / 2, np.nan)
@@ -112,7 +116,8 @@ def _drift_in_air(sinogram: np.ndarray, depth: float, noise: float, has_flats: b
     ends = [end for end in ends if np.isfinite(end).any() and np.nanmin(end) < 0.25 * depth]
     if not ends:
         return None
-    error, steady = noise / np.sqrt(width), np.zeros(len(sinogram))
+    error = noise / np.sqrt(width)
+    steady = np.zeros(len(sinogram))
     changes = np.array([end - np.nanmedian(end) for end in ends])
     # What only one end sees is a thing that passes over it.
     is_seen = np.isfinite(changes).all(axis=0) & (np.ptp(changes, axis=0) < 6 * error + 0.01 * depth)
@@ -143,7 +148,8 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
         return Mended(sinogram)
     filled = fill_gaps(sinogram, gaps)
     sample = filled[:: len(filled) // _SAMPLED_VIEWS + 1]
-    depth, noise = float(np.median(np.percentile(sample, 95, axis=1))), _noise(sample)
+    depth = float(np.median(np.percentile(sample, 95, axis=1)))
+    noise = _noise(sample)
     if depth < 5 * noise or depth <= 0:
         return Mended(sinogram)
     frames = bad_frames(filled, depth) & ("frames" in repairs)

@@ -25,14 +25,16 @@ class OppositeRays:
 
     def __init__(self, scan: Scan, centre: float, tilt: float) -> None:
         fan, self._cone = scan.rays, scan.panel
-        step, self._aspect = len(fan.angles) // _MOST_VIEWS + 1, self._cone.row_height / fan.bin_width
+        step = len(fan.angles) // _MOST_VIEWS + 1
+        self._aspect = self._cone.row_height / fan.bin_width
         reach = max(min(centre, fan.bins - 1 - centre) * 0.95 - 1, 1.0)
         self._offsets = np.linspace(-reach, reach, 2 * min(math.ceil(reach), _MOST_PAIRS))
         spare = math.ceil(reach * (abs(tilt) + SEARCHED) / self._aspect + 2 * _BLUR)
         self._lines = np.unique(np.rint(np.linspace(0.12, 0.88, _BANDS) * (len(scan) - 1)).astype(int)).tolist()
         self._blocks = []
         for line in self._lines:
-            first, end = max(line - spare, 0), min(line + spare + 1, len(scan))
+            first = max(line - spare, 0)
+            end = min(line + spare + 1, len(scan))
             rows = (scan[row].data[::step] for row in range(first, end))
             block = np.stack([fill_gaps(row, np.isnan(row)).T for row in rows])
             self._blocks.append((first, smoothed(block, (_BLUR, _BLUR, 0))))
@@ -61,7 +63,8 @@ class OppositeRays:
     def mismatch(self, centre: float, tilt: float) -> float:
         total = 0.0
         for number in range(len(self._lines)):
-            line, views = self._line(number, centre, tilt), self._opposite.astype(int)
+            line = self._line(number, centre, tilt)
+            views = self._opposite.astype(int)
             before, after = (np.take_along_axis(line[::-1], (views + n) % line.shape[1], axis=1) for n in (0, 1))
             differences = line - before - (self._opposite - views) * (after - before)
             # A level that changes from view to view says nothing about the axis.

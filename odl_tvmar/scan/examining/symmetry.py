@@ -69,7 +69,8 @@ def _across_the_seam(sinogram: np.ndarray, missing: float) -> Match:
 
 def _opposite_rays(sinogram: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
     """Shear a full turn of a fan so that each row holds parallel rays."""
-    sheared, views = np.empty_like(sinogram), np.arange(len(sinogram))
+    sheared = np.empty_like(sinogram)
+    views = np.arange(len(sinogram))
     for bin_, angle in enumerate(geometry.fan_angles(np.arange(geometry.bins))):
         later = views + angle * len(views) / (2 * np.pi)
         sheared[:, bin_] = np.interp(later, views, sinogram[:, bin_], period=len(views))

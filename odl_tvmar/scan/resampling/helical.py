@@ -75,14 +75,17 @@ class HelicalScan:
         Rays that were not measured are NaN. Only a few frames are in memory at a time.
         """
         angles, rises, channels = np.broadcast_arrays(angles, rises, channels)
-        direction, count = np.sign(self.fan.angles[1] - self.fan.angles[0]), len(self.heights)
+        direction = np.sign(self.fan.angles[1] - self.fan.angles[0])
+        count = len(self.heights)
         frames = np.interp(direction * angles, direction * self.fan.angles, np.arange(count), np.nan, np.nan)
         rows = rises / self.row_width + (self.rows - 1) / 2
         seen = np.abs(rises) <= self.rows * self.row_width / 2 * (1 + 1e-9)
         seen &= np.isfinite(frames) & (np.abs(channels - (self.fan.bins - 1) / 2) <= self.fan.bins / 2)
-        batches, values = np.where(seen, frames // _FRAMES_AT_ONCE, -1), np.full(angles.shape, np.nan, np.float32)
+        batches = np.where(seen, frames // _FRAMES_AT_ONCE, -1)
+        values = np.full(angles.shape, np.nan, np.float32)
         for batch in np.unique(batches[seen]):
-            begin, chosen = int(batch) * _FRAMES_AT_ONCE, batches == batch
+            begin = int(batch) * _FRAMES_AT_ONCE
+            chosen = batches == batch
             block = self.read(begin, min(begin + _FRAMES_AT_ONCE + 1, count))
             places = frames[chosen] - begin, rows[chosen], channels[chosen]
             values[chosen] = scipy.ndimage.map_coordinates(block, places, order=1, mode="nearest")
@@ -107,19 +110,23 @@ def _from_nominal_spot(frames: np.ndarray, fan: ScanGeometry, outward: float) ->
     """Resample channels measured from a spot further out, so that each passes the axis at its nominal distance."""
     seen_at = np.arcsin(np.sin(fan.fan_angles(np.arange(fan.bins))) * fan.source_origin / (fan.source_origin + outward))
     places = np.clip(fan.bins_at(seen_at + np.arcsin(outward * np.sin(seen_at) / fan.source_detector)), 0, fan.bins - 1)
-    low, share = places.astype(int), (places % 1).astype(np.float32)
+    low = places.astype(int)
+    share = (places % 1).astype(np.float32)
     return frames[..., low] * (1 - share) + frames[..., np.minimum(low + 1, fan.bins - 1)] * share
 
 
 def _interleaved(scan: HelicalScan, first_is_high: bool, radial_step: float, begin: int, end: int) -> np.ndarray:
-    first, last = max(begin - 1, 0), min(end + 1, len(scan.heights))
-    frames, is_high = np.array(scan.read(first, last), np.float32), (np.arange(first, last) % 2 == 0) == first_is_high
+    first = max(begin - 1, 0)
+    last = min(end + 1, len(scan.heights))
+    frames = np.array(scan.read(first, last), np.float32)
+    is_high = (np.arange(first, last) % 2 == 0) == first_is_high
     if radial_step:
         for spot, outward in (is_high, radial_step / 2), (~is_high, -radial_step / 2):
             frames[spot] = _from_nominal_spot(frames[spot], scan.fan, outward)
     # The other spot's rows come from the frames before and after, whose mean has this frame's angle and height.
     around = np.pad(frames, ((1, 1), (0, 0), (0, 0)), mode="reflect")
-    others, high = (around[:-2] + around[2:]) / 2, is_high[:, None, None]
+    others = (around[:-2] + around[2:]) / 2
+    high = is_high[:, None, None]
     woven = np.stack([np.where(high, others, frames), np.where(high, frames, others)], axis=2)
     return woven.reshape(len(frames), 2 * scan.rows, -1)[begin - first : end - first]
 

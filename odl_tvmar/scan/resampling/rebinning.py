@@ -65,10 +65,12 @@ class FanToParallel(MatrixTransform):
         places = np.where(np.isfinite(direct).all(axis=0), direct, opposite)
         self.measured = np.isfinite(places).all(axis=0)
 
-        rays, (view, bin_) = np.flatnonzero(self.measured), places[:, self.measured]
+        rays = np.flatnonzero(self.measured)
+        (view, bin_) = places[:, self.measured]
         columns, weights = [], []
         for next_view, next_bin in (0, 0), (0, 1), (1, 0), (1, 1):
-            views, bins = (view.astype(int) + next_view) % len(fan.angles), bin_.astype(int) + next_bin
+            views = (view.astype(int) + next_view) % len(fan.angles)
+            bins = bin_.astype(int) + next_bin
             columns.append(views * fan.bins + np.minimum(bins, fan.bins - 1))
             weights.append(np.abs(1 - next_view - view % 1) * np.abs(1 - next_bin - bin_ % 1))
         entries = np.concatenate(weights), (np.tile(rays, 4), np.concatenate(columns))

@@ -40,7 +40,8 @@ def _widest_fan_angle(fan: ScanGeometry) -> float:
 
 
 def _simple_sinogram(scan: HelicalScan, angles: np.ndarray, heights: np.ndarray, index: int) -> np.ndarray:
-    height, half_detector = heights[index], scan.rows * scan.row_width / 2
+    height = heights[index]
+    half_detector = scan.rows * scan.row_width / 2
     turns = int(min(half_detector / abs(scan.feed) + 0.5, np.ptp(scan.fan.angles) / (2 * np.pi) + 1))
     nearest = angles + 2 * np.pi * np.rint((scan.angle_at(height) - angles) / (2 * np.pi))
     total, count = np.zeros((2, len(angles), scan.fan.bins), np.float32)
@@ -95,7 +96,8 @@ def rebin_assr(scan: HelicalScan, heights: ArrayLike | None = None, unit: str = 
     the usual ``(x, y)`` grid. The result has enough planes around ``heights`` for ``planes.to_axial`` to interpolate
     axial slices there; volume runs do so by themselves.
     """
-    fan, widest = scan.fan, _widest_fan_angle(scan.fan)
+    fan = scan.fan
+    widest = _widest_fan_angle(scan.fan)
     radius = fan.source_origin * float(np.sin(np.abs(fan.fan_angles([0, fan.bins - 1])).min()))
     # Planes at most 20° apart, so that neighbours stay close at the edge of the field too.
     spacing = min(scan.row_width, abs(scan.feed) / 18)
