@@ -12,8 +12,8 @@ from .examples import LESIONS, SHARE, TRUTH
 _METAL, _HIDDEN = CHANNELS.index("metal"), CHANNELS.index("hidden")
 _BONE_WEIGHT, _LESION_WEIGHT, _NEAR_WEIGHT = 0.8, 2.0, 2.0
 """Added to a pixel's weight of one."""
-_FADED_LESION, _FADED_EDGE = 0.6, 0.25
-"""An error that weakens a lesion or an edge costs this much more, and one that strengthens it this much less."""
+_FADED_LESION, _FADED_EDGE, _FADED_BONE = 0.6, 0.3, 0.25
+"""An error that weakens a lesion, an edge or bone costs this much more, and one that strengthens it this much less."""
 _FAINT = 0.012
 """In HU / 1000: lesions and errors far below this do not matter."""
 _EDGES, _SQUARES = 0.6, 0.5
@@ -42,7 +42,8 @@ def corrector_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
     before = (batch[:, 0] - truth) * weights
 
     squares = _mean(error * error).add(1e-8).sqrt()
-    loss = _mean(error.abs() - _FADED_LESION * lesions * error) + _SQUARES * squares
+    leaning = _FADED_LESION * lesions + _FADED_BONE * (truth > BONE) * (1 - lesions.abs())
+    loss = _mean(error.abs() - leaning * error) + _SQUARES * squares
     for axis in 1, 2:
         both = torch.minimum(
             weights.narrow(axis, 1, truth.shape[axis] - 1), weights.narrow(axis, 0, truth.shape[axis] - 1)

@@ -19,7 +19,7 @@ from .anatomy import Slice, read_people
 from .draws import Draws
 from .examples import Patches, write_examples
 
-ROUNDS, STEPS, CASES = 54, 400, 144
+ROUNDS, STEPS, CASES = 62, 400, 144
 _CASES_PER_SCANNER = 24
 _TWINS_IN_EVERY = 3
 """One in so many scanners simulates each case with and without its lesions."""

@@ -28,6 +28,7 @@ _ENERGIES = slice(4, None, 4)
 _FILTERS: tuple[Filter, ...] = "ram-lak", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"
 _WATER_LENGTHS = np.linspace(-40, 2400, 612, dtype=np.float32)
 """In mm."""
+_SOFT_TISSUE = 0.1
 _SOURCE_CLEARANCE = 1.45
 """In windows' widths: a nearer source would lie within the surroundings."""
 
@@ -123,6 +124,12 @@ def _shadow(
     return shadow
 
 
+def _paler_bone(draws: Draws, gantry: Gantry, window: Window, shadow: np.ndarray) -> np.ndarray:
+    """Return how much thinner the tissue looks, in mm. Calcium stops less of a beam that metal has hardened."""
+    calcium = gantry.scanner.project(np.maximum(window.image - _SOFT_TISSUE, 0)) * window.pixel_size
+    return draws.uniform(0.1, 0.55) * (1 - np.sqrt(np.clip(shadow, 0, 1))) * calcium
+
+
 def _measured(draws: Draws, plain: np.ndarray, shadow: np.ndarray) -> np.ndarray:
     """Return the signal behind the metal, with the noise that the slice does not have yet."""
     photons = max(draws.log_uniform(4e4, 2e7), 60 / float(plain.min()))
@@ -157,8 +164,9 @@ def metal_streaks(draws: Draws, gantry: Gantry, window: Window, layers: list[lis
     tissue = np.clip(tissue * window.pixel_size + draws.uniform(0, 25), 0, 500)
     plain = beam.through_water(tissue)
     shadow = _shadow(draws, gantry, beam, layers, tissue, window.pixel_size)
+    in_trace = 1 - shadow + 1e-6
+    shadow *= beam.through_water(tissue - _paler_bone(draws, gantry, window, shadow)) / plain
     if draws.chance(0.65):
-        in_trace = 1 - shadow + 1e-6
         behind_tissue = np.exp(np.sum(np.log(plain) * in_trace, axis=1) / in_trace.sum(axis=1))[:, None]
         evenness = draws.random()
         scatter = draws.log_uniform(2e-4, 0.12) * plain**-evenness * behind_tissue**evenness

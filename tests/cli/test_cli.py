@@ -184,7 +184,9 @@ def test_help_imports_nothing_heavy():
 
 
 def test_every_reading_option_has_a_flag():
-    assert {name for group in flags.READING.values() for name in group} == {"geometry_file", *vars(ReadOptions())}
+    flagged = {name for group in flags.READING.values() for name in group}
+    # RTK's trajectory is given as the geometry file.
+    assert flagged == {"geometry_file", *vars(ReadOptions())} - {"trajectory"}
     assert ReadKeywords.__annotations__.keys() == vars(ReadOptions()).keys()
 
 

@@ -235,6 +235,6 @@ def test_version_1_as_documented_and_later_versions(tmp_path):
         80,
     )
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 4
     with pytest.raises(FileError, match="newer odl-tvmar"):
         read_scan(path)
