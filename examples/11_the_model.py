@@ -26,7 +26,7 @@ def main(size: int = 128, niter: int = 1000) -> dict[str, float]:
     data = radon(truth).data + np.random.default_rng(0).normal(0, size / 200, radon.range.shape)
 
     model = build_model(radon, data)
-    images = {"our solver": model.solve().image.data}
+    images = {"FBP": radon.inverse()(data).data, "our solver": model.solve().image.data}
 
     x = model.unknown()
     step = 1 / (1.1 * float(model.L.norm(estimate=True)))

@@ -152,7 +152,7 @@ def clinical(views, panel, turns=4.0):
 def laminography(views, panel, degrees=40.0):
     across, outward, up = _on_a_circle(views)
     outward, up = (_turned(axis, degrees, across) for axis in (outward, up))
-    return _cone_vectors(4 * outward, -2 * outward, across, up, panel)
+    return _cone_vectors(5 * outward, -2.5 * outward, across, up, panel)
 
 
 def parallel_laminography(views, panel):
@@ -162,7 +162,7 @@ def parallel_laminography(views, panel):
 
 def anywhere(views, panel):
     across, outward, up = Rotation.random(views, rng=0).as_matrix().transpose(1, 0, 2)
-    return _cone_vectors(4 * outward, -2 * outward, across, up, panel)
+    return _cone_vectors(5 * outward, -2.5 * outward, across, up, panel)
 
 
 TRAJECTORIES = {

@@ -76,7 +76,8 @@ def test_training():
 
 def test_the_model():
     errors = run("11", 32, 400)
-    assert errors["ODL's PDHG"] == pytest.approx(errors["our solver"], rel=0.1) and max(errors.values()) < 0.35
+    assert errors["ODL's PDHG"] == pytest.approx(errors["our solver"], rel=0.1)
+    assert errors.pop("FBP") > 1.1 * max(errors.values()) and errors["a denoiser"] < 0.35
 
 
 @pytest.mark.slow

@@ -64,8 +64,8 @@ class DataFit(BoundedQuadratic):
             raise ValueError(f"`weights` must not be negative, got {factors.min():g}")
         if trace is None and bound is not None:
             raise ValueError("`bound` applies to the rays of `trace`, but no `trace` was given")
-        self.trace = np.zeros(space.shape, bool) if trace is None else checked_mask("trace", trace, space)
-        if fit != "everywhere":
+        self.trace = np.broadcast_to(False, space.shape) if trace is None else checked_mask("trace", trace, space)
+        if trace is not None and fit != "everywhere":
             factors[self.trace] = 0
         self.fitted = factors > 0
         target[~self.fitted] = 0

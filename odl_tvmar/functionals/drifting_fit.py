@@ -173,6 +173,17 @@ class DriftingFit(ProximableFunctional):
             raise ValueError("`bound` applies to rays of weight zero only")
         self._bounded, self._lower = rays, least
 
+    def on_views(self, views: np.ndarray, space: Space) -> "DriftingFit":
+        """Return the term for some views, on a space of that shape."""
+        part = DriftingFit(space, self.data[views], self.weights[views], self.reach[views], leak=self._leak)
+        per_view = self.data[0].size
+        places = np.full(len(self.data), -1)
+        places[views] = np.arange(len(views))
+        view, ray = np.divmod(self._bounded, per_view)
+        is_kept = places[view] >= 0
+        part.set_bounds((places[view] * per_view + ray)[is_kept], self._lower[is_kept])
+        return part
+
     def _solve(self, x: Tensor, term: tuple[np.ndarray, ...], numbers: "_Numbers", out: Tensor | None = None) -> float:
         """Run `_solve_lines`, and return twice the sum that the drift minimises."""
         if is_tensor(x):

@@ -66,16 +66,21 @@ class BoundedQuadratic(ProximableFunctional):
         self._factor, self._value_weights = (measure, weights) if isinstance(measure, float) else (1.0, measure)
         if not isinstance(measure, float) and weights is not None:
             self._value_weights = measure * weights
-        self.bounded = np.zeros(space.shape, bool)
-        self._scale = float(np.abs(target).max())
+        self.bounded = np.broadcast_to(False, space.shape)
+        self._scale = float(max(target.max(), -target.min()))
         self._constraints = []
         for sign, bound in (1, lower), (-1, upper):
             if bound is not None:
                 finite = np.isfinite(bound)
-                self.bounded |= finite
+                self.bounded = self.bounded | finite
                 self._scale = max(self._scale, float(np.abs(bound[finite]).max(initial=0)))
                 where = slice(None) if finite.all() else np.flatnonzero(finite)
                 self._constraints.append((sign, where, bound.ravel()[where]))
+
+    def on_views(self, views: np.ndarray, space: Space) -> "BoundedQuadratic":
+        """Return the term for some indices of the first axis, on a space of that shape."""
+        weights, lower, upper = (None if own is None else own[views] for own in (self.weights, self.lower, self.upper))
+        return BoundedQuadratic(space, self.target[views], weights, lower, upper)
 
     def dense_weights(self) -> np.ndarray:
         return np.ones_like(self.target) if self.weights is None else self.weights

@@ -9,31 +9,12 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import Element, inner_weights, readable, writing
+from ..arrays import Element, Space, inner_weights, readable, writing
 from ..operators.gradient import Gradient, cell_sides
-from ..operators.kernels.compiler import inlined, kernel
-from ..operators.kernels.differences import difference
+from ..operators.kernels.compiler import kernel
+from ..operators.kernels.differences import difference, line_place, line_slopes
 from ..operators.kernels.threads import run_over_memory
 from .regularizers import PointwiseLength, huber_length, shrinking
-
-
-@inlined
-def _slopes(x: Any, here: int, stride: int, is_last: bool, scale: float, out: Any) -> None:
-    """Write one line's differences along an axis. Along the line itself, ``stride`` is 1."""
-    count = 0 if is_last else len(out) - (stride == 1)
-    line = x[here:]
-    ahead = x[here + stride :]
-    for n in range(count):
-        out[n] = (ahead[n] - line[n]) * scale
-    for n in range(count, len(out)):
-        out[n] = 0
-
-
-@inlined
-def _place(here: int, axis: int, shape: Any, strides: Any) -> tuple[bool, bool]:
-    """Say whether a line is the first and the last along another axis."""
-    index = here // strides[axis] % shape[axis]
-    return index == 0, axis < len(shape) - 1 and index == shape[axis] - 1
 
 
 @kernel
@@ -50,7 +31,7 @@ def _update(x: Any, bar: Any, radii: Any, grid: Any, numbers: Any, begin: int, e
             factors[n] = sizes[n] = 0
         for axis in range(len(shape)):
             slope, held = slopes[axis], bar[axis, here:]
-            _slopes(x, here, strides[axis], _place(here, axis, shape, strides)[1], scales[axis], slope)
+            line_slopes(x, here, strides[axis], line_place(here, axis, shape, strides)[1], scales[axis], slope)
             for n in range(length):
                 step = sigma * slope[n] * per_radius
                 reflected = held[n] * per_radius + step + step
@@ -83,10 +64,10 @@ def _pull(x: Any, bar: Any, grid: Any, sigma: float, begin: int, end: int, out: 
         for n in range(length):
             target[n] = 0
         for axis in range(len(shape)):
-            (is_first, is_last) = _place(here, axis, shape, strides)
+            (is_first, is_last) = line_place(here, axis, shape, strides)
             stride = strides[axis]
             scale = scales[axis]
-            _slopes(x, here, stride, is_last, scale, force)
+            line_slopes(x, here, stride, is_last, scale, force)
             held = bar[axis, here:]
             for n in range(length):
                 force[n] = (held[n] + sigma * force[n]) * scale
@@ -97,10 +78,17 @@ def _pull(x: Any, bar: Any, grid: Any, sigma: float, begin: int, end: int, out: 
                 for n in range(length - 1):
                     following[n] += force[n]
             elif not is_first:
-                _slopes(x, here - stride, stride, False, scale, force)
+                line_slopes(x, here - stride, stride, False, scale, force)
                 held = bar[axis, here - stride :]
                 for n in range(length):
                     target[n] += (held[n] + sigma * force[n]) * scale
+
+
+def kernel_grid(space: Space) -> tuple[tuple[int, ...], tuple[int, ...], tuple[float, ...]]:
+    """Return the shape, the strides in entries, and the reciprocals of the cells' sides."""
+    real = np.dtype(space.dtype_identifier).type
+    strides = tuple(math.prod(space.shape[axis + 1 :]) for axis in range(space.ndim))
+    return space.shape, strides, tuple(real(1 / side) for side in cell_sides(space))
 
 
 class VariationDual:
@@ -110,8 +98,7 @@ class VariationDual:
         space = gradient.domain
         self._functional = functional
         self._real = np.dtype(space.dtype_identifier).type
-        strides = tuple(math.prod(space.shape[axis + 1 :]) for axis in range(space.ndim))
-        self._grid = space.shape, strides, tuple(self._real(1 / side) for side in cell_sides(space))
+        self._grid = kernel_grid(space)
         self.metric = sigma
         self.value = 0.0
         self._lines = space.size // space.shape[-1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
@@ -47,6 +47,8 @@ _USUAL_NOISE = 0.02
 """As a share of the image's contrast."""
 _RISE_PER_PIXEL = 0.3
 """Of a regulariser without a value, taken as a negative log-probability, when noise is added."""
+_LEAST_COVERAGE = 0.7
+"""The small data step that suits TV with few views would stall a smooth regulariser."""
 _STRONG = 0.3
 """In `Scales.lam_unit`. Beyond this, larger steps slow down regularisers that are preconditioned less well than TV."""
 
@@ -197,7 +199,8 @@ class Model:
         if isinstance(self.regularizer, str):
             return choose_steps(self.scales, self.lam, self.operators, solver, self.is_exact)
         lam = min(self.lam * self.worth_in_tv(self.parameters.get("pixel_noise")), _STRONG * self.scales.lam_unit)
-        data_step, step = choose_steps(self.scales, lam, self.operators, solver, self.is_exact)
+        scales = replace(self.scales, coverage=max(self.scales.coverage, _LEAST_COVERAGE))
+        data_step, step = choose_steps(scales, lam, self.operators, solver, self.is_exact)
         return data_step, step * mean_gain(Gradient(self.space)) / mean_gain(self.regularizer[1])
 
     def run(

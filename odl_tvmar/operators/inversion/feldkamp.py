@@ -13,7 +13,7 @@ from ..panels import Layout, VirtualPanels, upright_views, virtual_panels
 from ..redundancy import filter_weights
 from .plane import Ramp, lacking
 
-_VIEWS_AT_ONCE = 16
+_VIEWS_AT_ONCE = 32
 LEVEL = 1e-4
 """In radians: columns that leave the plane of rotation by more are resampled before they are filtered."""
 

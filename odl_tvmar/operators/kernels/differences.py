@@ -6,7 +6,26 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Tensor, is_tensor
-from .compiler import kernel
+from .compiler import inlined, kernel
+
+
+@inlined
+def line_slopes(x: Any, here: int, stride: int, is_last: bool, scale: float, out: Any) -> None:
+    """Write one line's differences along an axis. Along the line itself, ``stride`` is 1."""
+    count = 0 if is_last else len(out) - (stride == 1)
+    line = x[here:]
+    ahead = x[here + stride :]
+    for n in range(count):
+        out[n] = (ahead[n] - line[n]) * scale
+    for n in range(count, len(out)):
+        out[n] = 0
+
+
+@inlined
+def line_place(here: int, axis: int, shape: Any, strides: Any) -> tuple[bool, bool]:
+    """Say whether a line is the first and the last along another axis."""
+    index = here // strides[axis] % shape[axis]
+    return index == 0, axis < len(shape) - 1 and index == shape[axis] - 1
 
 
 @kernel
