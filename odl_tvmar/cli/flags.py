@@ -117,7 +117,10 @@ MODEL: Flags = {
     "weights": (Literal["auto", "none"], "Trust noisy rays less. Default: auto, unless --lam is given."),
     "nonnegative": (bool, "Keep the image at or above 0."),
     "regularizer": (Literal["tv", "tgv"], "TGV keeps slopes smooth. Default: tv."),
-    "solver": (Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"], "'auto' is pdrq1."),
+    "solver": (
+        Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"],
+        "'auto' is pdrq1, or spdhg in 3-D.",
+    ),
 }
 METAL: Flags = {
     "series": (str, "The number or UID of one DICOM series. Default: all."),

@@ -1,5 +1,6 @@
 """The data terms of the thesis."""
 
+from types import EllipsisType
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -9,6 +10,12 @@ from ..options import one_of
 from .quadratic import BoundedQuadratic
 
 Fit: TypeAlias = Literal["off_trace", "everywhere", "exact"]
+
+
+def _can_be_shared(data: Values, space: Space) -> bool:
+    if type(data) is not np.ndarray or data.flags.writeable or not data.flags.c_contiguous:
+        return False
+    return bool(data.shape == space.shape and data.dtype == space.dtype_identifier)
 
 
 class DataFit(BoundedQuadratic):
@@ -29,7 +36,7 @@ class DataFit(BoundedQuadratic):
     space : odl tensor space
         The range of the projector.
     data : array-like
-        Must be finite wherever it is fitted.
+        Must be finite wherever it is fitted. It is copied, unless it is a read-only array that can be used as it is.
     weights : float or array-like, optional
         Non-negative. A ray of weight zero is not fitted.
     trace : boolean array-like, optional
@@ -58,7 +65,8 @@ class DataFit(BoundedQuadratic):
     ) -> None:
         self.fit: Fit = one_of("fit", fit, get_args(Fit))
         self.is_exact = fit == "exact"
-        target = checked_array("data", data, space, finite=False)
+        is_shared = _can_be_shared(data, space)
+        target = np.asarray(data) if is_shared else checked_array("data", data, space, finite=False)
         factors = np.ones_like(target) if weights is None else checked_array("weights", weights, space, scalar=True)
         if factors.min() < 0:
             raise ValueError(f"`weights` must not be negative, got {factors.min():g}")
@@ -68,7 +76,9 @@ class DataFit(BoundedQuadratic):
         if trace is not None and fit != "everywhere":
             factors[self.trace] = 0
         self.fitted = factors > 0
-        target[~self.fitted] = 0
+        if not self.fitted.all():
+            target = np.require(target, requirements="W")
+            target[~self.fitted] = 0
         require_finite("data", target)
 
         lower = upper = None
@@ -88,4 +98,9 @@ class DataFit(BoundedQuadratic):
     @property
     def plain_weights(self) -> np.ndarray:
         """The weights of the rays off the trace, with ones standing in for an exact fit."""
-        return np.where(self.fitted & ~self.trace, 1 if self.is_exact else self.dense_weights(), np.float32(0))
+        return self.plain_weights_of((...,))
+
+    def plain_weights_of(self, rays: tuple[EllipsisType | int, ...]) -> np.ndarray:
+        """Return ``plain_weights[rays]``, without making all of them."""
+        weights = self.target.dtype.type(1) if self.is_exact or self.weights is None else self.weights[rays]
+        return np.where(self.fitted[rays] & ~self.trace[rays], weights, np.float32(0))

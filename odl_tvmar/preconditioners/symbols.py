@@ -8,7 +8,7 @@ import odl
 import scipy.fft
 import scipy.ndimage
 
-from ..arrays import Element, Space, Tensor, leaves, to_numpy, writing
+from ..arrays import Element, Space, Tensor, inner_weights, leaves, to_numpy, writing
 from ..operators import RadonTransform, as_projector
 from ..operators.gradient import OnImage, cell_sides
 from ..operators.kernels.filters import smoothed
@@ -21,6 +21,7 @@ from .normal import NormalOperator, Term
 _PROBES, _ALIASING, _PEAK = 2, 1.3, 0.9
 _LEAST_STEPS = 6
 """Of Lanczos. Once the symbol is divided out, the largest eigenvalues lie close together and are found soon."""
+_SAMPLED_VIEWS, _OF_HELIX = 23, 199
 _SMOOTHING = 4.0
 """In frequency samples."""
 _FLOOR = 0.02
@@ -86,6 +87,16 @@ def cosine_filter_on_device(values: Tensor, factors: Tensor) -> Tensor:
     return spectrum
 
 
+def sampled_views(operator: odl.Operator) -> slice:
+    """Return the views that are enough for a mean over all rays. Only our own 3-D scans are sampled."""
+    if type(operator) is not RadonTransform or operator.range.shape != operator.vectors.shape:
+        return slice(None)
+    step = len(operator.vectors) // (_SAMPLED_VIEWS if operator.orbit is None or not operator.orbit.feed else _OF_HELIX)
+    if operator.domain.ndim == 2 or step < 2 or not isinstance(inner_weights(operator.range), float):
+        return slice(None)
+    return slice(step // 2, None, step)
+
+
 class _CosineFilter(SelfAdjointOperator):
     def __init__(self, space: Space, factors: np.ndarray) -> None:
         super().__init__(space)
@@ -128,6 +139,10 @@ class Probe:
     @functools.cached_property
     def gain(self) -> float:
         """The mean of the diagonal of ``L*L``, estimated from random signs."""
+        operator = self._term.operator
+        if (views := sampled_views(operator)) != slice(None):
+            part = operator.for_views(views)
+            return len(operator.vectors) / len(part.vectors) * Probe(part, False, 0).gain
         signs = _random_signs(np.random.default_rng(0), self.shape)
         return float(np.mean(signs * self.respond(signs), dtype=float))
 

@@ -46,6 +46,10 @@ def _data_term(
     if unusable is not None:
         weights = checked_array("weights", 1 if weights is None else weights, space, scalar=True) * ~unusable
         trace = None if trace is None else checked_mask("trace", trace, space) & ~unusable
+    if isinstance(data, np.ndarray) and data.ndim == 3:
+        # Projections are too large to copy.
+        data = data.view()
+        data.flags.writeable = False
     return DataFit(space, data, weights=weights, trace=trace, bound=bound, fit=fit)
 
 
@@ -61,10 +65,10 @@ def _on_wider_grid(term: DataFit, field: Field, filled: np.ndarray) -> DataFit:
 def _first_image(radon: Projector, term: DataFit) -> np.ndarray | None:
     """Return FBP where that is possible. A start from zero leaves a glow in the corners that only some views see."""
     try:
-        invert = radon.inverse("hann")
+        invert = radon.inverse("hann" if radon.domain.ndim == 2 else "shepp-logan")
     except ValueError:
         return None
-    return to_numpy(invert(fill_gaps(term.target, ~term.fitted)))
+    return to_numpy(invert(term.target if term.fitted.all() else fill_gaps(term.target, ~term.fitted)))
 
 
 def _is_bound_to_a_space(regularizer: Regularizer) -> bool:

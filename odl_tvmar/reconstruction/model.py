@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import odl
@@ -27,8 +27,9 @@ from .result import Result
 from .scales import Scales, measure
 from .settling import Settling
 from .steps import choose_steps
+from .subsets import Subsets, why_no_subsets
 
-Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"]
+Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"]
 Penalty: TypeAlias = tuple[AnyOperator, AnyOperator]
 """A functional, and the linear operator that goes inside it."""
 NITER = 500
@@ -203,6 +204,22 @@ class Model:
         data_step, step = choose_steps(scales, lam, self.operators, solver, self.is_exact)
         return data_step, step * mean_gain(Gradient(self.space)) / mean_gain(self.regularizer[1])
 
+    def _why_no_subsets(self) -> str | None:
+        is_variation = self.regularizer == "tv" or isinstance(self.regularizer[0], IsotropicTV)
+        if not is_variation or self.nonnegative or self.lam == 0:
+            return "TV as the only regulariser, without `nonnegative`"
+        return why_no_subsets(self.operators, self.data_terms)
+
+    def best_solver(self) -> str:
+        """Return ``"spdhg"`` for a volume on the CPU that it can take, and else ``"pdrq1"``."""
+        is_quicker = self.space.ndim == 3 and self._why_no_subsets() is None and self.operators[0].impl == "cpu"
+        return "spdhg" if is_quicker else "pdrq1"
+
+    def _dealt_out(self) -> Subsets:
+        if (lacking := self._why_no_subsets()) is not None:
+            raise ValueError(f"`solver` spdhg needs {lacking}; pdrq1 takes any model")
+        return Subsets(self.operators[0], self.data_terms[0])
+
     def run(
         self,
         x: Element,
@@ -214,6 +231,10 @@ class Model:
     ) -> solvers.Run:
         """Advance ``x`` by one of `solvers`, to which the ``options`` go. The callback gets images on `space`."""
         f, g, L = self.terms()
+        if solver == "spdhg":
+            if options.get("resume") is not None:
+                return solvers.spdhg(x, f, g, L, niter, callback=callback, **options)
+            return self._dealt_out().run(x, g[-1], L[-1], niter, steps[0], callback=callback, **options)
         sigma = [steps[0]] * len(self.operators)
         if self.regularizer == "tgv":
             sigma += [steps[1], steps[1] * (2 * g[-1].length) ** 2]
@@ -239,13 +260,16 @@ class Model:
         callback: Callback | None = None,
     ) -> Result:
         """Minimise it from ``x``, which is changed, or else from `start`. The arguments are those of `reconstruct`."""
-        name = checked_solver(solver, preconditioner, steps, niter, tol, callback)
+        check_solver(solver, preconditioner, steps, niter, tol, callback)
+        is_automatic = steps is None and preconditioner == "dct"
+        name = self.best_solver() if solver == "auto" and is_automatic and self.is_well_posed else solver
+        name = "pdrq1" if name == "auto" else name
         x = self.unknown() if x is None else x
         # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
-        may_settle = steps is None and name == "pdrq1" and preconditioner == "dct" and self.is_well_posed
+        may_settle = is_automatic and self.is_well_posed
         steps = self.steps(name) if steps is None else (float(steps[0]), float(steps[1]))
-        watch = None if self.grid is None else Settling(self.grid, tol if may_settle else 0.0, callback)
-        options: dict[str, Any] = {} if name == "chambolle_pock" else {"preconditioner": preconditioner}
+        watch = None if self.grid is None else Settling(self.grid, tol if may_settle else 0.0, callback, name)
+        options: dict[str, Any] = {} if name in ("chambolle_pock", "spdhg") else {"preconditioner": preconditioner}
         if name == "admm":
             options["cg_steps"] = cg_steps
         run = self.run(x, niter, steps, name, watch or callback, tol=tol, **options)
@@ -258,6 +282,8 @@ class Model:
         parameters |= {key: value for key, value in run.parameters.items() if key != "sigma"}
         if "preconditioner" in options:
             parameters["preconditioner"] = preconditioner if isinstance(preconditioner, str) else "given"
+        elif name == "spdhg":
+            parameters["preconditioner"] = "low_cut"
         parameters |= {"nonnegative": self.nonnegative, "niter": int(niter), "tol": float(tol)}
         stop_reason = "converged" if watch is not None and watch.has_settled else run.stop_reason
         result = Result(self.image(x), run.history, stop_reason, parameters, list(self.notes))
@@ -273,10 +299,10 @@ class Model:
         check_fit(result, self.grid.original, self.measured, residual, self.grid.crop_rays(fit.fitted & ~fit.trace))
 
 
-def checked_solver(
+def check_solver(
     solver: str, preconditioner: object, steps: tuple[float, float] | None, niter: object, tol: object, callback: object
-) -> str:
-    """Refuse bad options before any work, and return the solver's name."""
+) -> None:
+    """Refuse bad options before any work."""
     whole_number("niter", niter)
     positive("tol", tol, or_zero=True)
     if isinstance(preconditioner, str):
@@ -288,4 +314,4 @@ def checked_solver(
             raise ValueError(f"`steps` must be two numbers, for the data term and the gradient, got {steps!r}")
         for step in steps:
             positive("steps", step)
-    return "pdrq1" if one_of("solver", solver, ("auto", *SOLVERS)) == "auto" else solver
+    one_of("solver", solver, get_args(Solver))

@@ -10,7 +10,7 @@ from ..scan import Scan
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
 from .building import PerScan, Regularizer, build_model
-from .model import NITER, TOL, Solver, checked_solver
+from .model import NITER, TOL, Solver, check_solver
 from .result import Result
 
 
@@ -65,12 +65,12 @@ def reconstruct(
         Solve on a grid with this many more pixels on each side, and cut the result back. ``True`` adds as many as the
         object needs, if any. This keeps an object wider than the image or the detector from getting a bright rim.
         A volume is also lengthened if the object goes on past its ends. With ``lam="auto"``, that alone is the default.
-    solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"}
-        ``"auto"`` is ``"pdrq1"``, which takes every model.
+    solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"}
+        ``"auto"`` is ``"spdhg"`` for plain TV of a circle or helix in 3-D, and else ``"pdrq1"``, which takes every model.
     preconditioner : str, callable or odl.Operator
         As in `pdr`.
     steps : (float, float), optional
-        The dual steps of the data term and the gradient. Chosen from the data by default.
+        The dual steps of the data term and the gradient. Chosen from the data by default. ``"spdhg"`` derives the second.
     cg_steps : int
         For ADMM.
     start : array-like, optional
@@ -95,7 +95,7 @@ def reconstruct(
     >>> result.stop_reason, bool((result.image - phantom).norm() < 0.02 * phantom.norm())
     ('converged', True)
     """
-    checked_solver(solver, preconditioner, steps, niter, tol, callback)
+    check_solver(solver, preconditioner, steps, niter, tol, callback)
     model = build_model(
         radon,
         data,

@@ -11,7 +11,7 @@ from ..arrays import inner_weights, to_numpy
 from ..functionals import DataFit
 from ..operators.gradient import cell_sides
 from ..operators.kernels.sums import dot
-from ..preconditioners.symbols import probe, radial
+from ..preconditioners.symbols import probe, radial, sampled_views
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,15 @@ def importance(sinogram: np.ndarray) -> np.ndarray:
     """Return how much each ray says about the object, which is by how much of it the ray meets."""
     sizes = np.abs(sinogram)
     return sizes / (float(sizes.max()) or 1.0) + np.float32(1e-6)
+
+
+def _sampled(operator: odl.Operator, fit: DataFit) -> tuple[odl.Operator, DataFit]:
+    """Return a plain 3-D problem for some of its views, and any other as it is."""
+    views = sampled_views(operator)
+    if views == slice(None) or fit.bounded.any() or fit.trace.any() or not fit.fitted[views].any():
+        return operator, fit
+    part = operator.for_views(views)
+    return part, DataFit(part.range, fit.target[views], weights=None if fit.weights is None else fit.weights[views])
 
 
 def _typical_weight(fit: DataFit, weights: np.ndarray) -> float:
@@ -85,17 +94,20 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
     """Measure one scan, or several scans of the same object."""
     space = operators[0].domain
     gains = gains_of(operators)
+    parts = operators
+    if len(operators) == 1:
+        parts, fits = zip(_sampled(operators[0], fits[0]), strict=True)
     weights = [fit.plain_weights for fit in fits]
     typical = [_typical_weight(fit, w) for fit, w in zip(fits, weights, strict=True)]
     weight = float(np.average(typical, weights=gains)) or 1.0
 
     data_square = ones_square = 0.0
     noise_gains = []
-    for operator, fit, own_weight, gain in zip(operators, fits, typical, gains, strict=True):
+    for operator, part, fit, own_weight, gain in zip(operators, parts, fits, typical, gains, strict=True):
         target = fit.target if fit.lower is None else np.where(fit.fitted | np.isinf(fit.lower), fit.target, fit.lower)
         known = fit.fitted | fit.bounded
         data_square += dot(target * known, target)
-        ones_square += dot(*[to_numpy(operator(space.one())) * known] * 2)
+        ones_square += dot(*[to_numpy(part(space.one())) * known] * 2)
         noise_gains.append(noise_gain(operator) * math.sqrt(own_weight / weight) * gain / sum(gains) if gain else 0.0)
     return Scales(
         size=space.size ** (1 / space.ndim),

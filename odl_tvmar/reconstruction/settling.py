@@ -6,10 +6,8 @@ from ..arrays import Element, Tensor, beside, native
 from ..solvers.loop import Callback
 from .field import Field
 
-_SPAN = 4
-"""In iterations."""
-_SHARE_OF_TOL = 0.5
-"""An image that moves by this share of ``tol`` in one span is about ``tol`` from the minimiser."""
+_SPANS = {"pdrq1": (4, 0.5), "spdhg": (1, 3.0)}
+"""A solver's image has settled when, in so many iterations, it moves by less than this multiple of ``tol``."""
 
 
 class Settling:
@@ -18,8 +16,9 @@ class Settling:
     Only the field of view is watched. Corners that some views miss creep on for long, and show nothing.
     """
 
-    def __init__(self, field: Field, tol: float, callback: Callback | None) -> None:
-        self._limit = _SHARE_OF_TOL * tol
+    def __init__(self, field: Field, tol: float, callback: Callback | None, solver: str) -> None:
+        self._span, share = _SPANS.get(solver, (1, 0.0))
+        self._limit = share * tol
         self._callback = field.cropping(callback)
         self._field = field
         space = field.original.domain
@@ -35,7 +34,7 @@ class Settling:
         if self._callback is not None:
             self._callback(image)
         self._count += 1
-        if self._count % _SPAN or not self._limit:
+        if self._count % self._span or not self._limit:
             return
         values = self._field.crop_pixels(native(image))[self._sample]
         seen = values * beside(values, self._seen)

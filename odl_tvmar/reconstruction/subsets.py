@@ -20,7 +20,7 @@ from ..preconditioners.lanczos import MARGIN, largest_eigenvalue
 _VIEWS, _FEWEST, _MOST = 20, 4, 16
 """The views in a subset that see one voxel, and the range of the number of subsets."""
 _LEAST_VIEWS = 24
-_KNEE, _HIGHEST_KNEE = 1.2, 64
+_KNEE, _HIGHEST_KNEE = 0.8, 64
 """In half-waves for each of a subset's views, and in all."""
 _STABLE = 4 / 3
 """Primal-dual steps stay stable up to this product (Banert, Upadhyaya and Giselsson, 2023)."""

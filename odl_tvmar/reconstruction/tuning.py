@@ -108,7 +108,7 @@ def _middle_part(model: Model) -> Model | None:
     if len(model.data_terms) > 1 or plane is None or not 0 <= plane.row < fit.target.shape[2]:
         return None
     masses = np.abs(fit.target[:: len(fit.target) // 8 + 1]).sum(axis=(0, 1))
-    weights = fit.plain_weights[..., plane.row]
+    weights = fit.plain_weights_of((..., plane.row))
     if not weights.any() or masses[plane.row] <= _FAIR_PART * np.average(masses, weights=masses + 1e-30):
         return None
     return Model([plane.operator], [DataFit(plane.operator.range, fit.target[..., plane.row], weights=weights)])
