@@ -31,8 +31,10 @@ class ConeScan(NamedTuple):
         return RadonTransform(grid(self.truth.shape), self.geometry, "cpu")
 
     def error(self, image: np.ndarray) -> float:
-        """Return the standard deviation over the body, in HU."""
-        return float(1000 / WATER * np.std((image - self.truth)[self.truth > WATER / 2]))
+        """Return the standard deviation over the body, in HU. The table's ends, which few views see, do not count."""
+        size = len(self.truth)
+        is_seen = np.hypot(*(np.indices((size, size)) - (size - 1) / 2)) < 0.49 * size
+        return float(1000 / WATER * np.std((image - self.truth)[(self.truth > WATER / 2) & is_seen[..., None]]))
 
 
 def grid(shape: tuple[int, ...]) -> odl.DiscretizedSpace:

@@ -198,19 +198,23 @@ def train(
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the weights and the checkpoint.")],
+    network: Annotated[
+        Literal["images", "prior"], typer.Option(help="The model for images, or the prior for scans.")
+    ] = "images",
     leave_out: Annotated[list[str] | None, typer.Option(help="A person to keep for testing; may be repeated.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation and the first weights.")] = 0,
     rounds: Annotated[int | None, typer.Option(min=1, help="Default: as many as the shipped weights had.")] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="In each round. Default: 400.")] = None,
-    cases: Annotated[int | None, typer.Option(min=1, help="Simulated for each round. Default: 144.")] = None,
+    cases: Annotated[int | None, typer.Option(min=1, help="Simulated for each round. Default: as shipped.")] = None,
     minutes: Annotated[float | None, typer.Option(help="Stop after the first round that ends later.")] = None,
     threads: Annotated[int, typer.Option(min=1, help="For the steps. The simulation takes one more core.")] = 1,
 ) -> None:
-    """Train the model for images on your own slices. The same command resumes."""
+    """Train a model on your own slices. The same command resumes."""
     from .training import run_train
 
     amounts = {name: value for name, value in {"rounds": rounds, "steps": steps, "cases": cases}.items() if value}
-    run_train(slices, output, leave_out=leave_out or (), seed=seed, minutes=minutes, threads=threads, **amounts)
+    options = {"network": network, "leave_out": leave_out or (), "seed": seed, "minutes": minutes, "threads": threads}
+    run_train(slices, output, **options, **amounts)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

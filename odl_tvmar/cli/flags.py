@@ -109,7 +109,7 @@ PREVIEW: Flags = {name: (IMAGE | RUNNING)[name] for name in ("size", "pixel_size
 ITERATING: Flags = {
     "strength": (float, "Multiplies λ: above 1 is smoother, below 1 sharper."),
     "lam": (float, "The weight of TV. By default it follows the noise."),
-    "niter": (int, "The most iterations. Default: 500; for mar 40, or 200 with --method thesis."),
+    "niter": (int, "The most iterations. Default: 500; for mar 40, in 3-D 20, or 200 with --method thesis."),
     "tol": (float, "Stop at this relative residual; 0 runs all iterations. Default: 0.005."),
     "extend": (int, "Pixels to add on each side while solving. By default, as many as the object needs."),
 }
@@ -138,6 +138,10 @@ METAL_IN_SCANS: Flags = {
     "sinogram_threshold": (float, "Rays at or above this are the trace."),
     "water": (float, "The attenuation of water. By default it is found."),
     "bound": (float, "For --method thesis: a constant bound instead of 0.8 times the data."),
+    "prior": (
+        Literal["auto", "learned", "none"],
+        "A trained guess of what the metal hides. Default: auto, for bodies.",
+    ),
     "grow": (bool, "For --method thesis: ignore the trace, and widen it until the streaks go."),
 }
 

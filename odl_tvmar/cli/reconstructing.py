@@ -83,8 +83,10 @@ def _make_job(request: Request) -> tuple[Job, list[Path]]:
     if is_images:
         job, files = _image_job(request, options)
         return job, inputs + files
-    if options.get("method") == "learned" or "model_folder" in options:
+    if options.get("method") == "learned":
         raise ValueError("`method` learned is for images, but this is a scan")
+    if "model_folder" in options:
+        options["model_folder"] = str(options["model_folder"].absolute())
     recipe = Recipe(request.mar, request.size, request.pixel_size, request.impl or "auto", request.memory, options)
     scan = in_millimetres(open_scan(request.source, request.reading), request)
     job = scan_job(scan, recipe)
@@ -95,7 +97,10 @@ def _make_job(request: Request) -> tuple[Job, list[Path]]:
 def _run_whole(job: Job, request: Request, figure: Path | None) -> None:
     """Run a job of one piece, which needs no folder of finished ones."""
     method = job.settings().get("method", "tv")
-    usual = {"tv": tv.NITER if request.mar else NITER, "thesis": thesis.NITER}.get(method)
+    usual = {
+        "tv": tv.NITER["spdhg" if isinstance(job, ConeJob) else "pdrq1"] if request.mar else NITER,
+        "thesis": thesis.NITER,
+    }.get(method)
     with progress_bar("iterations", request.options.get("niter") or usual) as bar:
         result = job.compute(0, job.read(0), bar.tick)
     if isinstance(job, ImageJob):

@@ -68,6 +68,8 @@ class Request:
         own = {field.name: flags[field.name] for field in fields(cls) if flags.get(field.name) is not None}
         typed = given(flags, FILTERING, ITERATING, MODEL, METAL, METAL_IN_SCANS)
         options = {name: value for name, value in typed.items() if name not in own}
+        if options.get("prior") == "none":
+            options["prior"] = None
         if options.get("weights") == "none":
             options["weights"] = 1
         return cls(source, output, mar, Reading.from_flags(flags), options, **own)

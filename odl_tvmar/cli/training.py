@@ -8,8 +8,8 @@ from .console import say
 
 
 def _say_progress(progress: Progress) -> None:
-    losses = f"error {progress.error_ratio:.3f} of the input's, detector's loss {progress.detector_loss:.3f}"
-    say(f"round {progress.rounds_done}: {losses}")
+    detector = "" if progress.detector_loss is None else f", detector's loss {progress.detector_loss:.3f}"
+    say(f"round {progress.rounds_done}: error {progress.error_ratio:.3f} of the input's{detector}")
 
 
 def run_train(slices: Path, output: Path, **options: Any) -> None:

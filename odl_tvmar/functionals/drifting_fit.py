@@ -173,6 +173,11 @@ class DriftingFit(ProximableFunctional):
             raise ValueError("`bound` applies to rays of weight zero only")
         self._bounded, self._lower = rays, least
 
+    def subtract(self, sinogram: np.ndarray) -> None:
+        """Make this the term for what has to be added to a sinogram."""
+        self.data -= sinogram
+        self._lower = self._lower - sinogram.ravel()[self._bounded]
+
     def on_views(self, views: np.ndarray, space: Space) -> "DriftingFit":
         """Return the term for some views, on a space of that shape."""
         part = DriftingFit(space, self.data[views], self.weights[views], self.reach[views], leak=self._leak)

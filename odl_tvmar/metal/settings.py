@@ -1,11 +1,14 @@
 """The options of the methods that iterate."""
 
+import os
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from ..options import one_of, positive, whole_number
 from ..reconstruction.model import TOL
 from ..solvers.loop import Callback
+
+Prior: TypeAlias = Literal["auto", "learned"] | None
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,8 @@ class Settings:
     niter: int | None = None
     tol: float = TOL
     callback: Callback | None = None
+    prior: Prior = None
+    model_folder: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         lam = (
@@ -26,6 +31,8 @@ class Settings:
         checked["tol"] = positive("tol", self.tol, or_zero=True)
         if self.niter is not None:
             checked["niter"] = whole_number("niter", self.niter)
+        if self.prior is not None:
+            one_of("prior", self.prior, ("auto", "learned"))
         vars(self).update(checked)
 
     def iterations(self, usual: int) -> int:

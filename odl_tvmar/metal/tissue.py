@@ -11,7 +11,7 @@ from ..reconstruction import Model, Result
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import coverage_of, gains_of, noise_gain
 from ..scan.gaps import fill_gaps
-from ..solvers import Run
+from ..solvers import History, Run
 from .case import Case
 from .scanner import box_around, dilate
 from .settings import Settings
@@ -26,8 +26,8 @@ _EDGE = 0.08
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
 _AT_METAL, _RIM = 1.3, 3
 """TV is so many times as strong within so many pixels of the metal."""
-_BLUR = 0.55
-"""In pixels. Inverting the projector exactly makes edges sharper than a detector's aperture allows."""
+_AROUND_PRIOR = 2.0
+"""What departs from a prior costs so many times as much as TV."""
 _WEIGHT_POWER, _THINNEST = -0.6, 0.4
 """Weights far flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical
 one gain no more."""
@@ -89,15 +89,23 @@ class Tissue:
         self._model = Model([radon], [self.fit], (self._penalty, self._penalty.operator))
         self._x = self._model.unknown(start.astype(case.sinogram.dtype))
         self._run: Run | None = None
+        self._earlier = History()
+        self._projection: np.ndarray | None = None
+        self._prior: np.ndarray | None = None
+        self.solver = self._model.best_solver()
 
     @property
     def image(self) -> np.ndarray:
-        return to_numpy(self._x)
+        return to_numpy(self._x) if self._prior is None else self._prior + to_numpy(self._x)
 
     @property
     def projection(self) -> np.ndarray:
         """The image's projection, which must not be changed."""
-        return self._case.scanner.project(self.image) if self._run is None else to_numpy(self._run.image(0))
+        if self._run is not None and self.solver == "pdrq1" and self._prior is None:
+            return to_numpy(self._run.image(0))
+        if self._projection is None:
+            self._projection = self._case.scanner.project(self.image)
+        return self._projection
 
     def weigh_trace(self, shares: np.ndarray | float) -> None:
         """Give the rays of the trace these shares of their full weights."""
@@ -116,20 +124,41 @@ class Tissue:
         del at_metal
         self._penalty.reweight(weights)
 
+    def rest(self) -> None:
+        """Free the solver. The next stage starts it anew."""
+        if self._run is not None:
+            self._projection = self.projection
+            self._earlier.extend(self._run.history)
+        self._run = None
+
+    def lean_on(self, prior: np.ndarray, projection: np.ndarray) -> None:
+        """From now on, take TV of the difference from this image, which is then the unknown."""
+        self.rest()
+        self._prior = prior
+        self._projection = None
+        self._x.set_zero()
+        self.fit.subtract(projection)
+        self._penalty.reweight(_AROUND_PRIOR)
+
     def advance(self, niter: int) -> None:
-        options: dict[str, Any] = {"callback": self._settings.callback, "tol": self._settings.tol, "resume": self._run}
-        self._run = self._model.run(self._x, niter, self._steps, **options)
+        callback = self._settings.callback
+        if callback is not None and self._prior is not None:
+            given = callback
+            callback = lambda x: given(x.space.element(self.image))  # noqa: E731
+        self._projection = None
+        options: dict[str, Any] = {"tol": self._settings.tol, "resume": self._run}
+        self._run = self._model.run(self._x, niter, self._steps, self.solver, callback, **options)
 
     @property
     def was_stopped(self) -> bool:
         return self._run is not None and self._run.stop_reason == "callback"
 
     def finish(self, niter: int) -> Result:
-        """Free the solver, and return the image at FBP's resolution, as a bare array."""
+        """Free the solver, and return the image as a bare array."""
         assert self._run is not None
-        history = self._run.history
+        self._earlier.extend(self._run.history)
         stop_reason = "callback" if self.was_stopped else "completed"
         self._run = None
-        parameters = {"solver": "pdrq1", "lam": self._lam, "noise": self._noise, "steps": self._steps}
-        image = smooth_in_place(_without_dark_rim(self.image, dilate(self._case.metal, 1)), _BLUR)
-        return Result(image, history, stop_reason, {**parameters, "niter": niter, "tol": self._settings.tol})
+        parameters = {"solver": self.solver, "lam": self._lam, "noise": self._noise, "steps": self._steps}
+        image = _without_dark_rim(self.image, dilate(self._case.metal, 1))
+        return Result(image, self._earlier, stop_reason, {**parameters, "niter": niter, "tol": self._settings.tol})

@@ -66,11 +66,12 @@ def reconstruct(
         object needs, if any. This keeps an object wider than the image or the detector from getting a bright rim.
         A volume is also lengthened if the object goes on past its ends. With ``lam="auto"``, that alone is the default.
     solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"}
-        ``"auto"`` is ``"spdhg"`` for plain TV of a circle or helix in 3-D, and else ``"pdrq1"``, which takes every model.
+        ``"auto"`` is ``"spdhg"`` for plain TV of a circle or helix in 3-D, and else ``"pdrq1"``.
     preconditioner : str, callable or odl.Operator
         As in `pdr`.
     steps : (float, float), optional
-        The dual steps of the data term and the gradient. Chosen from the data by default. ``"spdhg"`` derives the second.
+        The dual steps of the data term and the gradient. Chosen from the data by default.
+        ``"spdhg"`` derives the second from the first.
     cg_steps : int
         For ADMM.
     start : array-like, optional

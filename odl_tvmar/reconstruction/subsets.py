@@ -14,6 +14,7 @@ from ..functionals.quadratic import BoundedQuadratic
 from ..operators import RadonTransform
 from ..operators.gradient import cell_sides
 from ..operators.middle_plane import middle_plane
+from ..operators.orbit import Orbit
 from ..preconditioners import LowCut, NormalOperator
 from ..preconditioners.lanczos import MARGIN, largest_eigenvalue
 
@@ -29,6 +30,10 @@ _TV_SHARE = 0.15
 _LANCZOS_STEPS = 6
 
 
+def takes_subsets(orbit: Orbit) -> bool:
+    return orbit.is_upright and len(orbit.angles) >= _LEAST_VIEWS
+
+
 def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -> str | None:
     """Return what keeps a problem from being dealt out, or ``None`` if nothing does."""
     radon = operators[0]
@@ -38,7 +43,7 @@ def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -
         return "one of this package's data terms"
     if radon.range.shape != radon.vectors.shape or not isinstance(inner_weights(radon.range), float):
         return "views along one axis that all weigh the same"
-    if radon.orbit is None or not radon.orbit.is_upright or len(radon.vectors) < _LEAST_VIEWS:
+    if radon.orbit is None or not takes_subsets(radon.orbit):
         return f"a circle or a helix about z, with {_LEAST_VIEWS} views or more"
     return None
 

@@ -1,4 +1,4 @@
-"""Training the networks of ``method="learned"`` on simulated metal in real slices. It needs the ``train`` extra."""
+"""Training the networks on simulated metal in real slices. It needs the ``train`` extra."""
 
 from .run import train
 

@@ -65,6 +65,14 @@ def _already_reduced(draws: Draws, streaks: np.ndarray, share: np.ndarray) -> np
     return left * streaks + draws.log_uniform(3, 12) * smoothed(share, draws.uniform(0.2, 0.7))
 
 
+def metal_share(layers: list[list[hardware.Piece]], window: Window) -> np.ndarray:
+    share = np.zeros_like(window.image)
+    for layer in layers:
+        for piece in layer:
+            np.maximum(share, coverage(piece.outline / window.pixel_size, len(share)), out=share)
+    return share
+
+
 def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_metal: bool = True) -> Case:
     size = gantry.scanner.radon.domain.shape[0]
     window = random_window(draws, people, size)
@@ -74,8 +82,7 @@ def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_met
     if has_metal:
         pieces = hardware.fillings(draws, teeth) if teeth else hardware.random_hardware(draws, window)
         layers = hardware.through_the_slice(draws, pieces)
-        for piece in (piece for layer in layers for piece in layer):
-            np.maximum(share, coverage(piece.outline / window.pixel_size, size), out=share)
+        share = metal_share(layers, window)
         if np.any(share > 0.2):
             lesions = findings.draw_lesions(draws, window, share > 0.2)
             streaks = metal_streaks(draws, gantry, window, layers)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..io.atomic import replacing
-from ..metal.learned.inputs import CHANNELS, Reprojection
+from ..metal.learned.inputs import Reprojection
 from ..metal.learned.networks import CORRECTOR, FAINTEST_METAL, Networks
 from ..metal.scanner import dilate
 from .anatomy import Slice
@@ -13,10 +13,8 @@ from .cases import Case, random_case
 from .draws import Draws
 from .streaks import Gantry
 
-TRUTH, TRUE_METAL, SHARE, LESIONS = range(len(CHANNELS), len(CHANNELS) + 4)
-"""The planes of an example that follow the corrector's inputs."""
-_TWIN = LESIONS + 1
-"""Some examples go on with the inputs for the same case without its lesions."""
+TRUTH, TRUE_METAL, SHARE, LESIONS = range(-4, 0)
+"""The planes of an example that follow its inputs. In the files, some go on with the inputs without the lesions."""
 _SIZES, _SIZE_ODDS = (192, 256, 320, 416), (4, 10, 3, 1)
 _WITHOUT_METAL = 0.14
 _FALSE_ALARM = 0.15
@@ -71,13 +69,15 @@ def write_examples(
 class Patches:
     """Random patches of the examples in some files, turned and mirrored."""
 
-    def __init__(self, paths: list[Path], draws: Draws) -> None:
+    def __init__(self, paths: list[Path], draws: Draws, inputs: int) -> None:
         self._draws = draws
+        self._twin = inputs - TRUTH
         self._examples = [example for path in paths for example in np.load(path, mmap_mode="r")]
-        self._metal = [np.argwhere(example[1]) for example in self._examples]
-        self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in self._examples])
-        self._twinned = [index for index, example in enumerate(self._examples) if len(example) > _TWIN]
-        self._bright = [self._brightest(example) for example in self._examples]
+        plain = [example[: self._twin] for example in self._examples]
+        self._metal = [np.argwhere(example[1]) for example in plain]
+        self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in plain])
+        self._twinned = [index for index, example in enumerate(self._examples) if len(example) > self._twin]
+        self._bright = [self._brightest(example) for example in plain]
 
     @staticmethod
     def _brightest(example: np.ndarray) -> list[np.ndarray]:
@@ -97,23 +97,25 @@ class Patches:
         middle = self._draws.one_of(self._metal[index]) + self._draws.normal(0, size / 5, 2)
         return self._cut(self._examples[index], middle, size)
 
-    def for_corrector(self, count: int, twins: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    def for_corrector(
+        self, count: int, twins: int, size: int, near: float = _NEAR_THE_METAL
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return whole patches, most of them near the metal, and the inputs of the first few ones' twins."""
-        paired = [self._near_the_metal(index, size) for index in self._draws.choice(self._twinned, twins)]
-        patches = [patch[:_TWIN] for patch in paired]
+        paired = [self._near_the_metal(index, size) for index in self._draws.choice(self._twinned or [0], twins)]
+        patches = [patch[: self._twin] for patch in paired]
         for index in self._draws.choice(len(self._examples), count - twins, p=self._odds / self._odds.sum()):
             example = self._examples[index]
-            if self._draws.chance(_NEAR_THE_METAL):
+            if self._draws.chance(near):
                 patch = self._near_the_metal(index, size)
             else:
                 patch = self._cut(example, self._draws.uniform(0, example.shape[-1], 2), size)
-            patches.append(patch[:_TWIN])
-        return np.array(patches), np.array([patch[_TWIN:] for patch in paired])
+            patches.append(patch[: self._twin])
+        return np.array(patches), np.array([patch[self._twin :] for patch in paired])
 
     def for_detector(self, count: int, size: int) -> np.ndarray:
         """Return patches of the image and its true metal, around bright pixels."""
         patches = []
         for index in self._draws.integers(len(self._examples), size=count):
             middle = self._draws.one_of(self._draws.one_of(self._bright[index])) + self._draws.normal(0, size / 6, 2)
-            patches.append(self._cut(self._examples[index], middle, size)[[0, TRUE_METAL]])
+            patches.append(self._cut(self._examples[index], middle, size)[[0, self._twin + TRUE_METAL]])
         return np.array(patches)

@@ -11,15 +11,16 @@ from torch import Tensor
 from ..io.atomic import replacing
 from ..io.errors import blaming
 from ..metal.learned.inputs import CHANNELS
-from ..metal.learned.networks import CORRECTOR, DETECTOR
+from ..metal.learned.networks import CORRECTOR, DETECTOR, PRIOR
 from .examples import Patches
-from .losses import corrector_loss, detector_loss, lesion_loss
-from .models import Corrector, Detector, export
+from .losses import corrector_loss, detector_loss, lesion_loss, prior_loss
+from .models import Corrector, Detector, Prior, export
 from .muon import Muon
 
 _CHECKPOINT_VERSION = 1
 _CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH = 6, 2, 96
 _DETECTOR_BATCH, _DETECTOR_PATCH = 8, 56
+_PRIOR_BATCH, _PRIOR_PATCH, _PRIOR_NEAR = 8, 88, 0.65
 _MUON_RATE, _ADAM_RATE, _DECAY = 6e-3, 1e-3, 0.02
 _AVERAGED_STEPS = 200
 """The exported weights are a moving average over about so many steps."""
@@ -32,7 +33,7 @@ def _tensor(patches: np.ndarray) -> Tensor:
 class _Trained:
     """A network, its optimisers, and the moving average of its weights."""
 
-    def __init__(self, model: Corrector | Detector) -> None:
+    def __init__(self, model: Corrector | Detector | Prior) -> None:
         self.model = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.average = copy.deepcopy(self.model)
         inner: list[Tensor] = []
@@ -57,35 +58,29 @@ class _Trained:
 
 
 class Learner:
-    def __init__(self, seed: int, threads: int) -> None:
+    """Some networks, by the names of their files."""
+
+    def __init__(self, seed: int, threads: int, kinds: dict[str, type[Corrector | Detector | Prior]]) -> None:
         torch.manual_seed(seed)
         torch.set_num_threads(threads)
-        self.corrector = _Trained(Corrector())
-        self.detector = _Trained(Detector())
+        self.networks = {name: _Trained(kind()) for name, kind in kinds.items()}
         self.steps = 0
 
-    def step(self, patches: Patches, rate: float) -> tuple[float, float]:
-        """Return the corrector's error over its input's, and the detector's loss. ``rate`` is from 0 to 1."""
-        batch, twins = map(_tensor, patches.for_corrector(_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH))
-        channels = torch.cat([batch[:, : len(CHANNELS)], twins]).contiguous(memory_format=torch.channels_last)
-        output, twin_output = self.corrector.model(channels).split([_CORRECTOR_BATCH, _TWINS])
-        loss, ratio = corrector_loss(output, batch)
-        loss = loss + lesion_loss(output[:_TWINS] - twin_output, batch[:_TWINS], twins)
-        self.corrector.descend(loss, rate, self.steps)
+    def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
+        """Return the output's error over the input's, and any other losses. ``rate`` is from 0 to 1."""
+        raise NotImplementedError
 
-        batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
-        loss = detector_loss(self.detector.model(batch[:, :1]), batch)
-        self.detector.descend(loss, rate, self.steps)
-        self.steps += 1
-        return ratio, loss.item()
+    @property
+    def _parts(self) -> list[Any]:
+        return [part for network in self.networks.values() for part in network.parts]
 
     def export(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        export(self.corrector.average, folder / CORRECTOR)
-        export(self.detector.average, folder / DETECTOR)
+        for name, network in self.networks.items():
+            export(network.average, folder / name)
 
     def save(self, path: Path, recipe: dict[str, Any]) -> None:
-        states = [part.state_dict() for part in self.corrector.parts + self.detector.parts]
+        states = [part.state_dict() for part in self._parts]
         with replacing(path) as draft:
             torch.save({"version": _CHECKPOINT_VERSION, "recipe": recipe, "steps": self.steps, "states": states}, draft)
 
@@ -96,8 +91,45 @@ class Learner:
             if saved["version"] != _CHECKPOINT_VERSION:
                 raise ValueError(f"it has version {saved['version']}; this release reads {_CHECKPOINT_VERSION}")
             for name, value in recipe.items():
-                if saved["recipe"][name] != value:
+                if saved["recipe"].get(name) != value:
                     raise ValueError(f"it was trained with other {name}; use the same, or another output folder")
-        for part, state in zip(self.corrector.parts + self.detector.parts, saved["states"], strict=True):
+        for part, state in zip(self._parts, saved["states"], strict=True):
             part.load_state_dict(state)
         self.steps = saved["steps"]
+
+
+class ImageLearner(Learner):
+    inputs = len(CHANNELS)
+
+    def __init__(self, seed: int, threads: int) -> None:
+        super().__init__(seed, threads, {CORRECTOR: Corrector, DETECTOR: Detector})
+
+    def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
+        corrector, detector = self.networks.values()
+        batch, twins = map(_tensor, patches.for_corrector(_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH))
+        channels = torch.cat([batch[:, : self.inputs], twins]).contiguous(memory_format=torch.channels_last)
+        output, twin_output = corrector.model(channels).split([_CORRECTOR_BATCH, _TWINS])
+        loss, ratio = corrector_loss(output, batch)
+        loss = loss + lesion_loss(output[:_TWINS] - twin_output, batch[:_TWINS], twins)
+        corrector.descend(loss, rate, self.steps)
+
+        batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
+        loss = detector_loss(detector.model(batch[:, :1]), batch)
+        detector.descend(loss, rate, self.steps)
+        self.steps += 1
+        return ratio, loss.item()
+
+
+class PriorLearner(Learner):
+    inputs = Prior.inputs
+
+    def __init__(self, seed: int, threads: int) -> None:
+        super().__init__(seed, threads, {PRIOR: Prior})
+
+    def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
+        batch = _tensor(patches.for_corrector(_PRIOR_BATCH, 0, _PRIOR_PATCH, _PRIOR_NEAR)[0])
+        channels = batch[:, : self.inputs].contiguous(memory_format=torch.channels_last)
+        loss, ratio = prior_loss(self.networks[PRIOR].model(channels), batch)
+        self.networks[PRIOR].descend(loss, rate, self.steps)
+        self.steps += 1
+        return (ratio,)

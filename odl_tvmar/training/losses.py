@@ -56,6 +56,18 @@ def corrector_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
     return loss.mean(), float((squares.detach() / (squares_before + _MILD)).mean())
 
 
+def prior_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
+    """As `corrector_loss`, for errors that are far smaller to begin with."""
+    lesions = batch[:, LESIONS] / (batch[:, LESIONS].abs() + _FAINT)
+    weights = (1 - batch[:, _METAL]) * torch.where(batch[:, SHARE] > 0, 0.15, 1.0)
+    error = (output[:, 0] - batch[:, TRUTH]) * weights
+    before = _mean(((batch[:, 0] - batch[:, TRUTH]) * weights) ** 2).sqrt() + _FAINT / 4
+    squares = _mean(error * error).add(1e-10).sqrt()
+    faded = _mean(lesions.abs() * error.abs() - _FADED_LESION * lesions * error)
+    loss = (squares + _mean(error.abs()) / 2 + _LESION_WEIGHT * faded) / before**_RELATIVE
+    return loss.mean(), float((squares.detach() / before).mean())
+
+
 def _missed_bone(output: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
     """Return about one less the Dice coefficient of the bone. A least error alone lets uncertain bone fade."""
     found, bone = (torch.sigmoid((image - _BONE_LEVEL) / _BONE_SOFTNESS) for image in (output, truth))

@@ -1,4 +1,4 @@
-"""The two networks in PyTorch, and their export."""
+"""The networks in PyTorch, and their export."""
 
 import io
 import warnings
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..io.atomic import replacing
+from ..metal.from_sinograms import prior
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import FORMAT_VERSION, STRIDE, VERSION_KEY
 
@@ -37,6 +38,17 @@ _CHANGES = slice(CHANNELS.index("estimate"), CHANNELS.index("fitted") + 1)
 _FIRST_SHARES = 0.2, 0.2, 0.3, 0.2, 0.3
 """Of those changes, before any training."""
 _FREE_SCALE = 0.15
+_PRIOR_VIEWS: list[tuple[dict[str, int], float]] = [
+    ({"image": 1}, 0.05),
+    ({"image": 1}, 0.4),
+    ({"image": 1, "beside": 1}, 0.1),
+    ({"image": 1, "beside": 1, "through": 1}, 0.2),
+    ({"beside": 1}, 0.015),
+    ({"through": 1}, 0.04),
+    ({"metal": 1}, 0.3),
+    ({"hidden": 1}, 0.2),
+]
+_THROUGH_SCALE, _PRIOR_FREE_SCALE = 0.5, 0.04
 
 
 class _Residual(nn.Module):
@@ -118,7 +130,25 @@ class Detector(nn.Module):
         return 3 * (offset + (1 + slope) * brightness)
 
 
-def export(model: Corrector | Detector, path: Path) -> None:
+class Prior(nn.Module):
+    """Returns the TV image, plus shares of the two misfits' images that are chosen pixel by pixel, plus a free term."""
+
+    inputs = len(prior.CHANNELS)
+    mixing: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        mixing = [[signs.get(name, 0) / knee for name in prior.CHANNELS] for signs, knee in _PRIOR_VIEWS]
+        self.register_buffer("mixing", torch.tensor(mixing)[..., None, None])
+        self.body = _UNet(len(mixing), (32, 48, 64), 3)
+
+    def forward(self, channels: Tensor) -> Tensor:
+        free, beside, through = self.body(_compressed(functional.conv2d(channels, self.mixing))).split(1, dim=1)
+        change = beside * channels[:, 2:3] + _THROUGH_SCALE * through * channels[:, 3:4]
+        return channels[:, :1] + change + _PRIOR_FREE_SCALE * free
+
+
+def export(model: Corrector | Detector | Prior, path: Path) -> None:
     buffer = io.BytesIO()
     sample = torch.zeros(1, model.inputs, 4 * STRIDE, 4 * STRIDE)
     axes = {name: {2: "x", 3: "y"} for name in ("channels", "output")}

@@ -8,18 +8,21 @@ import time
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, ProcessPoolExecutor
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..extras import require
 from ..operators import set_num_threads
-from ..options import positive, whole_number
+from ..options import one_of, positive, whole_number
 from .anatomy import Slice, read_people
 from .draws import Draws
 from .examples import Patches, write_examples
+from .raw_examples import write_raw_examples
 
-ROUNDS, STEPS, CASES = 62, 400, 144
+Network: TypeAlias = Literal["images", "prior"]
+ROUNDS, CASES = {"images": 62, "prior": 24}, {"images": 144, "prior": 72}
+STEPS = 400
 _CASES_PER_SCANNER = 24
 _TWINS_IN_EVERY = 3
 """One in so many scanners simulates each case with and without its lesions."""
@@ -37,8 +40,8 @@ _people: list[list[Slice]] = []
 class Progress(NamedTuple):
     rounds_done: int
     error_ratio: float
-    """On the training patches: the RMS error of the corrector's output over that of its input."""
-    detector_loss: float
+    """On the training patches: the RMS error of the output over that of its input."""
+    detector_loss: float | None = None
 
 
 def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
@@ -46,8 +49,12 @@ def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
     _people[:] = read_people(folder, leave_out)
 
 
-def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None) -> Path:
-    if not path.exists():
+def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None, network: Network) -> Path:
+    if path.exists():
+        return path
+    if network == "prior":
+        write_raw_examples(path, Draws(*seeds), _people, count)
+    else:
         write_examples(path, Draws(*seeds), _people, count, weights, has_twins=seeds[-1] % _TWINS_IN_EVERY == 0)
     return path
 
@@ -55,7 +62,8 @@ def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | No
 class _Workshop:
     """The examples and the earlier weights in the work folder."""
 
-    def __init__(self, folder: Path, pool: ProcessPoolExecutor, seed: int, cases: int) -> None:
+    def __init__(self, folder: Path, pool: ProcessPoolExecutor, seed: int, cases: int, network: Network) -> None:
+        self._network = network
         self._folder = folder
         self._pool = pool
         self._seed = seed
@@ -71,15 +79,17 @@ class _Workshop:
             folder.mkdir(parents=True, exist_ok=True)
             weights = self.weights_after(round_ - _LAG) if round_ >= _LAG else None
             self._orders[round_] = [
-                self._pool.submit(_simulate, folder / f"{n}.npy", (self._seed, _EXAMPLES, round_, n), count, weights)
+                self._pool.submit(
+                    _simulate, folder / f"{n}.npy", (self._seed, _EXAMPLES, round_, n), count, weights, self._network
+                )
                 for n, count in enumerate(self._counts)
             ]
         return self._orders[round_]
 
-    def patches(self, round_: int) -> Patches:
+    def patches(self, round_: int, inputs: int) -> Patches:
         kept = range(max(round_ - _KEPT_ROUNDS + 1, 0), round_ + 1)
         paths = [order.result() for earlier in kept for order in self.order(earlier)]
-        return Patches(paths, Draws(self._seed, _PATCHES, round_))
+        return Patches(paths, Draws(self._seed, _PATCHES, round_), inputs)
 
     def clear_before(self, round_: int) -> None:
         shutil.rmtree(self.weights_after(round_ - _KEPT_ROUNDS).parent, ignore_errors=True)
@@ -103,16 +113,17 @@ def train(
     slices: str | os.PathLike[str],
     output: str | os.PathLike[str],
     *,
+    network: Network = "images",
     leave_out: Collection[str] = (),
     seed: int = 0,
-    rounds: int = ROUNDS,
+    rounds: int | None = None,
     steps: int = STEPS,
-    cases: int = CASES,
+    cases: int | None = None,
     minutes: float | None = None,
     threads: int = 1,
     report: Callable[[Progress], None] | None = None,
 ) -> bool:
-    """Train the weights of ``method="learned"``, and return whether all rounds are done.
+    """Train new weights, and return whether all rounds are done.
 
     Called again with the same arguments, it goes on from the last finished round.
 
@@ -123,11 +134,13 @@ def train(
         as ``[slice, row, column]`` and ``spacing``, whose last entry is the pixel size in mm.
     output : folder
         Gets the weights after each round. Its subfolder ``work`` holds the checkpoint and up to 6 GB of examples.
+    network : {"images", "prior"}
+        Those of ``method="learned"``, or the prior of the method for sinograms.
     leave_out : collection of str
         Names of people, without ``.npz``, who are kept for testing.
     seed : int
     rounds, steps, cases : int
-        Each round simulates so many new cases, and takes so many steps.
+        Each round simulates so many new cases, and takes so many steps. By default, as for the shipped weights.
     minutes : float, optional
         Stop after the first round that ends later than this.
     threads : int
@@ -135,17 +148,20 @@ def train(
     report : callable, optional
         Called after each round.
     """
+    one_of("network", network, ROUNDS)
+    rounds = ROUNDS[network] if rounds is None else rounds
+    cases = CASES[network] if cases is None else cases
     for name, value in ("rounds", rounds), ("steps", steps), ("cases", cases), ("threads", threads):
         whole_number(name, value, least=1)
     deadline = np.inf if minutes is None else time.monotonic() + 60 * positive("minutes", minutes)
     for module in "torch", "onnx":
         require(module, "train", "training")
-    from .learner import Learner
+    from .learner import ImageLearner, PriorLearner
 
     source = Path(slices)
-    work = Path(output) / "work"
+    work = Path(output) / "work" / network
     recipe = {"slices": _fingerprint(read_people(source, leave_out)), "seed": seed, "steps": steps, "cases": cases}
-    learner = Learner(whole_number("seed", seed), threads)
+    learner = (PriorLearner if network == "prior" else ImageLearner)(whole_number("seed", seed), threads)
     checkpoint = work / "checkpoint.pt"
     if checkpoint.exists():
         learner.load(checkpoint, recipe)
@@ -153,12 +169,12 @@ def train(
         work.mkdir(parents=True, exist_ok=True)
         learner.save(checkpoint, recipe)
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_simulator, (source, leave_out))
-    workshop = _Workshop(work, pool, seed, cases)
+    workshop = _Workshop(work, pool, seed, cases, network)
     try:
         for round_ in range(learner.steps // steps, rounds):
             for coming in range(round_, min(round_ + _LAG, rounds)):
                 workshop.order(coming)
-            patches = workshop.patches(round_)
+            patches = workshop.patches(round_, learner.inputs)
             losses = [learner.step(patches, _rate(learner.steps, rounds * steps)) for _ in range(steps)]
             learner.export(workshop.weights_after(round_))
             learner.export(Path(output))

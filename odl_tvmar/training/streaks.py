@@ -36,9 +36,9 @@ _SOURCE_CLEARANCE = 1.45
 class Gantry:
     """A random geometry for windows of one size. Lengths are in pixels."""
 
-    def __init__(self, draws: Draws, size: int) -> None:
+    def __init__(self, draws: Draws, size: int, view_range: tuple[int, int] = (300, 1200)) -> None:
         beam = draws.one_of(_BEAMS, [4, 4.5, 1.5])
-        views = round(draws.log_uniform(300, 1200) * (0.75 if beam == "parallel" else 1))
+        views = round(draws.log_uniform(*view_range) * (0.75 if beam == "parallel" else 1))
         spacing = draws.log_uniform(0.6, 1.5)
         bins = math.ceil(1.6 * size / spacing)
         centre = (bins - 1) / 2 + draws.one_of([0, 0.25])
@@ -157,16 +157,24 @@ def _with_kernel(draws: Draws, gantry: Gantry, sinogram: np.ndarray) -> np.ndarr
     return image
 
 
+def behind_metal(
+    draws: Draws, gantry: Gantry, beam: Beam, window: Window, layers: list[list[Piece]], tissue: np.ndarray
+) -> np.ndarray:
+    """Return the share of each ray's signal that is left with the metal in place. ``tissue`` is in mm of water."""
+    shadow = _shadow(draws, gantry, beam, layers, tissue, window.pixel_size)
+    thinner = tissue - _paler_bone(draws, gantry, window, shadow)
+    return shadow * beam.through_water(thinner) / beam.through_water(tissue)
+
+
 def metal_streaks(draws: Draws, gantry: Gantry, window: Window, layers: list[list[Piece]]) -> np.ndarray:
     """Return what the metal adds to the window, itself included."""
     beam = Beam(draws)
     tissue = gantry.scanner.project(window.image - AIR) + gantry.surroundings(window.surroundings).data
     tissue = np.clip(tissue * window.pixel_size + draws.uniform(0, 25), 0, 500)
     plain = beam.through_water(tissue)
-    shadow = _shadow(draws, gantry, beam, layers, tissue, window.pixel_size)
-    in_trace = 1 - shadow + 1e-6
-    shadow *= beam.through_water(tissue - _paler_bone(draws, gantry, window, shadow)) / plain
+    shadow = behind_metal(draws, gantry, beam, window, layers, tissue)
     if draws.chance(0.65):
+        in_trace = np.maximum(1 - shadow, 1e-6)
         behind_tissue = np.exp(np.sum(np.log(plain) * in_trace, axis=1) / in_trace.sum(axis=1))[:, None]
         evenness = draws.random()
         scatter = draws.log_uniform(2e-4, 0.12) * plain**-evenness * behind_tissue**evenness

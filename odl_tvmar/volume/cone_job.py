@@ -15,7 +15,7 @@ from ..io.images import Images
 from ..limits import usable_memory
 from ..operators import as_projector
 from ..operators.orbit import orbit_of
-from ..options import one_of, positive
+from ..options import positive
 from ..reconstruction import Result
 from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.inputs import Rays
@@ -25,17 +25,13 @@ from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
+from .costs import cost_of
 from .jobs import Job, Pieces, Recipe, shared_by_metal, storable
 from .scan_job import first_look, geometry_settings, scan_images
 
 _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
 _FREE_SHARE = 0.7
-_COPIES = {"fbp": (2, 4), "tv": (12, 12), "mar": (12, 14)}
-"""How many arrays of the volume's and of the projections' size each method holds at its peak."""
-_PAIRS = {"fbp": 1.5, "tv": 45}
-_METAL_PAIRS = {"li": 4, "nmar": 5, "tv": 85, "thesis": 180}
-"""A usual run's time by its method, in that of projecting and back-projecting once."""
 _TIMED_VOXELS = 2**21
 _TIMED_VIEWS = 24
 
@@ -59,6 +55,7 @@ class ConeJob(Job):
         self._fade = self._overlap // 2
         self._orbit = orbit_of(scan.vectors)
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
+        self._cost = cost_of(recipe, self._orbit, self._grid[0])
         self._is_continued = recipe.is_fbp and self._is_truncated()
         self.fit_into(usable_memory())
 
@@ -81,7 +78,7 @@ class ConeJob(Job):
 
     def _cut_into(self, count: int) -> None:
         self._cuts = [self.shape[0] * n // count for n in range(count + 1)]
-        self.bytes_needed = max(4 * float(np.dot(_COPIES[self._kind], self._sizes(index))) for index in range(count))
+        self.bytes_needed = max(4 * float(np.dot(self._cost.copies, self._sizes(index))) for index in range(count))
 
     def fit_into(self, memory: int) -> None:
         """Take the fewest slabs that fit."""
@@ -159,8 +156,7 @@ class ConeJob(Job):
             seconds[width] = time.perf_counter() - start
         per_voxel = max(seconds[side] - seconds[1], 0) / (side * side * slices)
         pair = (seconds[1] + per_voxel * self._sizes(middle)[0]) * views / _TIMED_VIEWS
-        by_method = _METAL_PAIRS if self.recipe.mar else _PAIRS
-        return self.count * pair * by_method[one_of("method", self.recipe.options.get("method", "tv"), by_method)]
+        return self.count * pair * self._cost.pairs
 
     def piece_shape(self, index: int) -> tuple[int, ...]:
         return len(self._slices(index, self._fade)), *self.shape[1:]

@@ -33,6 +33,7 @@ class VolumeOptions(TypedDict, total=False):
     cg_steps: int
     start: Values
     metal: Values | str | PathLike[str]
+    prior: Literal["auto", "learned"] | None
     model_folder: str | PathLike[str]
     threshold: float
     sinogram_threshold: float

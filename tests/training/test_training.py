@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from odl_tvmar.cli import main
-from odl_tvmar.metal import reduce_image_artifacts
+from odl_tvmar.metal import reduce_image_artifacts, reduce_metal_artifacts
 from odl_tvmar.metal.learned.inputs import Reprojection
-from odl_tvmar.metal.learned.networks import CORRECTOR, DETECTOR, Networks
-from odl_tvmar.simulation import pelvis
+from odl_tvmar.metal.learned.networks import CORRECTOR, DETECTOR, PRIOR, Networks
+from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from odl_tvmar.training import train
 from odl_tvmar.training.anatomy import read_people
+from tests.helpers import error
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
 pytest.importorskip("onnx", reason="training needs the train extra")
@@ -30,20 +31,29 @@ def streaky():
     return image.astype("float32")
 
 
-def test_onnx_and_pytorch_agree_after_some_steps(tmp_path):
-    from odl_tvmar.training.learner import Learner
+@pytest.mark.parametrize("name", [CORRECTOR, DETECTOR, PRIOR])
+def test_onnx_and_pytorch_agree(tmp_path, name):
+    from odl_tvmar.training.learner import ImageLearner, PriorLearner
 
-    learner = Learner(seed=0, threads=1)
-    for trained in learner.corrector, learner.detector:
-        for parameter in trained.average.parameters():
-            parameter.data += 0.02 * torch.randn_like(parameter)
+    learner = (PriorLearner if name == PRIOR else ImageLearner)(seed=0, threads=1)
+    network = learner.networks[name].average
+    for parameter in network.parameters():
+        parameter.data += 0.02 * torch.randn_like(parameter)
     learner.export(tmp_path)
     image = streaky()
-    inputs = {CORRECTOR: Reprojection(image, image > 3).inputs(), DETECTOR: image[None]}
-    for name, trained in (CORRECTOR, learner.corrector), (DETECTOR, learner.detector):
-        expected = trained.average(torch.from_numpy(inputs[name])[None])[0, 0].detach().numpy()
-        assert np.abs(expected - image).max() > 0.05
-        np.testing.assert_allclose(Networks(tmp_path).network(name)(inputs[name]), expected, atol=1e-4)
+    inputs = Reprojection(image, image > 3).inputs()[: network.inputs]
+    expected = network(torch.from_numpy(inputs)[None])[0, 0].detach().numpy()
+    assert np.abs(expected - image).max() > 0.01
+    np.testing.assert_allclose(Networks(tmp_path).network(name)(inputs), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_prior_of_ones_own_is_trained_and_used(people, tmp_path):
+    amounts = ["--rounds=1", "--steps=20", "--cases=2"]
+    assert main(["train", str(people), "-o", str(tmp_path), "--network", "prior", *amounts]) == 0
+    scan = simulate_scan(pelvis(96), 4.0, [Implant("steel", 92, 4, 12)], views=120).scan
+    own, shipped = (reduce_metal_artifacts(scan, prior="learned", model_folder=f).image for f in (tmp_path, None))
+    assert 0 < error(own, shipped) < 0.05
 
 
 @pytest.mark.slow

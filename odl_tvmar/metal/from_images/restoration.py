@@ -12,7 +12,7 @@
 import numpy as np
 import scipy.ndimage
 
-from ...operators.kernels.filters import smoothed_within
+from ...operators.kernels.filters import smoothed, smoothed_within
 from ...reconstruction import Result
 from ...reconstruction.noise import fit_noise
 from ...scan.gaps import fill_gaps
@@ -25,6 +25,8 @@ from ..tissue import Tissue
 from .streaks import fitted_streaks, gain_in_flatness
 
 NITER = 30
+_BLUR = 0.55
+"""In pixels. The input is an FBP, which is less sharp than an exact inverse."""
 _MARGIN = 2
 """In pixels, around the metal."""
 _REACH = 3.0
@@ -91,7 +93,7 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
         tissue.advance(second)
 
     result = tissue.finish(settings.iterations(NITER))
-    solved = result.image
+    solved = smoothed(result.image, _BLUR)
     streaks = scanner.invert((1 - weights) * _on_trace(sinogram - scanner.project(solved), trace))
     # Where the streaks were strong, so is what clipping left of them. There the reconstruction replaces the image.
     energy = smoothed_within(streaks**2, ~support, (3, 3)) / _FAINT_STREAKS**2

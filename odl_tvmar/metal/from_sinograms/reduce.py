@@ -1,5 +1,6 @@
 """Metal artifact reduction from a sinogram."""
 
+import os
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -21,7 +22,7 @@ from ..case import Case
 from ..interpolation import linear_interpolation
 from ..scanner import Scanner, dilate
 from ..segmentation import estimate_water, find_metal, metal_within
-from ..settings import Settings
+from ..settings import Prior, Settings
 from . import thesis, tv
 
 Method: TypeAlias = Literal["tv", "thesis", "nmar", "li"]
@@ -113,6 +114,8 @@ def reduce_metal_artifacts(
     niter: int | None = None,
     tol: float = TOL,
     callback: Callback | None = None,
+    prior: Prior = "auto",
+    model_folder: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Reconstruct a scan with metal in it. The metal stays in the image, and the result has its mask and trace.
 
@@ -147,6 +150,11 @@ def reduce_metal_artifacts(
         As in `reconstruct`, for the two methods that iterate.
     lam_without_metal : "auto" or float, optional
         Takes the place of ``lam`` if no metal is found, with the weights that ``lam="auto"`` would have.
+    prior : {"auto", "learned", None}
+        For ``"tv"``: a trained guess of the tissue, which measured rays overrule. ``"auto"`` uses it if the object
+        looks like a body and the rays agree with it. With ``None``, nothing that was trained touches the result.
+    model_folder : folder, optional
+        Weights from ``tvmar train --network prior``, in place of the shipped ones.
 
     Examples
     --------
@@ -171,7 +179,7 @@ def reduce_metal_artifacts(
         raise ValueError("give a mask or the threshold that would make it, not both")
     threshold = None if threshold is None else positive("threshold", threshold)
     water = None if water is None else positive("water", water)
-    settings = Settings(lam, strength, niter, tol, callback)
+    settings = Settings(lam, strength, niter, tol, callback, prior, model_folder)
     if water is None:
         water = next((each.water for each in (radon, data) if isinstance(each, Scan)), None)
 

@@ -6,7 +6,10 @@
 3. The metal's pixels and a hardening curve are fitted to what the tissue leaves on the trace (`hardening`).
 4. With that part taken away, the trace is fitted too, each ray as far as it was explained (`trust`). Starved rays are
    only bounded from below. Steps 3 and 4 are repeated.
+5. In the last stage, TV is taken of the difference from a trained guess of the tissue (`prior`).
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,15 +18,20 @@ from ...reconstruction.noise import NoiseModel, fit_noise
 from ...scan.gaps import fill_gaps
 from ..case import Case
 from ..holes import Floor
+from ..learned.networks import Networks
 from ..scanner import dilate
 from ..settings import Settings
 from ..tissue import Tissue
 from .hardening import MetalModel
+from .prior import apply_prior
 from .scatter import remove_scatter
 from .trace import Trace
 from .trust import TraceTrust, drift_reach
 
-STAGES, NITER = 4, 40
+STAGES = 4
+NITER = {"pdrq1": 40, "spdhg": 20}
+_AUTO_STRENGTH = 0.7
+"""Rays are less noisy than an image's reprojection, which `Tissue` also serves."""
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _MANY = 0.4
@@ -49,6 +57,8 @@ def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, T
         start = start + case.scanner.invert(fill_gaps(scatter.sinogram - case.sinogram, case.trace))
         share = scatter.beside / (1 + scatter.beside)
         notes.append(f"scatter was removed: {share:.0%} of the light in the darkest rays beside the metal")
+    if settings.lam == "auto":
+        settings = replace(settings, strength=_AUTO_STRENGTH * settings.strength)
     return Tissue(case, scatter.sinogram, start, noise, settings), trust, notes
 
 
@@ -59,50 +69,81 @@ def _measure_reach(tissue: Tissue, noise: NoiseModel) -> None:
     fit.reach[...] = drift_reach(misfit, fit.weights > 0, max(noise.level, _LEAST_NOISE * noise.typical))
 
 
-def _fit_trace(case: Case, tissue: Tissue, model: MetalModel, trust: TraceTrust, measured: np.ndarray) -> float:
-    """Have the tissue fit what the metal leaves of the ``measured`` trace. Return the share of it that is used."""
-    behind = tissue.projection[case.trace]
-    excess = measured - behind - tissue.fit.drift(tissue.projection)[case.trace]
-    metal_part = model.explain(
-        excess, behind, case.first_within(model.box) - tissue.image[model.box], trust.by_light**2
-    )
-    excess -= metal_part
-    weights = trust.weights(excess, metal_part)
-    tissue.fit.data[case.trace] = measured - metal_part
-    tissue.weigh_trace(weights)
-    tissue.fit.set_bounds(*trust.bounds(metal_part))
-    return float(np.mean(weights > _USED))
+class Stages:
+    """The method between its stages. The case's sinogram is given up."""
+
+    def __init__(self, case: Case, settings: Settings) -> None:
+        self._case = case
+        self._noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
+        self.tissue, self.trust, self.notes = _start(case, self._noise, settings)
+        case.free("sinogram", "weights")
+        self._model = None
+        if case.metal.any():
+            self._model = MetalModel(case.scanner, dilate(case.metal, 1), Trace(case.trace), self._noise.unit)
+        self._measured = self.tissue.fit.data[case.trace]
+        self.niter = settings.iterations(NITER[self.tissue.solver])
+        self.used = 0.0
+        """The share of the trace that is fitted."""
+
+    def _fit_trace(self, model: MetalModel) -> None:
+        """Have the tissue fit what the metal leaves of the trace."""
+        case = self._case
+        tissue = self.tissue
+        behind = tissue.projection[case.trace]
+        excess = self._measured - behind - tissue.fit.drift(tissue.projection)[case.trace]
+        excess_image = case.first_within(model.box) - tissue.image[model.box]
+        metal_part = model.explain(excess, behind, excess_image, self.trust.by_light**2)
+        excess -= metal_part
+        weights = self.trust.weights(excess, metal_part)
+        tissue.fit.data[case.trace] = self._measured - metal_part
+        tissue.weigh_trace(weights)
+        tissue.fit.set_bounds(*self.trust.bounds(metal_part))
+        self.used = float(np.mean(weights > _USED))
+
+    def up_to_the_last(self) -> int:
+        """Run all stages but the last, and prepare that. Return its length."""
+        tissue = self.tissue
+        *earlier, last = stage_lengths(self.niter, STAGES)
+        _measure_reach(tissue, self._noise)
+        for stage, length in enumerate(earlier):
+            tissue.advance(length)
+            if stage == 0:
+                self.floor = Floor(tissue.image, self._case.metal, self._case.water)
+            if tissue.was_stopped:
+                break
+            tissue.weigh_trace(0)
+            _measure_reach(tissue, self._noise)
+            tissue.spare_edges()
+            if self._model is not None:
+                self._fit_trace(self._model)
+        return last
 
 
 def reduce_by_tv(case: Case, settings: Settings) -> Result:
-    noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
-    tissue, trust, notes = _start(case, noise, settings)
-    case.free("sinogram", "weights")
-    model = MetalModel(case.scanner, dilate(case.metal, 1), Trace(case.trace), noise.unit) if case.metal.any() else None
-    niter = settings.iterations(NITER)
-    measured = tissue.fit.data[case.trace]
-    used = 0.0
-    first, *later = stage_lengths(niter, STAGES)
-
-    _measure_reach(tissue, noise)
-    tissue.advance(first)
-    floor = Floor(tissue.image, case.metal, case.water)
-    for length in later:
-        if tissue.was_stopped:
-            break
-        tissue.weigh_trace(0)
-        _measure_reach(tissue, noise)
-        tissue.spare_edges()
-        if model is not None:
-            used = _fit_trace(case, tissue, model, trust, measured)
-        tissue.advance(length)
+    stages = Stages(case, settings)
+    tissue = stages.tissue
+    notes = stages.notes
+    last = stages.up_to_the_last()
+    prior = None
+    if settings.prior is not None and last and not tissue.was_stopped:
+        networks = Networks(settings.model_folder)
+        objection = apply_prior(case, tissue, stages.trust.by_light, networks, settings.prior == "learned")
+        if objection is None:
+            prior = "learned"
+            notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
+        else:
+            notes.append(f"the trained prior was not used, as {objection}")
+    if not tissue.was_stopped:
+        tissue.advance(last)
 
     if (doubted := np.mean(tissue.fit.reach[case.trace] < _DOUBTED_REACH)) > _MANY:
         notes.append(
             f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
             "there the image stays close to NMAR's"
         )
-    result = tissue.finish(niter)
-    result.image = case.with_metal(result.image + floor.depth(result.image))
-    result.notes += [*notes, f"{used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR"]
+    result = tissue.finish(stages.niter)
+    result.image = case.with_metal(result.image + stages.floor.depth(result.image))
+    result.parameters["prior"] = prior
+    notes.append(f"{stages.used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR")
+    result.notes += notes
     return result

@@ -1,4 +1,4 @@
-"""Running the two networks with onnxruntime."""
+"""Running the networks with onnxruntime."""
 
 import functools
 import os
@@ -14,7 +14,7 @@ from .inputs import Reprojection
 
 FORMAT_VERSION = "1"
 VERSION_KEY = "odl_tvmar_weights_version"
-DETECTOR, CORRECTOR = "detector.onnx", "corrector.onnx"
+DETECTOR, CORRECTOR, PRIOR = "detector.onnx", "corrector.onnx", "prior.onnx"
 STRIDE = 8
 """The networks take images whose sides are multiples of this."""
 FAINTEST_METAL = 1.0
@@ -63,7 +63,7 @@ def _load(path: Path, threads: int, modified: int) -> _Network:
 
 
 class Networks:
-    """The detector and the corrector of a folder of weights, by default the shipped ones. Images are in HU / 1000."""
+    """The networks of a folder of weights, by default the shipped ones. Images are in HU / 1000."""
 
     def __init__(self, folder: str | os.PathLike[str] | None = None) -> None:
         self._folder = _SHIPPED if folder is None else Path(folder)

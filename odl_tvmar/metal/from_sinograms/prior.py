@@ -1,0 +1,110 @@
+"""The trained prior: a network's guess of the tissue, from a TV image and from what that leaves of the rays."""
+
+import numpy as np
+
+from ...arrays import to_numpy
+from ...operators.kernels.filters import smoothed
+from ..case import Case
+from ..learned.networks import PRIOR, Networks
+from ..scanner import dilate
+from ..tissue import Tissue
+from .trace import Trace
+
+CHANNELS = "image", "metal", "beside", "through", "hidden"
+"""In HU / 1000. ``beside`` and ``through`` are the FBPs of the misfit beside the metal and through it, and ``hidden``
+is the share of a pixel's rays that cross metal."""
+_DENSEST = 4.0
+_HIDDEN_VIEWS = 90
+_OUTLIER_WIDTHS, _OUTLYING = (3, 0.7), 4.0
+"""A misfit's square, averaged over so many views and bins, counts half at this multiple of the median."""
+_CLEAR_OF_METAL = 4
+"""In pairs of pixels."""
+_OBJECT, _BONE = -0.5, 0.25
+_BONE_SHARES = 0.003, 0.6
+"""Of a body's pixels away from the metal."""
+_WORSE_FIT = 1.1
+"""The rays refute a prior that misses them by so many times as much as the TV image does."""
+
+
+def _without_outliers(misfit: np.ndarray, trace: Trace) -> np.ndarray:
+    """Damp the rays that the metal's part explains far worse than most, such as those along its edges."""
+    squares = trace.smoothed(misfit**2, _OUTLIER_WIDTHS)
+    return misfit / (1 + squares / (_OUTLYING * float(np.median(squares)) + 1e-30))
+
+
+class PriorInputs:
+    """The `CHANNELS` of each slice. ``by_light`` weighs the rays of the trace."""
+
+    def __init__(self, case: Case, tissue: Tissue, by_light: np.ndarray) -> None:
+        scanner = case.scanner
+        self._case = case
+        self._image = tissue.image
+        misfit = tissue.fit.drift(tissue.projection)
+        misfit += tissue.projection
+        np.subtract(tissue.fit.data, misfit, out=misfit)
+        through = _without_outliers(misfit[case.trace] * by_light, Trace(case.trace))
+        misfit[tissue.fit.weights == 0] = 0
+        misfit[case.trace] = 0
+        self._changes = [self._packed(scanner.invert(misfit))]
+        misfit.fill(0)
+        misfit[case.trace] = through
+        self._changes.append(self._packed(scanner.invert(misfit)))
+        self._hidden = hidden_share(case).astype(np.float16)
+
+    def _packed(self, change: np.ndarray) -> np.ndarray:
+        """In multiples of water, half precision is enough."""
+        change /= self._case.water
+        return np.clip(change, -_DENSEST, _DENSEST, out=change).astype(np.float16)
+
+    def of_slice(self, index: int) -> np.ndarray:
+        image, metal, *rest = (
+            np.atleast_3d(array)[..., index] for array in (self._image, self._case.metal, *self._changes, self._hidden)
+        )
+        return np.array([np.clip(image / self._case.water - 1, -_DENSEST, _DENSEST), metal, *rest], np.float32)
+
+
+def hidden_share(case: Case) -> np.ndarray:
+    """Return the share of each pixel's rays that cross metal. Some of the views are enough for that."""
+    radon = case.scanner.radon
+    views = slice(None, None, max(len(case.trace) // _HIDDEN_VIEWS, 1))
+    try:
+        radon = radon.for_views(views)
+    except ValueError:
+        views = slice(None)
+    hidden = to_numpy(radon.adjoint(case.trace[views].astype(radon.range.dtype_identifier)))
+    hidden /= max(float(hidden.max()), 1e-30)
+    return hidden
+
+
+def looks_like_a_body(case: Case, image: np.ndarray) -> bool:
+    """Say whether an object is mostly soft, with some bone away from the metal."""
+    every = (slice(None, None, 2),) * image.ndim
+    values = smoothed(image[every] / case.water - 1, 0.5)[~dilate(case.metal[every], _CLEAR_OF_METAL)]
+    share = np.sum(values > _BONE) / max(np.sum(values > _OBJECT), 1)
+    return bool(_BONE_SHARES[0] < share < _BONE_SHARES[1])
+
+
+def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
+    network = networks.network(PRIOR)
+    prior = np.empty(case.metal.shape, case.scanner.rays.dtype_identifier)
+    slices = np.atleast_3d(prior)
+    for index in range(slices.shape[2]):
+        slices[..., index] = case.water * (network(inputs.of_slice(index)) + 1)
+    return prior
+
+
+def apply_prior(case: Case, tissue: Tissue, by_light: np.ndarray, networks: Networks, is_forced: bool) -> str | None:
+    """Have the tissue lean on the prior, or return why it should not."""
+    if case.scanner.filtered_inverse is None:
+        return "it needs a filtered inverse"
+    if not is_forced and not looks_like_a_body(case, tissue.image):
+        return "the object does not look like a body"
+    tissue.rest()
+    prior = _guess(case, PriorInputs(case, tissue, by_light), networks)
+    before = tissue.fit.value_and_violation(case.scanner.rays.element(tissue.projection))[0]
+    projection = case.scanner.project(prior)
+    after = tissue.fit.value_and_violation(case.scanner.rays.element(projection))[0]
+    if not is_forced and after > _WORSE_FIT * before:
+        return f"it misses the measured rays {after / before:.1f} times as much as TV"
+    tissue.lean_on(prior, projection)
+    return None

@@ -1,0 +1,44 @@
+"""What a 3-D scan's reconstruction usually costs. ``examples/benchmarks/cone_solve.py`` measures it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..operators.backends import why_no_gpu
+from ..operators.orbit import Orbit
+from ..options import one_of
+from ..reconstruction.subsets import takes_subsets
+from .jobs import Recipe
+
+_FOR_PDRQ = {"regularizer", "nonnegative", "solver", "preconditioner", "steps", "trace", "fit"}
+"""Options with which the model may not be solved in subsets."""
+_PIXELS_PER_VIEW = 5
+"""Fewer views than one for so many pixels of a side may not see enough of the spectrum for subsets."""
+
+
+class Cost(NamedTuple):
+    copies: tuple[float, float]
+    """How many arrays of the volume's and of the projections' size it holds at its peak."""
+    pairs: float
+    """Its time, in that of projecting and back-projecting once."""
+
+
+_PLAIN = {"fbp": Cost((2, 4), 1.5), "tv": Cost((12, 12), 55)}
+_METAL = {"li": Cost((6, 8), 5), "nmar": Cost((6, 8), 6), "tv": Cost((12, 14), 90), "thesis": Cost((12, 14), 240)}
+_PLAIN_IN_SUBSETS = Cost((6, 5), 15)
+_METAL_IN_SUBSETS = Cost((9, 11), 55)
+
+
+def _is_in_subsets(recipe: Recipe, orbit: Orbit | None, size: int) -> bool:
+    is_on_cpu = recipe.impl == "cpu" or why_no_gpu() is not None
+    if recipe.options.get("method", "tv") != "tv" or not is_on_cpu or orbit is None or not takes_subsets(orbit):
+        return False
+    is_complete = np.ptp(orbit.angles) > 0.9 * np.pi and len(orbit.angles) * _PIXELS_PER_VIEW >= size
+    return recipe.mar or (is_complete and not recipe.options.keys() & _FOR_PDRQ)
+
+
+def cost_of(recipe: Recipe, orbit: Orbit | None, size: int) -> Cost:
+    if _is_in_subsets(recipe, orbit, size):
+        return _METAL_IN_SUBSETS if recipe.mar else _PLAIN_IN_SUBSETS
+    by_method = _METAL if recipe.mar else _PLAIN
+    return by_method[one_of("method", recipe.options.get("method", "tv"), by_method)]
