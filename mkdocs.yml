@@ -3,7 +3,8 @@ theme: readthedocs
 nav:
   - Getting started: index.md
   - Metal in a patient's images: images.md
-  - The trained model: model-card.md
+  - Gallery: gallery.md
+  - The trained models: model-card.md
   - Metal in a scan: metal.md
   - Theory: theory.md
   - Conventions: conventions.md

@@ -204,7 +204,7 @@ def train(
     leave_out: Annotated[list[str] | None, typer.Option(help="A person to keep for testing; may be repeated.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation and the first weights.")] = 0,
     rounds: Annotated[int | None, typer.Option(min=1, help="Default: as many as the shipped weights had.")] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="In each round. Default: 400.")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="In each round. Default: as shipped.")] = None,
     cases: Annotated[int | None, typer.Option(min=1, help="Simulated for each round. Default: as shipped.")] = None,
     minutes: Annotated[float | None, typer.Option(help="Stop after the first round that ends later.")] = None,
     threads: Annotated[int, typer.Option(min=1, help="For the steps. The simulation takes one more core.")] = 1,

@@ -89,6 +89,7 @@ class Tissue:
         self._model = Model([radon], [self.fit], (self._penalty, self._penalty.operator))
         self._x = self._model.unknown(start.astype(case.sinogram.dtype))
         self._run: Run | None = None
+        self._strength = 1.0
         self._earlier = History()
         self._projection: np.ndarray | None = None
         self._prior: np.ndarray | None = None
@@ -111,8 +112,9 @@ class Tissue:
         """Give the rays of the trace these shares of their full weights."""
         self.fit.weights[self._case.trace] = self._full_weights * shares
 
-    def spare_edges(self) -> None:
+    def spare_edges(self, strength: float = 1.0) -> None:
         """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
+        self._strength = strength
         self._penalty.reweight(None)
         weights = _steepness(smoothed(self.image, 0.7))
         weights /= _EDGE * self._case.water
@@ -122,6 +124,7 @@ class Tissue:
         at_metal = smooth_in_place(dilate(self._case.metal[box], _RIM) * np.float32(_AT_METAL), _RIM / 2)
         np.maximum(weights[box], at_metal, out=weights[box])
         del at_metal
+        weights *= strength
         self._penalty.reweight(weights)
 
     def rest(self) -> None:
@@ -138,7 +141,7 @@ class Tissue:
         self._projection = None
         self._x.set_zero()
         self.fit.subtract(projection)
-        self._penalty.reweight(_AROUND_PRIOR)
+        self._penalty.reweight(_AROUND_PRIOR * self._strength)
 
     def advance(self, niter: int) -> None:
         callback = self._settings.callback

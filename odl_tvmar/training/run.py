@@ -21,8 +21,8 @@ from .examples import Patches, write_examples
 from .raw_examples import write_raw_examples
 
 Network: TypeAlias = Literal["images", "prior"]
-ROUNDS, CASES = {"images": 62, "prior": 24}, {"images": 144, "prior": 72}
-STEPS = 400
+ROUNDS, CASES = {"images": 62, "prior": 9}, {"images": 144, "prior": 72}
+STEPS = {"images": 400, "prior": 900}
 _CASES_PER_SCANNER = 24
 _TWINS_IN_EVERY = 3
 """One in so many scanners simulates each case with and without its lesions."""
@@ -117,7 +117,7 @@ def train(
     leave_out: Collection[str] = (),
     seed: int = 0,
     rounds: int | None = None,
-    steps: int = STEPS,
+    steps: int | None = None,
     cases: int | None = None,
     minutes: float | None = None,
     threads: int = 1,
@@ -150,6 +150,7 @@ def train(
     """
     one_of("network", network, ROUNDS)
     rounds = ROUNDS[network] if rounds is None else rounds
+    steps = STEPS[network] if steps is None else steps
     cases = CASES[network] if cases is None else cases
     for name, value in ("rounds", rounds), ("steps", steps), ("cases", cases), ("threads", threads):
         whole_number(name, value, least=1)

@@ -22,7 +22,7 @@ _CLEAR_OF_METAL = 4
 _OBJECT, _BONE = -0.5, 0.25
 _BONE_SHARES = 0.003, 0.6
 """Of a body's pixels away from the metal."""
-_WORSE_FIT = 1.1
+_WORSE_FIT = 2.0
 """The rays refute a prior that misses them by so many times as much as the TV image does."""
 
 

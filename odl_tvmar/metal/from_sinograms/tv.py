@@ -31,7 +31,9 @@ from .trust import TraceTrust, drift_reach
 STAGES = 4
 NITER = {"pdrq1": 40, "spdhg": 20}
 _AUTO_STRENGTH = 0.7
-"""Rays are less noisy than an image's reprojection, which `Tissue` also serves."""
+"""Of the λ that `Tissue` chooses. Clean scans stay sharp with it."""
+_FOR_DISAGREEMENT = 1.0
+"""Where all views disagree, TV is stronger by this share."""
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _MANY = 0.4
@@ -85,6 +87,11 @@ class Stages:
         self.used = 0.0
         """The share of the trace that is fitted."""
 
+    @property
+    def doubted(self) -> float:
+        """The share of the trace around which the views disagree."""
+        return float(np.mean(self.tissue.fit.reach[self._case.trace] < _DOUBTED_REACH))
+
     def _fit_trace(self, model: MetalModel) -> None:
         """Have the tissue fit what the metal leaves of the trace."""
         case = self._case
@@ -113,7 +120,7 @@ class Stages:
                 break
             tissue.weigh_trace(0)
             _measure_reach(tissue, self._noise)
-            tissue.spare_edges()
+            tissue.spare_edges(1 + _FOR_DISAGREEMENT * self.doubted)
             if self._model is not None:
                 self._fit_trace(self._model)
         return last
@@ -136,7 +143,7 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     if not tissue.was_stopped:
         tissue.advance(last)
 
-    if (doubted := np.mean(tissue.fit.reach[case.trace] < _DOUBTED_REACH)) > _MANY:
+    if (doubted := stages.doubted) > _MANY:
         notes.append(
             f"the views disagree (motion, or things outside the field) around {doubted:.0%} of the trace; "
             "there the image stays close to NMAR's"
