@@ -1,16 +1,18 @@
 """What does a whole cone-beam reconstruction cost, with defaults, in projector pairs and in memory?
 
-Usage: python cone_solve.py VOLUME.npz [--metal] [--large] [--peers], with ``hounsfield[slice, row, column]``.
-``--large`` has ten times the voxels. ``--peers`` needs ``pip install mbirjax``. Times are processor times.
+Usage: python cone_solve.py VOLUME.npz [--metal | --large | --peers], with ``hounsfield[slice, row, column]``.
+``--large`` has ten times the voxels. ``--peers`` has an eighth, and needs ``pip install mbirjax svmbir``.
+Times are processor times.
 """
 
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from cone_scan import DISTANCE, ConeScan, cone_scan, pair_seconds, peak_copies, timed
+from cone_scan import DISTANCE, WATER, ConeScan, cone_scan, pair_seconds, peak_copies, timed
 
 from odl_tvmar import RadonTransform, reconstruct, reduce_metal_artifacts
 from odl_tvmar.reconstruction import Result
@@ -33,7 +35,9 @@ def measure(name: str, make: Callable[[], RadonTransform], method: Callable[...,
 
 
 def with_metal(scan: ConeScan) -> None:
-    hounsfield = 1000 * (scan.truth / 0.04 - 1)
+    hounsfield = 1000 * (scan.truth / WATER - 1)
+    # The table's ends would widen the grid, which doubles the cost of each pass.
+    hounsfield[np.hypot(*(np.indices(hounsfield.shape[:2]) - len(hounsfield) / 2)) > 0.48 * len(hounsfield)] = -1000
     implants = place_hardware("screws", hounsfield, METAL_PIXEL, 1)
     case = simulate_scan(hounsfield, METAL_PIXEL, implants, views=len(scan.data), beam="cone")
     data = case.scan.projections()
@@ -42,6 +46,11 @@ def with_metal(scan: ConeScan) -> None:
         measure(
             f"metal {options}", case.scan.operator, partial(reduce_metal_artifacts, data=data, **options), case.error
         )
+
+
+def every_turn(image: np.ndarray) -> list[np.ndarray]:
+    """A peer's axes are not ours, so it is scored in the best of the eight ways to lay its image down."""
+    return [np.rot90(own, n) for own in (image, image[::-1]) for n in range(4)]
 
 
 def by_mbirjax(scan: ConeScan) -> np.ndarray:
@@ -53,24 +62,42 @@ def by_mbirjax(scan: ConeScan) -> np.ndarray:
     model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
     model.set_params(delta_voxel=pitch / 2, recon_shape=scan.truth.shape)
     volume = np.asarray(model.recon(views, weights=np.exp(-views))[0])
-    # Its axes are not ours, so the best of the eight ways to lay it down is taken.
-    turns = [np.rot90(own, n) for own in (volume, volume[::-1]) for n in range(4)]
-    return min(turns, key=scan.error)
+    return min(every_turn(volume), key=scan.error)
+
+
+def beside_svmbir(path: str) -> None:
+    """It has no cone beam, so both take one slice of 512² from 360 parallel views."""
+    import svmbir
+
+    stored = np.load(path)
+    case = simulate_scan(stored["hounsfield"][32], float(stored["spacing"][-1]), views=360, photons=1e5)
+    data = case.scan.data
+    reconstruct(case.scan, niter=1)
+    result, seconds = timed(lambda: reconstruct(case.scan))
+    options = {"num_rows": 512, "num_cols": 512, "weight_type": "transmission", "num_threads": 1, "verbose": 0}
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(svmbir.recon, data[:, None], case.scan.geometry.angles, svmbir_lib_path=cache, **options)
+        first = timed(run)[1]
+        image, again = timed(run)
+    error = min(map(case.error, every_turn(image[0] / case.scan.grid()[1])))
+    print(f"a slice: {seconds:.1f} s, {case.error(result.image):.1f} HU")
+    print(f"svmbir: {first / seconds:.0f} times ours, and {again / seconds:.0f} with its matrix stored; {error:.1f} HU")
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    scan = cone_scan(sys.argv[1], LARGE if "--large" in sys.argv else 1)
+    scan = cone_scan(sys.argv[1], LARGE if "--large" in sys.argv else 0.5 if "--peers" in sys.argv else 1)
     if "--metal" in sys.argv:
         with_metal(scan)
         return
     reconstruct(scan.operator(), scan.data, niter=1)
     seconds = measure("default", scan.operator, partial(reconstruct, data=scan.data), scan.error)
-    if "--large" not in sys.argv:
+    if len(sys.argv) == 2:
         measure("pdrq1", scan.operator, partial(reconstruct, data=scan.data, solver="pdrq1"), scan.error)
     if "--peers" in sys.argv:
         image, theirs = timed(lambda: by_mbirjax(scan))
         print(f"mbirjax: {theirs:.0f} s, {theirs / seconds:.0f} times ours; {scan.error(image):.1f} HU")
+        beside_svmbir(sys.argv[1])
 
 
 if __name__ == "__main__":
