@@ -62,7 +62,9 @@ def test_measured_rays_overrule_what_it_invents(hip, monkeypatch):
 
 def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
     rods = [Implant("steel", x, 0, 6) for x in (-60, 60)]
-    case = scanned(np.where(np.hypot(X, 1.4 * Y) < 150, 0.0, -1000), rods, flaws=["scatter", "halo", "motion", "outside"])
+    case = scanned(
+        np.where(np.hypot(X, 1.4 * Y) < 150, 0.0, -1000), rods, flaws=["scatter", "halo", "motion", "outside"]
+    )
     result = reduce_metal_artifacts(case.scan)
     assert result.parameters["prior"] is None and "does not look like a body" in str(result)
     inside = (np.hypot(X, 1.4 * Y) < 130) & (scipy.ndimage.distance_transform_edt(case.metal == 0) > 3)

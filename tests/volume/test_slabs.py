@@ -49,7 +49,7 @@ def test_slabs_resume_and_run_on_a_cluster(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         reconstruct_volume(SCAN, tmp_path / "a.npy", progress=interrupt, **options)
     with pytest.raises(FileError, match="slabs was"):
-        reconstruct_volume(SCAN, tmp_path / "a.npy", niter=3, memory=share_of_memory(0.7))
+        reconstruct_volume(SCAN, tmp_path / "a.npy", niter=3, memory=share_of_memory(0.76))
     # A run keeps the slabs that it finds, if they fit.
     assert reconstruct_volume(SCAN, tmp_path / "a.npy", niter=3).resumed >= 1
     cluster = {"n_workers": 1, "processes": False, "dashboard_address": None, "set_as_default": False}

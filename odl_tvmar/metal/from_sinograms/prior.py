@@ -14,6 +14,8 @@ CHANNELS = "image", "metal", "beside", "through", "hidden"
 """In HU / 1000. ``beside`` and ``through`` are the FBPs of the misfit beside the metal and through it, and ``hidden``
 is the share of a pixel's rays that cross metal."""
 _DENSEST = 4.0
+_SHARE = 0.6
+"""Of the network's change. The whole of it would bring back noise along with the texture."""
 _HIDDEN_VIEWS = 90
 _OUTLIER_WIDTHS, _OUTLYING = (3, 0.7), 4.0
 """A misfit's square, averaged over so many views and bins, counts half at this multiple of the median."""
@@ -89,7 +91,8 @@ def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
     prior = np.empty(case.metal.shape, case.scanner.rays.dtype_identifier)
     slices = np.atleast_3d(prior)
     for index in range(slices.shape[2]):
-        slices[..., index] = case.water * (network(inputs.of_slice(index)) + 1)
+        channels = inputs.of_slice(index)
+        slices[..., index] = case.water * (1 + channels[0] + _SHARE * (network(channels) - channels[0]))
     return prior
 
 
