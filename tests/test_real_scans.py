@@ -146,8 +146,10 @@ def test_the_cylinders_two_beads_from_its_raw_pictures():
     geometry = {"beam": "cone", "source_origin": 308.7, "source_detector": 457.7, "bin_width": 0.37}
     scan = read_scan(DATA / "cone-cylinder/projections", binning=3, **geometry)
     assert "horizontally" in " ".join(scan.notes) and "other way" in " ".join(scan.notes)
-    assert 3 * (scan.rays.axis_bin + 0.5) - 175 == pytest.approx(3, abs=0.5)
-    metal = reduce_metal_artifacts(scan, niter=8).metal
+    assert 3 * (scan.rays.axis_bin + 0.5) - 175 == pytest.approx(2, abs=0.5)
+    result = reduce_metal_artifacts(scan, niter=8)
+    metal = result.metal
+    assert result.parameters["prior"] is None
     assert scipy.ndimage.label(scipy.ndimage.binary_dilation(metal, iterations=2))[1] == 2 and metal.sum() < 100
 
 

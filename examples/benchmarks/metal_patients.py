@@ -3,7 +3,8 @@
 Usage: python metal_patients.py FOLDER of .npz series (hounsfield, spacing) [--method NAME] [--model-folder FOLDER]
 
 Detail is an image less its Gaussian blur of 2 pixels. The share that stays is the slope of the result's detail over the
-input's. The input's includes thin streaks, so even a perfect result would not keep all of it.
+input's. The input's includes the edges of streaks, so even a perfect result would not keep all of it. To see past them,
+fine texture is also added to the bone, and looked for in the result.
 """
 
 import argparse
@@ -20,6 +21,8 @@ NEAR, FAR = 25, 50
 """In mm from the metal."""
 SATURATED, BONE, TOOTH = 2800, 250, 1200
 WINDOWS = (-450, 1450), (-160, 240)
+TEXTURE = 80
+"""In HU."""
 HALF_SIDE = 64
 
 
@@ -35,7 +38,7 @@ def detail_kept(before: np.ndarray, after: np.ndarray, region: np.ndarray, metal
 def measures(before: np.ndarray, after: np.ndarray, pixel: float) -> list[float]:
     """Return the shares that stay of the bone's detail, the far texture, the teeth, and the dark bands' depth.
 
-    The regions come from the input alone, so that a method cannot choose them.
+    The regions come from the input alone, so that a method cannot choose them. Teeth mean something only in a jaw.
     """
     metal = before >= SATURATED
     if not metal.any():
@@ -53,6 +56,19 @@ def measures(before: np.ndarray, after: np.ndarray, pixel: float) -> list[float]
         np.mean(after[teeth] > 0.75 * before[teeth]) if teeth.sum() > 100 else np.nan,
         np.mean(np.minimum(after[dark], 0)) / np.mean(before[dark]) if dark.sum() > 10 else np.nan,
     ]
+
+
+def added_detail_kept(before: np.ndarray, after: np.ndarray, pixel: float, **options: object) -> float:
+    """Return the share that stays of fine texture that is added to the bone near the metal."""
+    distance = scipy.ndimage.distance_transform_edt(before < SATURATED) * pixel
+    bone = (distance > 3) & (distance < NEAR) & (scipy.ndimage.median_filter(before, 3) > BONE)
+    if bone.sum() < 50 or before.max() < SATURATED:
+        return np.nan
+    texture = scipy.ndimage.gaussian_filter(np.random.default_rng(0).standard_normal(before.shape), 0.8)
+    texture -= scipy.ndimage.gaussian_filter(texture, 2)
+    texture *= bone * TEXTURE / texture.std()
+    response = reduce_image_artifacts(before + texture, pixel, **options).image.data - after
+    return float(np.sum(response * texture) / np.sum(texture**2))
 
 
 def sheet(before: np.ndarray, after: np.ndarray) -> Image.Image:
@@ -81,17 +97,17 @@ def main() -> None:
         file = np.load(path)
         before = file["hounsfield"].astype("float32")
         pixels = np.broadcast_to(file["spacing"][..., -1], len(before))
-        results = [
-            reduce_image_artifacts(image, pixel, method=given.method, model_folder=given.model_folder)
-            for image, pixel in zip(before, pixels, strict=True)
-        ]
+        options = {"method": given.method, "model_folder": given.model_folder}
+        results = [reduce_image_artifacts(image, pixel, **options) for image, pixel in zip(before, pixels, strict=True)]
         after = np.array([result.image.data for result in results])
         rows = [measures(*each) for each in zip(before.clip(-1024), after.clip(-1024), pixels, strict=True)]
         detail, texture, teeth, dark = np.nanmean(rows, axis=0)
         least = np.nanmin(rows, axis=0)
+        added = [added_detail_kept(*each, **options) for each in zip(before, after, pixels, strict=True)]
         found = sum(result.metal.any() for result in results)
         print(
             f"{path.stem:25} metal in {found:2} of {len(before):2} bone's detail {detail:4.0%} (least {least[0]:4.0%})",
+            f"added detail {np.nanmean(added):4.0%} ({np.nanmin(added):4.0%})",
             f"far texture {texture:4.0%} ({least[1]:4.0%})  teeth {teeth:4.0%} ({least[2]:4.0%})",
             f"dark bands {dark:4.0%}",
         )

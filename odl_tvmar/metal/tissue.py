@@ -26,7 +26,7 @@ _EDGE = 0.08
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
 _AT_METAL, _RIM = 1.3, 3
 """TV is so many times as strong within so many pixels of the metal."""
-_AROUND_PRIOR = 1.2
+_AROUND_PRIOR = 1.5
 """What departs from a prior costs so many times as much as TV."""
 _WEIGHT_POWER, _THINNEST = -0.6, 0.4
 """Weights far flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical

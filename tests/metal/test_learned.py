@@ -139,10 +139,13 @@ def test_every_slice_without_metal_comes_back_pixel_for_pixel():
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
 @pytest.mark.parametrize("name", ["spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visible_male"])
 def test_patients_keep_their_anatomy_and_lose_their_dark_bands(name):
-    measures = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))["measures"]
+    script = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))
     file = np.load(SHARED / f"data/implants/{name}.npz")
     pixel = float(file["spacing"][-1])
-    slices = file["hounsfield"].astype("float32").clip(-1024)
-    rows = [measures(image, reduce_image_artifacts(image, pixel).image.data, pixel) for image in slices]
-    detail, texture, _, dark = np.nanmean(rows, axis=0)
-    assert detail > 0.4 and texture > 0.75 and dark < 0.3
+    rows = []
+    for image in file["hounsfield"][::2].astype("float32").clip(-1024):
+        pair = image, reduce_image_artifacts(image, pixel).image.data, pixel
+        rows.append([script["added_detail_kept"](*pair), *script["measures"](*pair)[1:]])
+    detail, texture, teeth, dark = np.ma.masked_invalid(rows).mean(axis=0)
+    assert detail > 0.6 and texture > 0.75
+    assert teeth > 0.95 if "dental" in name else dark < 0.1

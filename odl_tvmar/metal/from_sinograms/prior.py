@@ -14,16 +14,14 @@ CHANNELS = "image", "metal", "beside", "through", "hidden"
 """In HU / 1000. ``beside`` and ``through`` are the FBPs of the misfit beside the metal and through it, and ``hidden``
 is the share of a pixel's rays that cross metal."""
 _DENSEST = 4.0
-_SHARE = 0.6
-"""Of the network's change. The whole of it would bring back noise along with the texture."""
 _HIDDEN_VIEWS = 90
 _OUTLIER_WIDTHS, _OUTLYING = (3, 0.7), 4.0
 """A misfit's square, averaged over so many views and bins, counts half at this multiple of the median."""
 _CLEAR_OF_METAL = 4
 """In pairs of pixels."""
-_OBJECT, _BONE = -0.5, 0.25
-_BONE_SHARES = 0.003, 0.6
-"""Of a body's pixels away from the metal."""
+_OBJECT, _SOFT, _BONE = -0.5, 0.2, 0.25
+_LEAST_SOFT, _LEAST_BONE = 0.5, 0.003
+"""Shares of a body's pixels away from the metal."""
 _WORSE_FIT = 2.0
 """The rays refute a prior that misses them by so many times as much as the TV image does."""
 
@@ -82,8 +80,8 @@ def looks_like_a_body(case: Case, image: np.ndarray) -> bool:
     """Say whether an object is mostly soft, with some bone away from the metal."""
     every = (slice(None, None, 2),) * image.ndim
     values = smoothed(image[every] / case.water - 1, 0.5)[~dilate(case.metal[every], _CLEAR_OF_METAL)]
-    share = np.sum(values > _BONE) / max(np.sum(values > _OBJECT), 1)
-    return bool(_BONE_SHARES[0] < share < _BONE_SHARES[1])
+    size = max(np.sum(values > _OBJECT), 1)
+    return bool(np.sum(np.abs(values) < _SOFT) > _LEAST_SOFT * size and np.sum(values > _BONE) > _LEAST_BONE * size)
 
 
 def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
@@ -91,8 +89,7 @@ def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
     prior = np.empty(case.metal.shape, case.scanner.rays.dtype_identifier)
     slices = np.atleast_3d(prior)
     for index in range(slices.shape[2]):
-        channels = inputs.of_slice(index)
-        slices[..., index] = case.water * (1 + channels[0] + _SHARE * (network(channels) - channels[0]))
+        slices[..., index] = case.water * (network(inputs.of_slice(index)) + 1)
     return prior
 
 

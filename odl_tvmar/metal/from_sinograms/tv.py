@@ -13,8 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...operators.kernels.filters import smooth_in_place
 from ...reconstruction import Result
 from ...reconstruction.noise import NoiseModel, fit_noise
+from ...reconstruction.scales import noise_gain
 from ...scan.gaps import fill_gaps
 from ..case import Case
 from ..holes import Floor
@@ -30,8 +32,10 @@ from .trust import TraceTrust, drift_reach
 
 STAGES = 4
 NITER = {"pdrq1": 40, "spdhg": 20}
-_AUTO_STRENGTH = 0.7
-"""Of the λ that `Tissue` chooses. Clean scans stay sharp with it."""
+_NOISES, _STRENGTHS = (0.015, 0.04), (0.6, 1.0)
+"""An image's noise, in water, and the share of `Tissue`'s λ that goes with it. Clean scans stay sharp."""
+_JAGGED, _BLURS = (0.06, 0.2), (0.0, 0.55)
+"""With more noise, TV leaves jagged edges, which a blur of so many pixels smooths."""
 _FOR_DISAGREEMENT = 1.0
 """Where all views disagree, TV is stronger by this share."""
 _LEAST_NOISE = 1e-3
@@ -44,6 +48,10 @@ _DOUBTED_REACH, _USED = 2.5, 0.02
 
 def stage_lengths(niter: int, stages: int) -> list[int]:
     return [niter * (stage + 1) // stages - niter * stage // stages for stage in range(stages)]
+
+
+def _image_noise(case: Case, noise: NoiseModel) -> float:
+    return noise.level * noise_gain(case.scanner.radon) / case.water
 
 
 def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, TraceTrust, list[str]]:
@@ -60,7 +68,8 @@ def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, T
         share = scatter.beside / (1 + scatter.beside)
         notes.append(f"scatter was removed: {share:.0%} of the light in the darkest rays beside the metal")
     if settings.lam == "auto":
-        settings = replace(settings, strength=_AUTO_STRENGTH * settings.strength)
+        share = float(np.interp(_image_noise(case, noise), _NOISES, _STRENGTHS))
+        settings = replace(settings, strength=share * settings.strength)
     return Tissue(case, scatter.sinogram, start, noise, settings), trust, notes
 
 
@@ -78,6 +87,7 @@ class Stages:
         self._case = case
         self._noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
         self.tissue, self.trust, self.notes = _start(case, self._noise, settings)
+        self.blur = float(np.interp(_image_noise(case, self._noise), _JAGGED, _BLURS))
         case.free("sinogram", "weights")
         self._model = None
         if case.metal.any():
@@ -149,6 +159,8 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
             "there the image stays close to NMAR's"
         )
     result = tissue.finish(stages.niter)
+    if stages.blur:
+        result.image = smooth_in_place(result.image, stages.blur)
     result.image = case.with_metal(result.image + stages.floor.depth(result.image))
     result.parameters["prior"] = prior
     notes.append(f"{stages.used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR")
