@@ -230,6 +230,8 @@ class Probe:
         counts = np.bincount(rings)
         present = np.flatnonzero(counts)
         profile = np.bincount(rings, spectrum.ravel())[present] / counts[present]
+        # A derivative sees nothing of the coarsest waves, except at the boundary, which this response misses.
+        profile = np.maximum(profile, _FLOOR * np.maximum.accumulate(profile[::-1])[::-1])
         wanted = radial([np.arange(n) / (2 * n) for n in response.shape]) * size
         symbol = np.maximum(np.interp(wanted, present, profile), 1e-6 * profile.max()).astype(response.dtype)
         return symbol if self._axis is None else np.expand_dims(symbol, self._axis)

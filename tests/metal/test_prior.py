@@ -72,15 +72,14 @@ def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
     for image in result.image.data, reduce_metal_artifacts(case.scan, method="li").image.data:
         blurred = [scipy.ndimage.gaussian_filter(x * inside, w) for w in (1.5, 12) for x in (image, 1.0)]
         streaks.append(np.std(blurred[0][inside] / blurred[1][inside] - blurred[2][inside] / blurred[3][inside]))
-    print(f"broad streaks: {streaks[0] / streaks[1]:.2f} of linear interpolation's")
     assert streaks[0] < 0.8 * streaks[1]
 
 
-def test_a_gap_beside_a_stem_stays(hip):
-    gap = np.hypot(X - 92 - 10 - 4, Y - 4) < 3
-    change = hounsfield(scanned(pelvis(SIZE) - 300 * gap, STEM)) - hounsfield(hip)
-    print(f"gap: {change[gap].mean() / -300:.0%}")
-    assert change[gap].mean() < 0.6 * -300
+def test_more_of_a_gap_beside_a_stem_stays_than_with_nmar(hip):
+    gap = np.hypot(X - 92 - 10 - 6, Y - 4) < 3
+    loose = scanned(pelvis(SIZE) - 300 * gap, STEM)
+    ours, nmar = ((hounsfield(loose, method=m) - hounsfield(hip, method=m))[gap].mean() for m in ("tv", "nmar"))
+    assert ours < 1.2 * nmar < 0
 
 
 def test_the_spinal_canal_between_screws_stays_open():
@@ -91,5 +90,4 @@ def test_the_spinal_canal_between_screws_stays_open():
     body[canal] = 30
     screws = [Implant("titanium", side * 14, -26, 22, 3, 90 + side * 12) for side in (-1, 1)]
     image = hounsfield(scanned(body, screws))
-    print(f"canal: {image[scipy.ndimage.binary_erosion(canal)].mean():.0f} HU")
     assert abs(image[scipy.ndimage.binary_erosion(canal)].mean() - 30) < 120

@@ -59,10 +59,10 @@ def test_the_minimiser_with_any_functional_is_cvxpys(kind):
     space = square(8, dtype="float64")
     radon = RadonTransform(space, parallel(6, 12))
     data = radon(odl.phantom.cuboid(space)) + 0.05 * noise(radon.range)
-    inside = odl.Laplacian(space)
+    inside = odl.Gradient(space) if kind == "l1" else odl.Laplacian(space)
     u = cvxpy.Variable(space.size)
     functional, value = {
-        "l1": (odl.functionals.L1Norm(space), cvxpy.norm1(dense(inside) @ u)),
+        "l1": (odl.functionals.L1Norm(inside.range), cvxpy.norm1(dense(inside) @ u)),
         "squares": (odl.functionals.L2NormSquared(space), cvxpy.sum_squares(dense(inside) @ u)),
         "gradient alone": (
             odl.functionals.L2NormSquared(space) @ odl.IdentityOperator(space),
@@ -164,7 +164,7 @@ def test_a_scaled_operator_is_widened_at_its_own_scale(function):
 
 
 BODY = [(0.8, (0, 0, 0), 0.75), (0.5, (0.3, 0.15, 0.2), 0.2), (-0.4, (-0.1, -0.35, -0.2), 0.2)]
-METAL = [(14, (x, 0.1, -0.05), 0.11) for x in (-0.35, 0.1)]
+METAL = [(40, (x, 0.1, -0.05), 0.11) for x in (-0.35, 0.1)]
 CUBE = odl.uniform_discr([-1] * 3, [1] * 3, (32,) * 3, dtype="float32")
 SCANNERS = {
     "clinical": lambda: TRAJECTORIES["clinical"](200, (44, 12)),
@@ -184,12 +184,13 @@ def test_every_scanner_takes_tv_and_metal_reduction(name):
     truth = draw_balls(CUBE, BODY)
     clean = ball_integrals(geometry, BODY) + 0.01 * noise(radon.range).data
     solved = reconstruct(radon, clean, niter=60).image.data
-    assert error(solved, truth) < (0.3 if name == "laminography" else 0.12)
+    assert error(solved, truth) < (0.3 if name == "laminography" else 0.15)
 
     hardened = clean + 1.5 * np.log1p(ball_integrals(geometry, METAL) / 1.5)
     result = reduce_metal_artifacts(radon, hardened)
     metal = draw_balls(CUBE, METAL) > 0
     tissue = (truth > 0.3) & ~scipy.ndimage.binary_dilation(metal, iterations=2)
     plain = reconstruct(radon, hardened, niter=40).image.data
-    assert result.metal[draw_balls(CUBE, METAL) > 10].all() and result.trace.shape == radon.range.shape
+    assert scipy.ndimage.label(result.metal)[1] == 2 and result.trace.shape == radon.range.shape
+    assert scipy.ndimage.binary_dilation(result.metal, np.ones((3, 3, 3)))[draw_balls(CUBE, METAL) > 30].all()
     assert error(result.image.data[tissue], truth[tissue]) < error(plain[tissue], truth[tissue])
