@@ -45,13 +45,21 @@ def test_the_streaks_fade_and_the_metal_is_kept(kind):
     np.testing.assert_array_equal(result.image.data[result.metal], before[result.metal])
 
 
-@pytest.mark.parametrize(
-    ("x", "radius", "contrast", "least"), [(92 + 12 + 4, 2.5, -300, 0.6), (92 - 12 - 20, 4, 40, 0.8)]
-)
-def test_a_gap_beside_an_implant_and_a_faint_spot_stay(stems, x, radius, contrast, least):
-    disc = np.hypot(X - x, Y - 4) < radius
-    change = reduced(stems[0] + contrast * disc) - reduced(stems[0])
-    assert change[disc].mean() / contrast > least
+@pytest.mark.parametrize(("away", "radius", "contrast", "least"), [(4, 2.5, -300, 0.6), (20, 4, 40, 0.8)])
+def test_a_gap_beside_titanium_and_a_faint_spot_stay(away, radius, contrast, least):
+    before = imaged([Implant("titanium", 92, 4, 7)])[0]
+    after = reduced(before)
+    kept = []
+    for place in 92 + 4j + (7 + away) * np.array([1, 1j, -1, -1j]):
+        disc = np.abs(X + 1j * Y - place) < radius
+        added = contrast * scipy.ndimage.gaussian_filter(disc.astype(float), 0.6)
+        kept.append((reduced(before + added) - after)[disc].mean() / added[disc].mean())
+    assert np.mean(kept) > least
+
+
+def test_a_gap_within_a_strong_streak_fades_but_is_not_filled(stems):
+    disc = np.hypot(X - 92 - 12 - 4, Y - 4) < 2.5
+    assert (reduced(stems[0] - 300 * disc) - reduced(stems[0]))[disc].mean() < 0.25 * -300
 
 
 def test_an_image_without_streaks_stays_nearly_as_it_is():

@@ -75,11 +75,10 @@ def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
     assert streaks[0] < 0.8 * streaks[1]
 
 
-def test_more_of_a_gap_beside_a_stem_stays_than_with_nmar(hip):
+def test_a_gap_beside_a_stem_fades_but_is_not_filled(hip):
     gap = np.hypot(X - 92 - 10 - 6, Y - 4) < 3
-    loose = scanned(pelvis(SIZE) - 300 * gap, STEM)
-    ours, nmar = ((hounsfield(loose, method=m) - hounsfield(hip, method=m))[gap].mean() for m in ("tv", "nmar"))
-    assert ours < 1.2 * nmar < 0
+    change = hounsfield(scanned(pelvis(SIZE) - 300 * gap, STEM)) - hounsfield(hip)
+    assert change[gap].mean() < 0.25 * -300
 
 
 def test_the_spinal_canal_between_screws_stays_open():

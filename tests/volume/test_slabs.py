@@ -40,7 +40,7 @@ def test_slabs_read_their_own_rows_and_leave_no_seam(tmp_path, options, toleranc
 
 
 def test_slabs_resume_and_run_on_a_cluster(tmp_path):
-    options = {"memory": share_of_memory(0.99), "niter": 3}
+    options = {"memory": share_of_memory(0.8), "niter": 3}
 
     def interrupt(done, total):
         if done:
@@ -48,8 +48,8 @@ def test_slabs_resume_and_run_on_a_cluster(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         reconstruct_volume(SCAN, tmp_path / "a.npy", progress=interrupt, **options)
-    with pytest.raises(FileError, match="slabs was"):
-        reconstruct_volume(SCAN, tmp_path / "a.npy", niter=3, memory=share_of_memory(0.8))
+    with pytest.raises(FileError, match="niter was"):
+        reconstruct_volume(SCAN, tmp_path / "a.npy", niter=4)
     # A run keeps the slabs that it finds, if they fit.
     assert reconstruct_volume(SCAN, tmp_path / "a.npy", niter=3).resumed >= 1
     cluster = {"n_workers": 1, "processes": False, "dashboard_address": None, "set_as_default": False}
