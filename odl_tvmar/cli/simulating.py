@@ -95,7 +95,7 @@ def run_demo(folder: Path, size: int) -> None:
     with progress_bar("simulating; the first run also compiles"):
         case = simulate_scan(pelvis(size), PELVIS_WIDTH / size, PELVIS_IMPLANTS, views=size * 3 // 2)
     radon = case.scan.operator()
-    with progress_bar("iterations", tv.NITER) as bar:
+    with progress_bar("iterations", tv.NITER["pdrq1"]) as bar:
         baseline = reduce_metal_artifacts(radon, case.scan, method="nmar")
         result = reduce_metal_artifacts(radon, case.scan, callback=bar.tick)
     say_result(result, verbose=False)

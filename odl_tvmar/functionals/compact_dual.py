@@ -91,8 +91,9 @@ class CompactDual:
         self._sigma = sigma
         self._real = np.dtype(space.dtype_identifier).type
         self._grid = kernel_grid(space)
-        self._dual = np.zeros((space.ndim, space.size), np.int16 if self._real is np.float32 else np.int32)
-        self._full = np.iinfo(self._dual.dtype).max - 1
+        bits = 16 if self._real is np.float32 else 32
+        self._dual = np.zeros((space.ndim, space.size), f"int{bits}")
+        self._full = 2 ** (bits - 1) - 2
         self._lines = space.size // space.shape[-1]
         self.value = self.violation = 0.0
         self.norms = 0.0, 0.0

@@ -34,7 +34,8 @@ def _draw_part(draws: Draws, window: Window) -> None:
     """Replace the anatomy by a few even materials."""
     window.image[...] = AIR
     width = _SIZE * window.pixel_size
-    shapes = [(outlines.rounded_box(*(width * draws.uniform(0.2, 0.45, 2)), draws.uniform(2, 4)), 0.0)]
+    half_width, half_height = width * draws.uniform(0.2, 0.45, 2)
+    shapes = [(outlines.rounded_box(half_width, half_height, draws.uniform(2, 4)), 0.0)]
     for _ in range(draws.integers(0, 9)):
         radius = width * draws.log_uniform(0.01, 0.12)
         shape = outlines.rounded_box(radius, radius * draws.one_of([1, 0.5, 0.1]), draws.one_of([2, 8]))
@@ -97,7 +98,7 @@ def _example(draws: Draws, people: list[list[Slice]], gantry: Gantry) -> np.ndar
 def write_raw_examples(path: Path, draws: Draws, people: list[list[Slice]], count: int) -> None:
     """Write ``[example, plane, x, y]`` for one random scanner."""
     gantry = Gantry(draws, _SIZE, _VIEWS)
-    examples = []
+    examples: list[np.ndarray] = []
     while len(examples) < count:
         if (example := _example(draws, people, gantry)) is not None:
             examples.append(example)

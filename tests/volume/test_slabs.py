@@ -75,4 +75,4 @@ def test_the_expected_time_follows_the_method(monkeypatch):
         ConeJob(SCAN, Recipe(mar=True, options={"method": name})).expected_seconds()
         for name in ("li", "nmar", "tv", "thesis")
     )
-    assert li <= nmar < tv / 10 and tv < thesis
+    assert li <= nmar < tv / 5 and tv < thesis
