@@ -1,6 +1,6 @@
-"""Forward plus adjoint of a cone beam in processor time, against RTK's Joseph pair. Needs ``pip install itk-rtk``.
+"""The cone beam's pair and FDK in processor time, against RTK's. Needs ``pip install itk-rtk``.
 
-Both take 128³ voxels to 180 views of 192² with the same geometry. Ours is then also timed at larger sizes.
+The pairs take 128³ voxels to 180 views of 192², and ours is then timed at larger sizes. FDK is of 256³ from 360 views.
 """
 
 import time
@@ -11,7 +11,7 @@ import numpy as np
 import odl
 from odl.applications import tomo
 
-from odl_tvmar import RadonTransform
+from odl_tvmar import FilteredBackProjection, RadonTransform
 
 SOURCE, MAGNIFICATION = 4.0, 2.0
 """The source's distance is in widths of the volume. A bin is as wide as a voxel, seen at the axis."""
@@ -50,13 +50,18 @@ def centred_image(array: np.ndarray, spacing: float) -> "itk.Image":
     return image
 
 
-def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
-    """Return the time, and the projections of a volume of ones."""
+def rtk_geometry(radon: RadonTransform) -> object:
     size = radon.domain.shape[0]
     geometry = itk.RTK.ThreeDCircularProjectionGeometry.New()
-    kind = itk.Image[itk.F, 3]
     for angle in np.degrees(radon.geometry.angles):
         geometry.AddProjection(SOURCE * size, SOURCE * size * MAGNIFICATION, float(angle))
+    return geometry
+
+
+def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
+    """Return the time, and the projections of a volume of ones."""
+    geometry = rtk_geometry(radon)
+    kind = itk.Image[itk.F, 3]
     forward, back = (
         step[kind, kind].New()
         for step in (itk.RTK.JosephForwardProjectionImageFilter, itk.RTK.JosephBackProjectionImageFilter)
@@ -70,6 +75,23 @@ def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
     return processor_seconds(back.Update, 1), itk.array_from_image(forward.GetOutput())
 
 
+def compare_fdk() -> None:
+    """The object is a ball, which looks the same along both programs' axes."""
+    radon = ours(256, 360)
+    ball = radon.domain.element(lambda x: x[0] ** 2 + x[1] ** 2 + x[2] ** 2 < 100**2)
+    sinogram = radon(ball)
+    peer = itk.RTK.FDKConeBeamReconstructionFilter[itk.Image[itk.F, 3]].New()
+    peer.SetInput(0, centred_image(np.zeros(radon.domain.shape, "float32"), 1.0))
+    peer.SetInput(1, centred_image(np.ascontiguousarray(sinogram.data.transpose(0, 2, 1)), MAGNIFICATION))
+    peer.SetGeometry(rtk_geometry(radon))
+    theirs = processor_seconds(peer.Update, 1)
+    own = FilteredBackProjection(radon)(sinogram).data
+    seconds = processor_seconds(lambda: FilteredBackProjection(radon)(sinogram), 3)
+    inside = ball.data > 0
+    difference = np.abs(itk.array_from_image(peer.GetOutput()).transpose(0, 2, 1) - own)[inside].mean()
+    print(f"FDK: {seconds:.1f} s against RTK's {theirs:.0f} s: {theirs / seconds:.0f}x; they differ by {difference:.1%}")
+
+
 def main() -> None:
     radon = ours(128, 180)
     (peer, projections) = rtk_pair(radon)
@@ -80,6 +102,7 @@ def main() -> None:
     for size, views in (128, 180), (256, 96), (512, 32):
         per_update = our_pair(ours(size, views), 3) / size**3 / views
         print(f"{size}³, {views} views: {1e9 * per_update:.2f} ns for each voxel and view", flush=True)
+    compare_fdk()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from odl.applications import tomo
 from odl_tvmar import RadonTransform
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.operators.grid import Grid
+from odl_tvmar.operators.kernels import pixel
 from odl_tvmar.operators.kernels.flat_fan import FlatFanBackProjector
 from odl_tvmar.operators.planar import index_matrices
 from tests.helpers import fan, noise, parallel, plain_matrix, square, values
@@ -45,9 +46,20 @@ def test_kernel_matches_definition(name, interpolation, dtype):
     assert_matches_definition(square(40, dtype=dtype), GEOMETRIES[name], interpolation)
 
 
-@pytest.mark.parametrize("geometry", [parallel(37, 200), fan(11, 200)], ids=["parallel", "fan"])
+@pytest.mark.parametrize("geometry", [parallel(19, 200), fan(11, 200)], ids=["parallel", "fan"])
 def test_image_of_several_blocks(geometry):
     assert_matches_definition(odl.uniform_discr([-1, -1], [1, 1], (141, 131), dtype="float32"), geometry, "joseph")
+
+
+@pytest.mark.parametrize("has_fast_permutes", [False, True])
+@pytest.mark.parametrize(("half_width", "bins"), [(1.5, 100), (0.7, 54), (1.5, 9)], ids=["even", "mixed", "coarse"])
+def test_both_pixel_driven_kernels_on_any_processor(monkeypatch, has_fast_permutes, half_width, bins):
+    monkeypatch.setattr(pixel, "HAS_FAST_PERMUTES", has_fast_permutes)
+    space = odl.uniform_discr([-1, -1.05], [1, 1.05], (67, 70), dtype="float32")
+    # Each run has angles of its own, since projectors are cached.
+    angles = odl.uniform_partition(0.1 * has_fast_permutes, 6, 37)
+    detector = odl.uniform_partition(-half_width, half_width, bins)
+    assert_matches_definition(space, tomo.Parallel2dGeometry(angles, detector), "pixel")
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

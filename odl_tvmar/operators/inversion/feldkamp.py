@@ -14,6 +14,8 @@ from ..redundancy import filter_weights
 from .plane import Ramp, lacking
 
 _VIEWS_AT_ONCE = 32
+_FILTERED_AT_ONCE = 500_000
+"""In rays. So many stay in the cache from one step to the next."""
 LEVEL = 1e-4
 """In radians: columns that leave the plane of rotation by more are resampled before they are filtered."""
 
@@ -50,7 +52,11 @@ def cosines(vectors: VectorGeometry, axis: np.ndarray, dtype: np.dtype) -> np.nd
     constant, linear, square = (
         (np.vecdot(a, b) / level**2).astype(dtype)[..., None] for a, b in ((middle, middle), (middle, 2 * up), (up, up))
     )
-    return 1 / np.sqrt(constant + steps * (linear + steps * square))
+    squares = steps * square
+    squares += linear
+    squares *= steps
+    squares += constant
+    return np.reciprocal(np.sqrt(squares, out=squares), out=squares)
 
 
 def is_level(orbit: Orbit) -> bool:
@@ -89,6 +95,19 @@ class Feldkamp:
         pictures *= self._weights[views, :, None]
         return ramp(pictures)
 
+    def _with_extra_rows(self, sinogram: np.ndarray, views: np.ndarray, ramp: Ramp) -> np.ndarray:
+        """Return some filtered views. On an upright panel, their last rows are repeated."""
+        extra = 0 if self._layout is None else self._extra_rows
+        columns, rows = self._wide.detector_shape
+        pictures = np.empty((len(views), columns, rows + 2 * extra), sinogram.dtype)
+        count = max(_FILTERED_AT_ONCE // (columns * rows), 1)
+        for first in range(0, len(views), count):
+            some = slice(first, first + count)
+            pictures[some, :, extra : extra + rows] = self._filtered(sinogram, views[some], ramp)
+        pictures[..., :extra] = pictures[..., extra, None]
+        pictures[..., extra + rows :] = pictures[..., extra + rows - 1, None]
+        return pictures
+
     def invert(self, sinogram: np.ndarray, ramp: Ramp, out: np.ndarray) -> None:
         out.fill(0)
         for group, kernel in self._groups:
@@ -97,11 +116,11 @@ class Feldkamp:
             for first in range(0, len(group.indices), _VIEWS_AT_ONCE):
                 chosen = slice(first, first + _VIEWS_AT_ONCE)
                 views = group.indices[chosen]
-                pictures = self._filtered(sinogram, views, ramp)
+                pictures = self._with_extra_rows(sinogram, views, ramp)
                 if self._layout is None:
                     pictures = resampled(pictures, self._wide[views], group.vectors[chosen], depth_power=-2)
                 else:
-                    pictures = self._layout.panels(np.pad(pictures, [(0, 0), (0, 0), [self._extra_rows] * 2], "edge"))
+                    pictures = self._layout.panels(pictures)
                 kernel.add_feldkamp(pictures, first, volume)
             if volume is not target:
                 target += volume

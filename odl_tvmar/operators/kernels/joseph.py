@@ -1,11 +1,7 @@
-"""Joseph's parallel-beam projection on the CPU, without gathers or permutes.
+"""Joseph's parallel-beam projection on the CPU, by `combs`.
 
-Rays cross image rows (or columns, whichever they cross more steeply) at even spacing, and from one row to the next
-the whole comb of rays moves by the same amount. So give each ray the lane of the pixel to its right in the middle
-row, and split each row's move into a whole ``shift`` and a fraction. A ray then lies within one pixel of column
-``lane + shift`` in every row, at the distance ``fraction - gap``, and both directions need only unaligned loads.
-
-Two rays must not share a lane: a view whose rays are closer than a pixel is dealt out into several combs.
+Each ray has the lane of the pixel to its right in the middle row, so it lies within one pixel of its column in every
+row. Two rays must not share a lane: a view whose rays are closer than a pixel is dealt out into several combs.
 """
 
 import math
@@ -14,24 +10,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .combs import COMBS_PER_PASS, Crossing, add_moments, block_shape, load_moments, store_moments
 from .compiler import kernel
-from .simd import by_sign, filled, lane_count, load, minimum, multiply_add, registers, store
+from .simd import by_sign, filled, load, multiply_add, no_unrolling, registers, store
 from .threads import run_in_two_groups
 from .tiles import aligned_zeros, pad_rows, round_up
 from .views import ParallelViews
 
-_COMBS_PER_PASS = 16
 _FORWARD_ROWS = 16
 _BACK_ROWS = 128
 
 
-def _block_shape(dtype: Any) -> tuple[int, int]:
-    """Return the vectors and lanes of a block: as many as leave three registers for each vector."""
-    return 7 if lane_count(np.float32) == 16 else 4, lane_count(dtype)
-
-
 class _Combs(NamedTuple):
-    """The combs that cross an image's rows, padded with empty ones to whole passes."""
+    """The combs that cross an image's rows."""
 
     rays: np.ndarray
     """Per comb: the flat index of its first ray in the sinogram, the step to the next, and their count."""
@@ -46,50 +37,38 @@ class _Combs(NamedTuple):
 
 
 def _make_combs(views: ParallelViews, transposed: bool, dtype: Any) -> _Combs:
-    chosen = np.flatnonzero(views.crosses_columns() == transposed)
-    rows, columns = views.shape[::-1] if transposed else views.shape
-    per_row, per_column = (views.steps[:, ::-1] if transposed else views.steps).T
-    slopes = -per_row[chosen] / per_column[chosen]
-    chosen = chosen[np.argsort(slopes, kind="stable")]
-
-    strides = np.clip(np.ceil(np.abs(per_column[chosen]) - 1e-14), 1, views.bins).astype(np.int64)
-    view = np.repeat(chosen, strides)
-    stride = np.repeat(strides, strides)
+    crossing = Crossing.of(views, transposed)
+    strides = np.clip(np.ceil(np.abs(crossing.per_column) - 1e-14), 1, views.bins).astype(np.int64)
+    view, stride, per_column, slopes, origins = (
+        np.repeat(values, strides)
+        for values in (crossing.views, strides, crossing.per_column, crossing.slopes, crossing.origins)
+    )
     member = np.arange(len(view)) - np.repeat(np.cumsum(strides) - strides, strides)
-    step = np.where(per_column[view] > 0, stride, -stride)
+    step = np.where(per_column > 0, stride, -stride)
     first_bin = np.where(step > 0, member, views.bins - 1 - member)
-    middle = rows // 2
-    block = math.prod(_block_shape(dtype))
-    spacing = step / per_column[view]
-    first_column = (first_bin - views.origin[view] - per_row[view] * middle) / per_column[view]
+    spacing = step / per_column
+    first_column = (first_bin - origins) / per_column
 
     # Only rays that come within a pixel of the image get a lane.
-    reach = np.abs(per_row[view] / per_column[view]) * middle + 1
+    reach = np.abs(slopes) * (crossing.rows // 2) + 1
     available = (views.bins - member + stride - 1) // stride
     begin = np.clip(np.ceil((-reach - first_column) / spacing), 0, available).astype(np.int64)
-    count = np.clip(np.floor((columns - 1 + reach - first_column) / spacing) + 1, begin, available).astype(np.int64)
-    count -= begin
+    end = np.floor((crossing.columns - 1 + reach - first_column) / spacing) + 1
+    count = np.clip(end, begin, available).astype(np.int64) - begin
     place = np.arange(count.max(initial=0))
-    centre = round_up(middle + 4, 16)
-    position = (first_column + begin * spacing + centre)[:, None] + spacing[:, None] * place
+    position = (first_column + begin * spacing + crossing.first_lane)[:, None] + spacing[:, None] * place
     # Rounding must not put two rays that are exactly a pixel apart in one lane.
     lanes = np.maximum.accumulate(np.floor(position) + 1 - place, axis=1) + place
     used = place < count[:, None]
 
-    total = round_up(len(view), _COMBS_PER_PASS)
-    gaps = aligned_zeros(total, columns + 2 * centre + block + 16, dtype)
+    gaps = aligned_zeros(len(view), crossing.lane_count(dtype), dtype)
     gaps[np.nonzero(used)[0], lanes[used].astype(np.int64)] = (lanes - position)[used]
-    moves = np.zeros((total, rows))
-    moves[: len(view)] = np.outer(-per_row[view] / per_column[view], np.arange(rows) - middle)
-    moves = np.ascontiguousarray(moves.reshape(-1, _COMBS_PER_PASS, rows).transpose(0, 2, 1))
-    shifts = np.floor(moves)
     return _Combs(
         np.column_stack([view * views.bins + first_bin + begin * step, step, count]),
         np.where(used, lanes, 0).astype(np.int32),
-        (views.area_per_bin / np.abs(per_column[view])).astype(dtype),
+        (views.area_per_bin / np.abs(per_column)).astype(dtype),
         gaps,
-        (shifts - centre).astype(np.int32),
-        (moves - shifts).astype(dtype),
+        *crossing.moves(slopes, dtype),
     )
 
 
@@ -108,8 +87,8 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
         total = registers(padded, vectors)
         gap = registers(padded, vectors)
         for batch in range(first_pass, end_pass):
-            first = batch * _COMBS_PER_PASS
-            count = min(_COMBS_PER_PASS, len(rays) - first)
+            first = batch * COMBS_PER_PASS
+            count = min(COMBS_PER_PASS, len(rays) - first)
             sums = np.zeros((count, width), padded.dtype)
             for top in range(0, rows, _FORWARD_ROWS):
                 bottom = min(top + _FORWARD_ROWS, rows)
@@ -124,8 +103,9 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
                             total[v] = load(sums, n * width + lane + v * lanes)
                             gap[v] = load(gaps, (first + n) * width + lane + v * lanes)
                         for row in range(top, bottom):
-                            entry = np.uint64((batch * rows + row) * _COMBS_PER_PASS + n)
+                            entry = np.uint64((batch * rows + row) * COMBS_PER_PASS + n)
                             start = row * pitch + margin + lane + all_shifts[entry]
+                            no_unrolling()
                             moved = filled(padded, all_fractions[entry])
                             for v in range(vectors):
                                 at = start + v * lanes
@@ -158,49 +138,41 @@ def _back_kernel(vectors: int, lanes: int) -> Any:
             for k in range(ray_count):
                 line[np.uint32(places[k])] = gain * sinogram[np.uint64(ray + k * step)]
 
-        # Per pixel: the sum of its rays, and of their values times their distances, for those to its left and for all.
-        total = registers(out, vectors)
-        left_moment = registers(out, vectors)
-        moment = registers(out, vectors)
-        sums = np.empty((_BACK_ROWS, 3, block), out.dtype)
+        sums = registers(out, vectors), registers(out, vectors), registers(out, vectors)
+        table = np.empty((_BACK_ROWS, 3, block), out.dtype)
+        # A pixel also takes from the rays of both its neighbours, so lanes begin at column -1, and this at -2.
+        band = np.empty((_BACK_ROWS, columns + block + 4), out.dtype)
         all_shifts = shifts.reshape(-1)
         all_fractions = fractions.reshape(-1)
         for top in range(0, rows, _BACK_ROWS):
             height = min(_BACK_ROWS, rows - top)
-            # Blocks overlap by two lanes, because a pixel also takes from the rays of both neighbours.
-            for left in range(0, columns, block - 2):
-                sums[:] = 0
+            band[:] = 0
+            for left in range(0, columns + 2, block):
+                table[:] = 0
                 for batch in range(len(shifts)):
                     for row in range(height):
                         for v in range(vectors):
-                            at = 3 * row * block + v * lanes
-                            total[v] = load(sums, at)
-                            left_moment[v] = load(sums, at + block)
-                            moment[v] = load(sums, at + 2 * block)
-                        entry = (batch * shifts.shape[1] + first_row + top + row) * _COMBS_PER_PASS
-                        for n in range(min(_COMBS_PER_PASS, len(rays) - batch * _COMBS_PER_PASS)):
-                            start = (batch * _COMBS_PER_PASS + n) * width + left - 1 - all_shifts[np.uint64(entry + n)]
+                            load_moments(sums, v, table, 3 * row * block + v * lanes, block)
+                        entry = (batch * shifts.shape[1] + first_row + top + row) * COMBS_PER_PASS
+                        for n in range(min(COMBS_PER_PASS, len(rays) - batch * COMBS_PER_PASS)):
+                            start = (batch * COMBS_PER_PASS + n) * width + left - 1 - all_shifts[np.uint64(entry + n)]
                             moved = filled(out, all_fractions[np.uint64(entry + n)])
                             for v in range(vectors):
-                                value = load(values, start + v * lanes)
                                 distance = moved - load(gaps, start + v * lanes)
-                                total[v] = total[v] + value
-                                left_moment[v] = multiply_add(minimum(distance, 0), value, left_moment[v])
-                                moment[v] = multiply_add(distance, value, moment[v])
+                                add_moments(sums, v, load(values, start + v * lanes), distance)
                         for v in range(vectors):
-                            at = 3 * row * block + v * lanes
-                            store(sums, at, total[v])
-                            store(sums, at + block, left_moment[v])
-                            store(sums, at + 2 * block, moment[v])
+                            store_moments(sums, v, table, 3 * row * block + v * lanes, block)
                 for row in range(height):
-                    target = out[top + row, left:]
-                    totals = sums[row, 0]
-                    lefts = sums[row, 1]
-                    moments = sums[row, 2]
+                    target = band[row, left:]
                     for n in range(block):
-                        moments[n] -= lefts[n]
-                    for n in range(min(block - 2, columns - left)):
-                        target[n] = totals[n + 1] + lefts[n + 1] - moments[n + 1] + (moments[n] - lefts[n + 2])
+                        to_left = -table[row, 2, n]
+                        to_right = table[row, 1, n] + to_left
+                        target[n] += to_left
+                        target[n + 1] += table[row, 0, n] - to_left - to_right
+                        target[n + 2] += to_right
+            for row in range(height):
+                for column in range(columns):
+                    out[top + row, column] = band[row, column + 2]
 
     return kernel(back_project)
 
@@ -211,7 +183,7 @@ class JosephProjector:
     def __init__(self, views: ParallelViews, dtype: Any) -> None:
         self._upright, self._transposed = (tuple(_make_combs(views, flip, dtype)) for flip in (False, True))
         self._passes = len(self._upright[-1]), len(self._transposed[-1])
-        self._block = _block_shape(dtype)
+        self._block = block_shape(dtype)
         self._work = math.prod(views.shape) * len(views.origin)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 
 from .compiler import inlined, kernel
+from .pixel_combs import PixelCombs, are_coarse
 from .simd import (
+    HAS_FAST_PERMUTES,
     absolute,
     filled,
     fraction,
@@ -29,7 +31,7 @@ from .simd import (
 )
 from .threads import run_in_parts, run_in_two_groups
 from .tiles import VIEWS_PER_PASS, aligned_zeros, pad_rows, round_up, tile_shape
-from .views import ParallelViews
+from .views import Kernel, ParallelViews
 
 # Keeps positions positive, and so inside their window, whatever float32 rounds off.
 _SLACK = 1 / 64
@@ -149,22 +151,24 @@ def _plan(lines: np.ndarray, dtype: Any) -> tuple[tuple[int, int, int], int]:
     return (rows, lanes, windows_for(span, dtype)), margin
 
 
-class PixelProjector:
-    """The pixel-driven projection matrix of parallel views and its transpose, neither of them stored."""
+class _ByPermutes:
+    """The part of a `PixelProjector` for the ``chosen`` views."""
 
-    def __init__(self, views: ParallelViews, dtype: Any) -> None:
+    def __init__(self, views: ParallelViews, chosen: np.ndarray, dtype: Any) -> None:
         self._shape = views.shape
-        self._work = math.prod(views.shape) * len(views.origin)
-        self._back_lines = np.column_stack([views.origin, views.steps, np.ones(len(views.origin))])
+        self._work = math.prod(views.shape) * len(chosen)
+        self._chosen = chosen
+        origin, steps = views.origin[chosen], views.steps[chosen]
+        self._back_lines = np.column_stack([origin, steps, np.ones(len(chosen))])
         self._back_gain = np.dtype(dtype).type(views.area_per_bin)
         self._back_variant, self._back_margin = _plan(self._back_lines, dtype)
 
-        transposed = views.crosses_columns()
-        per_row, per_column = np.where(transposed[:, None], views.steps[:, ::-1], views.steps).T
-        lines = np.column_stack([-views.origin, -per_row, np.ones_like(per_row), np.sign(per_column)])
+        transposed = views.crosses_columns()[chosen]
+        per_row, per_column = np.where(transposed[:, None], steps[:, ::-1], steps).T
+        lines = np.column_stack([-origin, -per_row, np.ones_like(per_row), np.sign(per_column)])
         lines /= per_column[:, None]
         gains = (views.area_per_bin * np.abs(per_column)).astype(dtype)
-        self._groups = [(lines[mask], np.flatnonzero(mask), gains[mask]) for mask in (~transposed, transposed)]
+        self._groups = [(lines[mask], chosen[mask], gains[mask]) for mask in (~transposed, transposed)]
         self._forward_variant, self._forward_margin = _plan(lines, dtype)
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
@@ -182,6 +186,8 @@ class PixelProjector:
         back_project = _back_kernel(*self._back_variant)
         rows = self._back_variant[0]
         columns = self._shape[1]
+        if len(self._chosen) < len(sinogram):
+            sinogram = sinogram[self._chosen]
 
         def fill_strips(begin: int, end: int) -> None:
             sums = aligned_zeros((end - begin) * rows, columns, out.dtype)
@@ -190,3 +196,26 @@ class PixelProjector:
             target[:] = sums[: len(target), :columns]
 
         run_in_parts(fill_strips, math.ceil(self._shape[0] / rows), self._work)
+
+
+class PixelProjector:
+    """The pixel-driven projection matrix of parallel views and its transpose, neither of them stored."""
+
+    def __init__(self, views: ParallelViews, dtype: Any) -> None:
+        by_combs = are_coarse(views) & (not HAS_FAST_PERMUTES)
+        self._parts: list[Kernel] = []
+        if by_combs.any():
+            self._parts.append(PixelCombs(views, dtype))
+        if not by_combs.all():
+            self._parts.append(_ByPermutes(views, np.flatnonzero(~by_combs), dtype))
+
+    def forward(self, image: np.ndarray, out: np.ndarray) -> None:
+        for part in self._parts:
+            part.forward(image, out)
+
+    def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
+        self._parts[0].back(sinogram, out)
+        for part in self._parts[1:]:
+            more = np.empty_like(out)
+            part.back(sinogram, more)
+            out += more

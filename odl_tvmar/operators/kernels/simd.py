@@ -21,6 +21,7 @@ _AVX2 = "+avx2" in _FEATURES
 _VECTOR_BYTES = 64 if _AVX512 else 32
 _INT32 = ir.IntType(32)
 
+HAS_FAST_PERMUTES = _AVX512
 GATHER = 0
 """The ``windows`` of a `lookup` whose indices may lie anywhere."""
 
@@ -108,8 +109,33 @@ maximum: Any = intrinsic(lambda typing, a, b: _lanewise(_selection(">"), a, b))
 minimum: Any = intrinsic(lambda typing, a, b: _lanewise(_selection("<"), a, b))
 
 
+def _emit_at_most(builder: Any, vector: Vector, a: Any, limit: Any) -> Any:
+    if vector.dtype.bitwidth != 32:
+        return _selection("<")(builder, vector, a, limit)
+    a_bits, limit_bits = (builder.bitcast(value, ir.VectorType(_INT32, vector.lanes)) for value in (a, limit))
+    return builder.bitcast(builder.select(builder.icmp_signed("<", a_bits, limit_bits), a_bits, limit_bits), a.type)
+
+
+at_most: Any = intrinsic(lambda typing, a, limit: _lanewise(_emit_at_most, a, limit))
+"""The `minimum` with a limit that is not negative. It compares integers, which leaves the multipliers free."""
+
+
+@intrinsic
+def no_unrolling(typing: Any) -> Any:
+    """Keep the compiler from unrolling the loop around this call, or mixing its steps. Both spill registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        nothing = ir.InlineAsm(ir.FunctionType(ir.VoidType(), []), "", "", side_effect=True)
+        builder.call(nothing, [], attrs=("convergent", "nounwind"))
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 def _emit_by_sign(builder: Any, vector: Vector, sign: Any, if_negative: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered("<", sign, ir.Constant(sign.type, None)), if_negative, otherwise)
+    # A blend reads the sign bit itself, so this spares a comparison. Minus zero counts as negative.
+    bits = builder.bitcast(sign, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes))
+    return builder.select(builder.icmp_signed("<", bits, ir.Constant(bits.type, None)), if_negative, otherwise)
 
 
 by_sign: Any = intrinsic(lambda typing, sign, negative, other: _lanewise(_emit_by_sign, sign, negative, other))
