@@ -118,13 +118,13 @@ def _spot(draws: Draws, window: Window, place: complex) -> np.ndarray:
     return contrast * _cover(window, outline)
 
 
-def draw_lesions(draws: Draws, window: Window, metal: np.ndarray) -> np.ndarray:
-    """Draw gaps beside the metal and spots around it, and return what was added."""
+def draw_lesions(draws: Draws, window: Window, metal: np.ndarray, has_gaps: bool = False) -> np.ndarray:
+    """Draw gaps beside the metal and spots around it, and return what was added. Either may be left out by chance."""
     blur = _blur(draws, window)
     if draws.chance(0.06) and np.mean(window.image[metal] > BONE) < 0.5:
         window.image += smoothed(_bone_around(draws, window, metal), blur)
     added = np.zeros_like(window.image)
-    if draws.chance(0.7):
+    if draws.chance(0.7) or has_gaps:
         for _ in range(draws.integers(1, 4)):
             added = np.minimum(added, _gap(draws, window, metal))
     if draws.chance(0.75):

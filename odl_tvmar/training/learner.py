@@ -13,14 +13,14 @@ from ..io.errors import blaming
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import CORRECTOR, DETECTOR, PRIOR
 from .examples import Patches
-from .losses import corrector_loss, detector_loss, lesion_loss, prior_loss
+from .losses import corrector_loss, detector_loss, lesion_loss, prior_lesion_loss, prior_loss
 from .models import Corrector, Detector, Prior, export
 from .muon import Muon
 
 _CHECKPOINT_VERSION = 1
-_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH = 6, 2, 96
+_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH = 6, 3, 96
 _DETECTOR_BATCH, _DETECTOR_PATCH = 8, 56
-_PRIOR_BATCH, _PRIOR_PATCH, _PRIOR_NEAR = 8, 88, 0.65
+_PRIOR_BATCH, _PRIOR_TWINS, _PRIOR_PATCH, _PRIOR_NEAR = 8, 2, 88, 0.65
 _MUON_RATE, _ADAM_RATE, _DECAY = 6e-3, 1e-3, 0.02
 _AVERAGED_STEPS = 200
 """The exported weights are a moving average over about so many steps."""
@@ -127,9 +127,11 @@ class PriorLearner(Learner):
         super().__init__(seed, threads, {PRIOR: Prior})
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
-        batch = _tensor(patches.for_corrector(_PRIOR_BATCH, 0, _PRIOR_PATCH, _PRIOR_NEAR)[0])
-        channels = batch[:, : self.inputs].contiguous(memory_format=torch.channels_last)
-        loss, ratio = prior_loss(self.networks[PRIOR].model(channels), batch)
+        batch, twins = map(_tensor, patches.for_corrector(_PRIOR_BATCH, _PRIOR_TWINS, _PRIOR_PATCH, _PRIOR_NEAR))
+        channels = torch.cat([batch[:, : self.inputs], twins]).contiguous(memory_format=torch.channels_last)
+        output, twin_output = self.networks[PRIOR].model(channels).split([_PRIOR_BATCH, _PRIOR_TWINS])
+        loss, ratio = prior_loss(output, batch)
+        loss = loss + prior_lesion_loss(output[:_PRIOR_TWINS] - twin_output, batch[:_PRIOR_TWINS])
         self.networks[PRIOR].descend(loss, rate, self.steps)
         self.steps += 1
         return (ratio,)

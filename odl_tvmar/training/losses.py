@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..metal.from_sinograms import prior
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import FAINTEST_METAL
 from .anatomy import BONE
@@ -22,8 +23,8 @@ _RELATIVE, _MILD = 0.75, 0.06
 """A patch's loss is divided by this power of its input's plus that of mild streaks, so that faint ones count too."""
 _BONE_LEVEL, _BONE_SOFTNESS, _OVERLAP = 0.25, 0.05, 0.15
 """Where a segmentation would put the bone's edge, how sharply, and the weight of its Dice coefficient."""
-_WANTED_CONTRAST, _LOST_CONTRAST = 0.9, 0.4
-"""The share of a lesion's contrast that should stay, and the weight of what is missing from that."""
+_WANTED_CONTRAST, _LOST_CONTRAST, _LOST_BY_PRIOR = 0.9, 0.8, 0.15
+"""The share of a lesion's contrast that should stay, and each network's weight of what is missing from that."""
 _FALSE_METAL, _FEW_PIXELS = 2.0, 20
 
 
@@ -75,16 +76,26 @@ def _missed_bone(output: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
     return (weights * (found - bone).abs()).sum(dim=(1, 2)) / (amount + _FEW_PIXELS)
 
 
+def _lost_contrast(response: Tensor, contrast: Tensor, nearness: Tensor) -> Tensor:
+    weights = (contrast.abs() > _FAINT) * nearness**2
+    kept = response[:, 0] * contrast / (contrast * contrast + 1e-6)
+    lost = (weights * (_WANTED_CONTRAST - kept).clamp(0, 2)).sum(dim=(1, 2))
+    return (lost / (weights.sum(dim=(1, 2)) + 1)).mean()
+
+
 def lesion_loss(response: Tensor, batch: Tensor, twins: Tensor) -> Tensor:
     """Return the share of the lesions' contrast that is lost. ``response`` is the output less that of the twin.
 
     Both have the same streaks, so this sees even a lesion that is far fainter than they are. The nearest count most.
     """
-    contrast = batch[:, 0] - twins[:, 0]
-    weights = (contrast.abs() > _FAINT) * (1 - batch[:, _METAL]) * batch[:, _HIDDEN] ** 2
-    kept = response[:, 0] * contrast / (contrast * contrast + 1e-6)
-    lost = (weights * (_WANTED_CONTRAST - kept).clamp(0, 2)).sum(dim=(1, 2))
-    return _LOST_CONTRAST * (lost / (weights.sum(dim=(1, 2)) + 1)).mean()
+    nearness = (1 - batch[:, _METAL]) * batch[:, _HIDDEN]
+    return _LOST_CONTRAST * _lost_contrast(response, batch[:, 0] - twins[:, 0], nearness)
+
+
+def prior_lesion_loss(response: Tensor, batch: Tensor) -> Tensor:
+    """As `lesion_loss`. The prior's input has already lost much of the contrast, so the true one counts."""
+    nearness = (1 - batch[:, _METAL]) * batch[:, prior.CHANNELS.index("hidden")]
+    return _LOST_BY_PRIOR * _lost_contrast(response, batch[:, LESIONS], nearness)
 
 
 def detector_loss(log_odds: Tensor, batch: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..io.atomic import replacing
 from ..metal.case import Case
-from ..metal.from_sinograms.prior import PriorInputs
 from ..metal.from_sinograms.tv import Stages
 from ..metal.scanner import dilate
 from ..metal.settings import Settings
@@ -74,33 +73,43 @@ def _sinogram(draws: Draws, gantry: Gantry, window: Window, layers: list[list[ha
     return np.float32(_WATER) * beam.water_lengths(np.maximum(counts, 1) / photons)
 
 
-def _example(draws: Draws, people: list[list[Slice]], gantry: Gantry) -> np.ndarray | None:
+def _inputs(
+    draws: Draws, gantry: Gantry, window: Window, layers: list[list[hardware.Piece]], metal: np.ndarray
+) -> np.ndarray:
+    scanner = gantry.scanner
+    sinogram = _sinogram(draws, gantry, window, layers)
+    water = _WATER * window.pixel_size
+    trace = scanner.trace_of(dilate(metal, 1))
+    case = Case(scanner, sinogram, np.ones_like(sinogram), scanner.invert(sinogram), water, metal, trace, False)
+    stages = Stages(case, Settings(strength=draws.log_uniform(0.7, 1.5), prior="learned"))
+    stages.up_to_the_last()
+    return stages.prior_inputs().of_slice(0)
+
+
+def _example(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_twin: bool) -> np.ndarray | None:
     window, pieces = _object(draws, people)
     if max(np.abs(piece.outline).max() for piece in pieces) > (_SIZE / 2 - 6) * window.pixel_size:
         return None
     layers = hardware.through_the_slice(draws, pieces) if draws.chance(0.4) else [pieces]
     share = metal_share(layers, window)
     metal = dilate(share > draws.uniform(0.05, 0.5), draws.one_of([0, 1], [3, 1]))
-    scanner = gantry.scanner
-    trace = scanner.trace_of(dilate(metal, 1))
-    if not np.any(share > 0.5) or trace.mean() > _LARGEST_TRACE:
+    if not np.any(share > 0.5) or gantry.scanner.trace_of(dilate(metal, 1)).mean() > _LARGEST_TRACE:
         return None
-    lesions = findings.draw_lesions(draws, window, share > 0.2)
-    sinogram = _sinogram(draws, gantry, window, layers)
-    water = _WATER * window.pixel_size
-    case = Case(scanner, sinogram, np.ones_like(sinogram), scanner.invert(sinogram), water, metal, trace, False)
-    stages = Stages(case, Settings(strength=draws.log_uniform(0.7, 1.5)))
-    stages.up_to_the_last()
-    inputs = PriorInputs(case, stages.tissue, stages.trust.by_light).of_slice(0)
-    return np.array([*inputs, window.image, metal, share, lesions], np.float16)
+    lesions = findings.draw_lesions(draws, window, share > 0.2, has_gaps=has_twin)
+    scan_seed = int(draws.integers(2**63))
+    planes = [*_inputs(Draws(scan_seed), gantry, window, layers, metal), window.image, metal, share, lesions]
+    if has_twin:
+        window.image = window.image - lesions
+        planes += [*_inputs(Draws(scan_seed), gantry, window, layers, metal)]
+    return np.array(planes, np.float16)
 
 
-def write_raw_examples(path: Path, draws: Draws, people: list[list[Slice]], count: int) -> None:
+def write_raw_examples(path: Path, draws: Draws, people: list[list[Slice]], count: int, has_twins: bool) -> None:
     """Write ``[example, plane, x, y]`` for one random scanner."""
     gantry = Gantry(draws, _SIZE, _VIEWS)
     examples: list[np.ndarray] = []
     while len(examples) < count:
-        if (example := _example(draws, people, gantry)) is not None:
+        if (example := _example(draws, people, gantry, has_twins)) is not None:
             examples.append(example)
     with replacing(path) as draft:
         np.save(draft, examples)

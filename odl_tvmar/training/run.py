@@ -52,10 +52,11 @@ def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
 def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None, network: Network) -> Path:
     if path.exists():
         return path
+    has_twins = seeds[-1] % _TWINS_IN_EVERY == 0
     if network == "prior":
-        write_raw_examples(path, Draws(*seeds), _people, count)
+        write_raw_examples(path, Draws(*seeds), _people, count, has_twins)
     else:
-        write_examples(path, Draws(*seeds), _people, count, weights, has_twins=seeds[-1] % _TWINS_IN_EVERY == 0)
+        write_examples(path, Draws(*seeds), _people, count, weights, has_twins)
     return path
 
 

@@ -7,7 +7,7 @@ import scipy.ndimage
 from odl_tvmar import reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import write_scan
-from odl_tvmar.metal.from_sinograms import prior
+from odl_tvmar.metal.from_sinograms import tv
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from tests.helpers import error
 
@@ -54,8 +54,8 @@ def test_the_command_turns_it_off(hip, tmp_path, capsys):
 def test_measured_rays_overrule_what_it_invents(hip, monkeypatch):
     invented = np.hypot(X + 40, Y - 20) < 12
     honest = hounsfield(hip)
-    guess = prior._guess
-    monkeypatch.setattr(prior, "_guess", lambda *given: guess(*given) + np.float32(0.5 * hip.water) * invented)
+    guess = tv.guess_tissue
+    monkeypatch.setattr(tv, "guess_tissue", lambda *given: guess(*given) + np.float32(0.5 * hip.water) * invented)
     assert abs((hounsfield(hip, prior="learned") - honest)[invented].mean()) < 0.15 * 500
     assert "misses the measured rays" in str(reduce_metal_artifacts(hip.scan))
 

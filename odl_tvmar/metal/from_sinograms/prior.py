@@ -22,8 +22,6 @@ _CLEAR_OF_METAL = 4
 _OBJECT, _SOFT, _BONE = -0.5, 0.2, 0.25
 _LEAST_SOFT, _LEAST_BONE = 0.5, 0.003
 """Shares of a body's pixels away from the metal."""
-_WORSE_FIT = 2.0
-"""The rays refute a prior that misses them by so many times as much as the TV image does."""
 
 
 def _without_outliers(misfit: np.ndarray, trace: Trace) -> np.ndarray:
@@ -84,7 +82,7 @@ def looks_like_a_body(case: Case, image: np.ndarray) -> bool:
     return bool(np.sum(np.abs(values) < _SOFT) > _LEAST_SOFT * size and np.sum(values > _BONE) > _LEAST_BONE * size)
 
 
-def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
+def guess_tissue(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
     network = networks.network(PRIOR)
     prior = np.empty(case.metal.shape, case.scanner.rays.dtype_identifier)
     slices = np.atleast_3d(prior)
@@ -93,18 +91,10 @@ def _guess(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
     return prior
 
 
-def apply_prior(case: Case, tissue: Tissue, by_light: np.ndarray, networks: Networks, is_forced: bool) -> str | None:
-    """Have the tissue lean on the prior, or return why it should not."""
+def objection_to_prior(case: Case, image: np.ndarray, is_forced: bool) -> str | None:
+    """Return why the prior should not be tried on an object, if there is a reason."""
     if case.scanner.filtered_inverse is None:
         return "it needs a filtered inverse"
-    if not is_forced and not looks_like_a_body(case, tissue.image):
+    if not is_forced and not looks_like_a_body(case, image):
         return "the object does not look like a body"
-    tissue.rest()
-    prior = _guess(case, PriorInputs(case, tissue, by_light), networks)
-    before = tissue.fit.value_and_violation(case.scanner.rays.element(tissue.projection))[0]
-    projection = case.scanner.project(prior)
-    after = tissue.fit.value_and_violation(case.scanner.rays.element(projection))[0]
-    if not is_forced and after > _WORSE_FIT * before:
-        return f"it misses the measured rays {after / before:.1f} times as much as TV"
-    tissue.lean_on(prior, projection)
     return None

@@ -159,7 +159,7 @@ def reduce_metal_artifacts(
     Examples
     --------
     >>> from odl_tvmar.simulation import Implant, pelvis, simulate_scan
-    >>> case = simulate_scan(pelvis(128), 3.0, [Implant("steel", x=92, y=4, half_width=12)], views=180)
+    >>> case = simulate_scan(pelvis(256), 1.5, [Implant("steel", x=92, y=4, half_width=12)], views=360)
     >>> ours, baseline = (reduce_metal_artifacts(case.scan, method=name) for name in ("tv", "li"))
     >>> case.error(ours.image) < case.error(baseline.image)
     True

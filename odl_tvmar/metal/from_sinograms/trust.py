@@ -98,7 +98,7 @@ class TraceTrust:
         is_credible = least < self._expected
         return np.flatnonzero(self._trace.mask)[self.starved][is_credible], least[is_credible]
 
-    def weights(self, misfit: np.ndarray, metal_part: np.ndarray) -> np.ndarray:
+    def weights(self, misfit: np.ndarray, metal_part: np.ndarray, leniency: float = 1.0) -> np.ndarray:
         """Return each ray's weight from 0 to 1, given the metal's part in it and what is left unexplained."""
         trace = self._trace
         misfit = misfit / self._unit
@@ -110,5 +110,5 @@ class TraceTrust:
         breadth = trace.within_views(
             lambda views: scipy.ndimage.uniform_filter1d(views, self._width, axis=1), np.ones_like(misfit)
         )
-        tolerated = (_TOLERATED * breadth) ** 2
+        tolerated = (leniency * _TOLERATED * breadth) ** 2
         return self.by_light * np.maximum(tolerated / (tolerated + variance + 1e-12) - _HOPELESS, 0)

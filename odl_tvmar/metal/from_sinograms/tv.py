@@ -6,7 +6,8 @@
 3. The metal's pixels and a hardening curve are fitted to what the tissue leaves on the trace (`hardening`).
 4. With that part taken away, the trace is fitted too, each ray as far as it was explained (`trust`). Starved rays are
    only bounded from below. Steps 3 and 4 are repeated.
-5. In the last stage, TV is taken of the difference from a trained guess of the tissue (`prior`).
+5. In a body, a network guesses the tissue before the last stage (`prior`). The metal is fitted again beside that guess,
+   and TV is taken of the difference from it.
 """
 
 from dataclasses import replace
@@ -25,7 +26,7 @@ from ..scanner import dilate
 from ..settings import Settings
 from ..tissue import Tissue
 from .hardening import MetalModel
-from .prior import apply_prior
+from .prior import PriorInputs, guess_tissue, objection_to_prior
 from .scatter import remove_scatter
 from .trace import Trace
 from .trust import TraceTrust, drift_reach
@@ -40,6 +41,10 @@ _FOR_DISAGREEMENT = 1.0
 """Where all views disagree, TV is stronger by this share."""
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
+_BEFORE_PRIOR = 0.25
+"""The leniency towards rays through metal before the prior, which tells their errors from tissue better than TV."""
+_WORSE_FIT, _PRIOR_ERROR = 2.0, 1.5e-3
+"""The rays refute a prior that misses them so many times as much as TV does, and by this share of a typical ray."""
 _MANY = 0.4
 """The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
 _DOUBTED_REACH, _USED = 2.5, 0.02
@@ -85,6 +90,9 @@ class Stages:
 
     def __init__(self, case: Case, settings: Settings) -> None:
         self._case = case
+        self._prior = settings.prior
+        self.objection: str | None = None
+        """Why the prior is not used, although it was asked for."""
         self._noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
         self.tissue, self.trust, self.notes = _start(case, self._noise, settings)
         self.blur = float(np.interp(_image_noise(case, self._noise), _JAGGED, _BLURS))
@@ -102,8 +110,10 @@ class Stages:
         """The share of the trace around which the views disagree."""
         return float(np.mean(self.tissue.fit.reach[self._case.trace] < _DOUBTED_REACH))
 
-    def _fit_trace(self, model: MetalModel) -> None:
+    def _fit_trace(self, leniency: float = 1.0) -> None:
         """Have the tissue fit what the metal leaves of the trace."""
+        if (model := self._model) is None:
+            return
         case = self._case
         tissue = self.tissue
         behind = tissue.projection[case.trace]
@@ -111,11 +121,15 @@ class Stages:
         excess_image = case.first_within(model.box) - tissue.image[model.box]
         metal_part = model.explain(excess, behind, excess_image, self.trust.by_light**2)
         excess -= metal_part
-        weights = self.trust.weights(excess, metal_part)
+        weights = self.trust.weights(excess, metal_part, leniency)
         tissue.fit.data[case.trace] = self._measured - metal_part
         tissue.weigh_trace(weights)
         tissue.fit.set_bounds(*self.trust.bounds(metal_part))
         self.used = float(np.mean(weights > _USED))
+
+    @property
+    def takes_prior(self) -> bool:
+        return self._prior is not None and self.objection is None
 
     def up_to_the_last(self) -> int:
         """Run all stages but the last, and prepare that. Return its length."""
@@ -126,14 +140,40 @@ class Stages:
             tissue.advance(length)
             if stage == 0:
                 self.floor = Floor(tissue.image, self._case.metal, self._case.water)
+            if stage == 0 and self._prior is not None:
+                self.objection = objection_to_prior(self._case, tissue.image, self._prior == "learned")
             if tissue.was_stopped:
                 break
             tissue.weigh_trace(0)
             _measure_reach(tissue, self._noise)
             tissue.spare_edges(1 + _FOR_DISAGREEMENT * self.doubted)
-            if self._model is not None:
-                self._fit_trace(self._model)
+            if not self.takes_prior:
+                self._fit_trace()
+            elif stage > 0:
+                self._fit_trace(_BEFORE_PRIOR)
         return last
+
+    def prior_inputs(self) -> PriorInputs:
+        self.tissue.rest()
+        return PriorInputs(self._case, self.tissue, self.trust.by_light)
+
+    def lean_on_prior(self, networks: Networks) -> None:
+        """Go on from the network's guess, unless the rays beside the metal refute it."""
+        tissue = self.tissue
+        prior = guess_tissue(self._case, self.prior_inputs(), networks)
+        projection = self._case.scanner.project(prior)
+        tissue.weigh_trace(0)
+        by_tv = tissue.misfit_of(tissue.projection)
+        by_prior = tissue.misfit_of(projection)
+        harmless = tissue.misfit_of_noise(_PRIOR_ERROR * self._noise.typical)
+        if self._prior == "auto" and by_prior > max(_WORSE_FIT * by_tv, harmless):
+            self.objection = f"it misses the measured rays {by_prior / by_tv:.1f} times as much as TV"
+        else:
+            tissue.move_to(prior, projection)
+        del prior, projection
+        self._fit_trace()
+        if self.takes_prior:
+            tissue.lean_on_image()
 
 
 def reduce_by_tv(case: Case, settings: Settings) -> Result:
@@ -143,13 +183,13 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     last = stages.up_to_the_last()
     prior = None
     if settings.prior is not None and last and not tissue.was_stopped:
-        networks = Networks(settings.model_folder)
-        objection = apply_prior(case, tissue, stages.trust.by_light, networks, settings.prior == "learned")
-        if objection is None:
+        if stages.takes_prior:
+            stages.lean_on_prior(Networks(settings.model_folder))
+        if stages.objection is None:
             prior = "learned"
             notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
         else:
-            notes.append(f"the trained prior was not used, as {objection}")
+            notes.append(f"the trained prior was not used, as {stages.objection}")
     if not tissue.was_stopped:
         tissue.advance(last)
 
