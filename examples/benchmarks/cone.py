@@ -89,7 +89,9 @@ def compare_fdk() -> None:
     seconds = processor_seconds(lambda: FilteredBackProjection(radon)(sinogram), 3)
     inside = ball.data > 0
     difference = np.abs(itk.array_from_image(peer.GetOutput()).transpose(0, 2, 1) - own)[inside].mean()
-    print(f"FDK: {seconds:.1f} s against RTK's {theirs:.0f} s: {theirs / seconds:.0f}x; they differ by {difference:.1%}")
+    print(
+        f"FDK: {seconds:.1f} s against RTK's {theirs:.0f} s: {theirs / seconds:.0f}x; they differ by {difference:.1%}"
+    )
 
 
 def main() -> None:

@@ -66,22 +66,30 @@ def by_mbirjax(scan: ConeScan) -> np.ndarray:
 
 
 def beside_svmbir(path: str) -> None:
-    """It has no cone beam, so both take one slice of 512² from 360 parallel views."""
+    """It has no cone beam, so both take one slice of 256² from 180 parallel views."""
     import svmbir
 
     stored = np.load(path)
-    case = simulate_scan(stored["hounsfield"][32], float(stored["spacing"][-1]), views=360, photons=1e5)
+    halved = stored["hounsfield"][32].reshape(256, 2, 256, 2).mean(axis=(1, 3))
+    case = simulate_scan(halved, 2 * float(stored["spacing"][-1]), views=180, photons=1e5)
     data = case.scan.data
     reconstruct(case.scan, niter=1)
     result, seconds = timed(lambda: reconstruct(case.scan))
-    options = {"num_rows": 512, "num_cols": 512, "weight_type": "transmission", "num_threads": 1, "verbose": 0}
+    truth = case.water * (1 + np.maximum(halved, -1000) / 1000)
+
+    def error(image: np.ndarray) -> float:
+        return float(1000 / case.water * np.std((image - truth)[truth > case.water / 2]))
+
+    options = {"num_rows": 256, "num_cols": 256, "weight_type": "transmission", "num_threads": 1, "verbose": 0}
     with tempfile.TemporaryDirectory() as cache:
         run = partial(svmbir.recon, data[:, None], case.scan.geometry.angles, svmbir_lib_path=cache, **options)
         first = timed(run)[1]
         image, again = timed(run)
-    error = min(map(case.error, every_turn(image[0] / case.scan.grid()[1])))
-    print(f"a slice: {seconds:.1f} s, {case.error(result.image):.1f} HU")
-    print(f"svmbir: {first / seconds:.0f} times ours, and {again / seconds:.0f} with its matrix stored; {error:.1f} HU")
+    theirs = min(map(error, every_turn(image[0] / case.scan.grid()[1])))
+    print(f"a slice: {seconds:.2f} s, {error(result.image.data):.1f} HU")
+    print(
+        f"svmbir: {first / seconds:.0f} times ours, and {again / seconds:.0f} with its matrix stored; {theirs:.1f} HU"
+    )
 
 
 def main() -> None:

@@ -76,7 +76,9 @@ class DataFit(BoundedQuadratic):
         if trace is not None and fit != "everywhere":
             factors[self.trace] = 0
         self.fitted = factors > 0
-        if not self.fitted.all():
+        if self.fitted.all():
+            self.fitted = np.broadcast_to(True, space.shape)
+        else:
             target = np.require(target, requirements="W")
             target[~self.fitted] = 0
         require_finite("data", target)

@@ -286,8 +286,9 @@ class Model:
             parameters["preconditioner"] = "low_cut"
         parameters |= {"nonnegative": self.nonnegative, "niter": int(niter), "tol": float(tol)}
         stop_reason = "converged" if watch is not None and watch.has_settled else run.stop_reason
-        result = Result(self.image(x), run.history, stop_reason, parameters, list(self.notes))
+        history = run.history
         del run
+        result = Result(self.image(x), history, stop_reason, parameters, list(self.notes))
         self._check(result, image)
         return result
 

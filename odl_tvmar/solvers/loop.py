@@ -2,13 +2,15 @@
 
 import math
 import time
+import zlib
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from odl.functionals import Functional
 
-from ..arrays import Element
+from ..arrays import Element, leaves
 from ..operators.arithmetic import combine, combine_many
 from ..options import positive, whole_number
 from .problem import Block, value_and_violation
@@ -49,6 +51,24 @@ class History:
             getattr(self, name).extend([value + elapsed for value in values] if name == "seconds" else values)
 
 
+class _Fingerprint:
+    """Tells whether an element has changed. On the host, checksums spare a copy of it."""
+
+    def __init__(self, x: Element) -> None:
+        is_on_host = all(isinstance(leaf.data, np.ndarray) for leaf in leaves(x))
+        self._copy = None if is_on_host else x.copy()
+        self._sums = self._checksums(x) if is_on_host else None
+
+    @staticmethod
+    def _checksums(x: Element) -> list[int]:
+        return [zlib.crc32(np.ascontiguousarray(leaf.data).data) for leaf in leaves(x)]
+
+    def matches(self, x: Element) -> bool:
+        if self._copy is None:
+            return self._sums == self._checksums(x)
+        return not combine(x.space.element(), (1.0, x), (-1.0, self._copy))
+
+
 class Run:
     """A solver's state. Pass it back as ``resume`` to carry on exactly where it stopped.
 
@@ -70,7 +90,8 @@ class Run:
             None if n in fused else block.operator.range.element() for n, block in enumerate(blocks)
         ]
         self._peaks: dict[int | str, float] = {}
-        self._space, self._last_x = x.space, None
+        self._space = x.space
+        self._last_x: _Fingerprint | None = None
         self._project(x)
 
     def image(self, block: int) -> Element:
@@ -117,14 +138,14 @@ class Run:
         return sum(values), max(violations)
 
     def _advance(self, x: Element, niter: int, tol: float, callback: Callback | None) -> None:
-        if self._last_x is not None and combine(self._last_x, (1.0, x), (-1.0, self._last_x)):
+        if self._last_x is not None and not self._last_x.matches(x):
             self._restart_from(x)
         self._last_x = None
         try:
             self._iterate(x, niter, tol, callback)
         finally:
             self._rest()
-            self._last_x = x.copy()
+            self._last_x = _Fingerprint(x)
 
     def _rest(self) -> None:
         """Free what is needed only while iterating."""
