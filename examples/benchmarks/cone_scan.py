@@ -41,10 +41,20 @@ def grid(shape: tuple[int, ...]) -> odl.DiscretizedSpace:
     return odl.uniform_discr(-EXTENT / 2, EXTENT / 2, shape, "float32")
 
 
-def cone_scan(path: str, fineness: float = 1.0) -> ConeScan:
+def within_a_circle(hounsfield: np.ndarray) -> np.ndarray:
+    """Return an image or a volume without the table's ends, which lie in its corners."""
+    size = len(hounsfield)
+    kept = hounsfield.copy()
+    kept[np.hypot(*(np.indices((size, size)) - size / 2)) > 0.48 * size] = -1000
+    return kept
+
+
+def cone_scan(path: str, fineness: float = 1.0, is_round: bool = False) -> ConeScan:
     """Project the volume from a grid twice as fine. ``fineness`` multiplies the voxels and pixels along each side."""
     shape = np.rint(fineness * EXTENT).astype(int)
     hounsfield = np.maximum(np.load(path)["hounsfield"][:, ::-1].T.astype("float32"), -1000)
+    if is_round:
+        hounsfield = within_a_circle(hounsfield)
     zooms = 2 * shape / hounsfield.shape
     fine = WATER * (1 + scipy.ndimage.zoom(hounsfield, zooms, order=1, grid_mode=True, mode="nearest") / 1000)
     truth = fine.reshape(shape[0], 2, shape[1], 2, shape[2], 2).mean(axis=(1, 3, 5))

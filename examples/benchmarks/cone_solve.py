@@ -12,13 +12,15 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from cone_scan import DISTANCE, WATER, ConeScan, cone_scan, pair_seconds, peak_copies, timed
+from cone_scan import DISTANCE, WATER, ConeScan, cone_scan, pair_seconds, peak_copies, timed, within_a_circle
 
 from odl_tvmar import RadonTransform, reconstruct, reduce_metal_artifacts
 from odl_tvmar.reconstruction import Result
 from odl_tvmar.simulation import place_hardware, simulate_scan
 
 LARGE = 10 ** (1 / 3)
+SVMBIR_SNRS = 30, 30, 35, 40, 45
+"""In dB. The first is its default, and that run also computes and stores its matrix."""
 METAL_PIXEL = 2.0
 """In mm, which gives the chest about its true size."""
 
@@ -35,9 +37,8 @@ def measure(name: str, make: Callable[[], RadonTransform], method: Callable[...,
 
 
 def with_metal(scan: ConeScan) -> None:
-    hounsfield = 1000 * (scan.truth / WATER - 1)
     # The table's ends would widen the grid, which doubles the cost of each pass.
-    hounsfield[np.hypot(*(np.indices(hounsfield.shape[:2]) - len(hounsfield) / 2)) > 0.48 * len(hounsfield)] = -1000
+    hounsfield = within_a_circle(1000 * (scan.truth / WATER - 1))
     implants = place_hardware("screws", hounsfield, METAL_PIXEL, 1)
     case = simulate_scan(hounsfield, METAL_PIXEL, implants, views=len(scan.data), beam="cone")
     data = case.scan.projections()
@@ -70,7 +71,7 @@ def beside_svmbir(path: str) -> None:
     import svmbir
 
     stored = np.load(path)
-    halved = stored["hounsfield"][32].reshape(256, 2, 256, 2).mean(axis=(1, 3))
+    halved = within_a_circle(stored["hounsfield"][32].reshape(256, 2, 256, 2).mean(axis=(1, 3)))
     case = simulate_scan(halved, 2 * float(stored["spacing"][-1]), views=180, photons=1e5)
     data = case.scan.data
     reconstruct(case.scan, niter=1)
@@ -83,18 +84,20 @@ def beside_svmbir(path: str) -> None:
     options = {"num_rows": 256, "num_cols": 256, "weight_type": "transmission", "num_threads": 1, "verbose": 0}
     with tempfile.TemporaryDirectory() as cache:
         run = partial(svmbir.recon, data[:, None], case.scan.geometry.angles, svmbir_lib_path=cache, **options)
-        first = timed(run)[1]
-        image, again = timed(run)
-    theirs = min(map(error, every_turn(image[0] / case.scan.grid()[1])))
-    print(f"a slice: {seconds:.2f} s, {error(result.image.data):.1f} HU")
-    print(
-        f"svmbir: {first / seconds:.0f} times ours, and {again / seconds:.0f} with its matrix stored; {theirs:.1f} HU"
-    )
+        print(f"a slice: {seconds:.2f} s, {error(result.image.data):.1f} HU")
+        for snr in SVMBIR_SNRS:
+            image, theirs = timed(partial(run, snr_db=snr))
+            least = min(map(error, every_turn(image[0] / case.scan.grid()[1])))
+            print(f"svmbir with snr_db={snr}: {theirs / seconds:.0f} times ours; {least:.1f} HU", flush=True)
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    scan = cone_scan(sys.argv[1], LARGE if "--large" in sys.argv else 0.5 if "--peers" in sys.argv else 1)
+    if "--peers" in sys.argv:
+        # The peers reconstruct a circle, and would be spoilt by anything outside it.
+        scan = cone_scan(sys.argv[1], 0.5, is_round=True)
+    else:
+        scan = cone_scan(sys.argv[1], LARGE if "--large" in sys.argv else 1)
     if "--metal" in sys.argv:
         with_metal(scan)
         return
