@@ -77,12 +77,13 @@ def contrast_kept(case: Case, method: Method, plain: np.ndarray, added: np.ndarr
     """Add a lesion to the image before it is clipped, and see how much of it is in the result.
 
     Only pixels where the input shows it count: what clipping has erased, no method can keep.
+    A lesion that comes out stronger counts as 100 %, so that it cannot make up for one that fades.
     """
     before = clipped(case.unclipped + added)
     inside = (np.abs(added) > 0.5 * np.abs(added).max()) & (before > -1024) & (before < 3071) & ~case.metal
     if inside.sum() < 5:
         return np.nan
-    return float(np.mean((method(before, case.pixel) - plain)[inside]) / np.mean(added[inside]))
+    return min(float(np.mean((method(before, case.pixel) - plain)[inside]) / np.mean(added[inside])), 1.0)
 
 
 def score(case: Case, method: Method, seed: int, has_lesions: bool = True) -> tuple[np.ndarray, list[float]]:

@@ -21,7 +21,7 @@ from .examples import Patches, write_examples
 from .raw_examples import write_raw_examples
 
 Network: TypeAlias = Literal["images", "prior"]
-ROUNDS, CASES = {"images": 62, "prior": 9}, {"images": 144, "prior": 72}
+ROUNDS, CASES = {"images": 62, "prior": 16}, {"images": 144, "prior": 72}
 STEPS = {"images": 400, "prior": 900}
 _CASES_PER_SCANNER = 24
 _TWINS_IN_EVERY = 3
