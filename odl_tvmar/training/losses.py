@@ -23,7 +23,7 @@ _RELATIVE, _MILD = 0.75, 0.06
 """A patch's loss is divided by this power of its input's plus that of mild streaks, so that faint ones count too."""
 _BONE_LEVEL, _BONE_SOFTNESS, _OVERLAP = 0.25, 0.05, 0.15
 """Where a segmentation would put the bone's edge, how sharply, and the weight of its Dice coefficient."""
-_WANTED_CONTRAST, _LOST_CONTRAST, _LOST_BY_PRIOR = 0.9, 0.55, 0.15
+_WANTED_CONTRAST, _LOST_CONTRAST, _LOST_BY_PRIOR = 0.9, 0.5, 0.15
 """The share of a lesion's contrast that should stay, and each network's weight of what is missing from that."""
 _FALSE_METAL, _FEW_PIXELS = 2.0, 20
 
