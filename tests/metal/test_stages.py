@@ -217,7 +217,7 @@ def test_the_score_of_the_flawed_cases():
 @needs_shared
 def test_the_score_of_the_image_with_screws():
     detail, wrong = re.search(r"(\d+)% .* ([\d.]+) of", printed_by("image-cases/score.py")).groups()
-    assert int(detail) >= 80 and float(wrong) <= 0.55
+    assert int(detail) >= 80 and float(wrong) <= 0.46
 
 
 @needs_shared
