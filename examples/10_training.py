@@ -1,6 +1,9 @@
-"""Learn the filter of FBP with PyTorch. Our operators take tensors, and gradients flow through them exactly.
+"""# 10. Learning a filter
 
-It starts from no filter at all, and finds a ramp that is damped where the noise would win. Needs ``pip install torch``.
+Can gradient descent find the filter of FBP?
+
+Our operators take PyTorch tensors, and gradients flow through them exactly. Training starts from no filter at all,
+and finds a ramp that is damped where the noise would win. Needs `pip install torch`.
 """
 
 import numpy as np
@@ -44,3 +47,6 @@ def main(size: int = 64, steps: int = 300) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Train with more noise and with none, and plot both filters beside `|ξ|`.

@@ -1,6 +1,9 @@
-"""The problem that `reconstruct` states, taken apart: ``min ½‖Ru − f‖² + λ·J(u)``.
+"""# 11. The model, taken apart
 
-It is solved with ODL's own PDHG, with wavelets in place of TV, and with a denoiser. Needs ``pip install PyWavelets``.
+`reconstruct` states the problem `min ½‖R u − f‖² + λ J(u)`. Which of its parts can you replace?
+
+Here it is solved with ODL's own PDHG, with wavelets in place of TV, and with a denoiser. Needs `pip install
+PyWavelets`.
 """
 
 import numpy as np
@@ -44,3 +47,6 @@ def main(size: int = 128, niter: int = 1000) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Use a median filter as the denoiser. It is no proximal: does the iteration still settle?

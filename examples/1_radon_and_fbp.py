@@ -1,7 +1,10 @@
-"""Given line integrals f = R u, find u.
+"""# 1. The Radon transform and FBP
 
-The adjoint R* smears each ray back, and gives a blurred u. The Fourier slice theorem says why: a view's spectrum is
-a line through the image's spectrum, and such lines crowd at low frequencies. Weighting by |ξ| first is FBP.
+How do you get an image u back from its line integrals `f = R u`?
+
+The adjoint `R*` smears each ray back, and gives a blurred u. The Fourier slice theorem says why: a view's spectrum is
+a line through the image's spectrum, and such lines crowd at low frequencies. Weighting by `|ξ|` first is filtered
+back-projection (FBP).
 """
 
 import numpy as np
@@ -39,3 +42,7 @@ def main(size: int = 256) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Take a quarter of the views. Where do streaks appear first, and what does the Fourier slice theorem
+# say about it?

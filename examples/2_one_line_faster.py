@@ -1,4 +1,10 @@
-"""An ODL script solves min ‖R u − f‖² by Landweber's iteration. Changing the line that makes R speeds it up."""
+"""# 2. One line faster
+
+How much of an ODL script has to change to use this projector?
+
+The script solves `min ‖R u − f‖²` by Landweber's iteration, `u ← u − ω R*(R u − f)`. Only the line that makes R
+differs between the two runs.
+"""
 
 import time
 
@@ -34,3 +40,6 @@ def main(size: int = 256) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Double `omega` until the iteration diverges. Compare that value with `2 / ‖R‖²`.

@@ -1,7 +1,10 @@
-"""From few, noisy views, solve min ½‖R u − f‖² + λ TV(u).
+"""# 3. TV and TGV
 
-FBP shows the noise and streaks. Too small a λ keeps them, too large a λ loses detail, and any λ turns slopes into
-stairs. TGV also allows slopes, at the price of softer edges.
+What can be saved from few, noisy views?
+
+FBP shows the noise and streaks. Total variation (TV) solves `min ½‖R u − f‖² + λ ‖∇u‖₁`. Too small a λ keeps the
+streaks, too large a λ loses detail, and any λ turns slopes into stairs. Total generalised variation (TGV) also allows
+slopes, at the price of softer edges.
 """
 
 import numpy as np
@@ -33,3 +36,7 @@ def main(size: int = 192) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Add a faint disc to the phantom. From which λ on does it vanish, and how does that depend on its
+# radius?

@@ -1,7 +1,10 @@
-"""Each solver step would like to invert T = σ₁ R*R + σ₂ ∇*∇. What is cheap to invert, and close to T?
+"""# 4. Preconditioners
 
-Every ray through a point spreads it along a line, and lines thin out as 1/r. So R*R is nearly the convolution with
-1/r, wherever the point is, and a filter nearly undoes it. The closer all eigenvalues of M⁻¹T are to 1, the better.
+Each solver step would like to invert `T = σ₁ R*R + σ₂ ∇*∇`. What is cheap to invert, and close to T?
+
+Every ray through a point spreads it along a line, and lines thin out as `1/r`. So `R*R` is nearly the convolution
+with `1/r`, wherever the point is, and a filter M nearly undoes it. The closer all eigenvalues of `M⁻¹T` are to 1, the
+better.
 """
 
 import numpy as np
@@ -40,3 +43,7 @@ def main(size: int = 36) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Use only a few views. Which preconditioner suffers most, and which frequencies does `R*R` no longer
+# see?

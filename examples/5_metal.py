@@ -1,7 +1,9 @@
-"""Rays through metal are capped: the detector only knows R u ≥ C there. What should the data term do with them?
+"""# 5. Metal
 
-Fitting the capped values makes streaks. Ignoring them loses the metal. Bounding them keeps both tissue and metal.
-`reduce_metal_artifacts` finds the trace itself. Its error here is the skull's edge, which it blurs as a scanner does.
+Behind metal, a detector only knows that `R u ≥ C`. What should the data term do with those rays?
+
+Fitting the capped values makes streaks. Ignoring them loses the metal. Bounding them keeps both tissue and metal. The
+rays through metal are called its trace, which `reduce_metal_artifacts` finds by itself.
 """
 
 import numpy as np
@@ -33,3 +35,7 @@ def main(size: int = 192) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Give a `bound` that is too high, such as `1.5 * cap`. What appears in the image, and why is a low
+# bound safer?

@@ -1,4 +1,6 @@
-"""Some rays are wildly wrong, so solve min ‖R u − f‖₁ + λ TV(u) instead of least squares.
+"""# 6. Your own functional
+
+Some rays are wildly wrong. Does `min ‖R u − f‖₁ + λ TV(u)` do better than least squares?
 
 A functional needs a proximal to work in this package's solvers. In turn, this package's TV works in ODL's.
 """
@@ -70,3 +72,6 @@ def main(size: int = 96) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Raise the share of wrong rays. At which share does the L¹ fit break down?

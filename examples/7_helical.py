@@ -1,7 +1,10 @@
-"""A helical scanner never measures one plane. Given its frames, find the slice at z = 0.
+"""# 7. A helical scan
 
-The simple method pretends that the detector's rows are parallel fans. ASSR picks rays near planes that follow the
-helix, and interpolates between their images. For a scanner's .ptr file, `read_scan` does these steps.
+A helical scanner never measures one plane. How do you get the slice at z = 0 from its frames?
+
+The simple method pretends that the detector's rows are parallel fans. Advanced single-slice rebinning (ASSR) picks
+rays near planes that follow the helix, and interpolates between their images. For a scanner's `.ptr` file,
+`read_scan` does these steps.
 """
 
 import numpy as np
@@ -53,3 +56,7 @@ def main(size: int = 192) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Make the detector's rows a quarter as high, and the table as much slower. How much of ASSR's lead is
+# left?

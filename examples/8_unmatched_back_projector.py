@@ -1,7 +1,9 @@
-"""Solvers for min ½‖R u − f‖² + λ TV(u) assume that the back-projector B is the adjoint of R. What if it is not?
+"""# 8. An unmatched back-projector
 
-GPU toolboxes often pair a ray-driven R with a pixel-driven B, as here. The iteration then settles where
-B (R u − f) balances TV, which is not the minimiser: the objective stalls above its optimum.
+Solvers for `min ½‖R u − f‖² + λ TV(u)` assume that the back-projector B is the adjoint of R. What if it is not?
+
+GPU toolboxes often pair a ray-driven R with a pixel-driven B, as here. The iteration then settles where `B (R u − f)`
+balances TV, which is not the minimiser: the objective stalls above its optimum.
 """
 
 from typing import Any
@@ -47,3 +49,7 @@ def main(size: int = 96) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Measure the mismatch as `⟨R u, f⟩ − ⟨u, B f⟩` for random u and f. How does it change with the bins'
+# width?

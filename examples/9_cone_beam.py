@@ -1,6 +1,9 @@
-"""A cone beam sees a volume in one turn. From 40 noisy views of it, compare FDK with TV in 3-D.
+"""# 9. A cone beam
 
-The calls are those of the 2-D examples; only the space and the geometry have changed.
+A cone beam sees a volume in one turn. What do 40 noisy views of it give?
+
+FDK is the filtered back-projection for cones, and TV works in 3-D as in 2-D. Only the space and the geometry have
+changed.
 """
 
 import numpy as np
@@ -28,3 +31,7 @@ def main(size: int = 96) -> dict[str, float]:
 
 if __name__ == "__main__":
     print(main())
+
+# %%
+# **Exercise.** Move the source closer, and leave out the noise. Which slices get worse, and which planes through them
+# miss the source's circle?

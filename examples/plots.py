@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 
@@ -27,7 +28,7 @@ def show(name: str, title: str, images: Mapping[str, Any], window: tuple[float, 
     """Draw ``[x, y]`` images upright, in one grey window if it is given."""
     columns = len(images) if len(images) <= 4 else 3
     rows = -(-len(images) // columns)
-    figure = Figure(figsize=(3.8 * columns, 3.7 * rows), layout="constrained")
+    figure = pyplot.figure(figsize=(3.8 * columns, 3.7 * rows), layout="constrained")
     for number, (label, image) in enumerate(images.items(), 1):
         ax = figure.add_subplot(rows, columns, number, title=label, xticks=[], yticks=[])
         shown = ax.imshow(array(image).T, origin="lower", cmap="gray", clim=window)
@@ -39,7 +40,7 @@ def curves(
     name: str, title: str, panels: Mapping[str, Mapping[str, tuple[Sequence, Sequence]]], x: str, y: str
 ) -> None:
     """Draw panels of named (x, y) curves on logarithmic axes."""
-    figure = Figure(figsize=(6 * len(panels), 4.5), layout="constrained")
+    figure = pyplot.figure(figsize=(6 * len(panels), 4.5), layout="constrained")
     for ax, (label, lines) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True):
         for line, points in lines.items():
             ax.loglog(*points, label=line)

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from . import alignment as alignment
     from . import functionals as functionals
     from . import io as io
     from . import metal as metal
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from . import solvers as solvers
     from . import training as training
     from . import volume as volume
+    from .alignment import align
     from .metal import reduce_metal_artifacts
     from .operators import FilteredBackProjection, RadonTransform, get_num_threads, set_num_threads
     from .reconstruction import Model, Result, build_model
@@ -27,6 +29,7 @@ __all__ = [
     "Model",
     "RadonTransform",
     "Result",
+    "align",
     "build_model",
     "get_num_threads",
     "reconstruct",
@@ -42,6 +45,7 @@ _PACKAGES = (
     "scan",
     "simulation",
     "reconstruction",
+    "alignment",
     "metal",
     "io",
     "volume",

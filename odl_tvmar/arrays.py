@@ -1,5 +1,6 @@
 """Between ODL elements and NumPy arrays: the one place where input is converted and checked."""
 
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, TypeAlias
@@ -104,14 +105,19 @@ def inner_weights(space: Space) -> float | np.ndarray:
     return weights
 
 
-def checked_array(name: str, value: Values, space: Space, *, scalar: bool = False, finite: bool = True) -> np.ndarray:
-    """Return a private copy of ``value`` with the shape and precision of a tensor space, or say what is wrong."""
+def checked_array(
+    name: str, value: Values, space: Space, *, scalar: bool = False, finite: bool = True, private: bool = True
+) -> np.ndarray:
+    """Return ``value`` with the shape and precision of a tensor space, or say what is wrong.
+
+    Unless it is to be ``private``, it is copied only if it must be.
+    """
     array = to_numpy(value)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"`{name}` must hold real numbers, got dtype {array.dtype}")
     array = _in_shape(name, np.broadcast_to(array, space.shape) if scalar and array.ndim == 0 else array, space.shape)
     with np.errstate(over="ignore"):
-        array = np.array(array, dtype=space.dtype_identifier, order="C")
+        array = np.array(array, dtype=space.dtype_identifier, order="C", copy=private or None)
     if finite:
         require_finite(name, array)
     return array
@@ -138,6 +144,14 @@ def as_lines(sinogram: np.ndarray) -> np.ndarray:
 def from_lines(lines: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Undo `as_lines`. The number of bins may have changed."""
     return np.moveaxis(lines.reshape(len(like), *like.shape[2:], lines.shape[1]), -1, 1)
+
+
+def percentile(values: np.ndarray, rank: float, axis: int | None = None) -> np.ndarray:
+    """As NumPy's for finite values, and several times as fast, since its sort is vectorised."""
+    ordered = np.sort(values, axis=axis)
+    place = rank / 100 * (ordered.shape[axis or 0] - 1)
+    below = ordered.take(math.floor(place), axis)
+    return below + (ordered.take(math.ceil(place), axis) - below) * (place % 1)
 
 
 def require_finite(name: str, array: np.ndarray) -> None:

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import psutil
 
-_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 _SLURM_UNIT = 2**20
 
 

@@ -17,6 +17,16 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the real scans in
 needs_astra = pytest.mark.skipif(not tomo.ASTRA_AVAILABLE, reason="ASTRA is not installed")
 
 
+def missed(figure):
+    """Mark a check that the product misses, with today's figure."""
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=figure)
+
+
+def with_misses(cases, misses):
+    """Return the parameters of a test, with today's figure for each that the product misses."""
+    return [pytest.param(case, marks=[missed(misses[case])] if case in misses else []) for case in cases]
+
+
 def square(size, half=1.0, dtype="float32"):
     return odl.uniform_discr([-half, -half], [half, half], (size, size), dtype=dtype)
 

@@ -5,15 +5,19 @@ import runpy
 import shlex
 
 import pytest
+from matplotlib import pyplot
 
 from odl_tvmar.cli import main
-from tests.helpers import ROOT, needs_astra
+from tests.helpers import ROOT, needs_astra, with_misses
 
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
 
 
 def run(name, *arguments):
@@ -72,6 +76,27 @@ def test_training():
     pytest.importorskip("torch")
     errors = run("10", 32, 200)
     assert errors["after"] < 0.35 and errors["after"] < errors["before"] / 2
+
+
+@pytest.mark.slow
+def test_unrolled_network():
+    pytest.importorskip("torch")
+    errors = run("12", 32, 100)
+    assert errors["unrolled"] < 0.8 * errors["FBP"]
+
+
+@pytest.mark.parametrize("size", with_misses([64, 128], {64: "0.54 of the error stays, in slow motions"}))
+@pytest.mark.slow
+def test_shaken_geometry(size):
+    pytest.importorskip("torch")
+    errors = run("13", size)
+    assert errors["aligned"] < 0.5 * errors["as stated"] and errors["shifts by gradients"] < 0.05
+
+
+@pytest.mark.slow
+def test_the_solvers():
+    counts = run("14", 32, 100)
+    assert max(counts[f"PDRQ{n}, our projector"] for n in (1, 2, 3)) < counts["Chambolle-Pock, our projector"]
 
 
 def test_the_model():

@@ -10,7 +10,7 @@ from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduc
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan
 from odl_tvmar.scan import Scan, ScanGeometry
-from tests.helpers import ROOT, SHARED, correlation, error, needs_shared
+from tests.helpers import ROOT, SHARED, correlation, error, needs_shared, with_misses
 
 pytestmark = needs_shared
 DATA, GEOMETRIES = SHARED / "data", ROOT / "examples/geometries"
@@ -42,6 +42,7 @@ def test_htc_full_scan():
     assert read_scan(DATA / "htc2022/ta_subsample73.mat").geometry.shape == (61, 560)
 
 
+@pytest.mark.slow
 def test_htc_sixty_degrees():
     """For two binary images, the Matthews correlation is Pearson's."""
     scan, truth = (
@@ -61,6 +62,7 @@ def otsu(image):
     return ordered[np.argmax(spread)]
 
 
+@pytest.mark.slow
 def test_aapm_test_scan():
     image = upright_fbp(read_scan(DATA / "aapm/out.prep", GEOMETRIES / "aapm.toml"), 512, 400 / 512)
     reference = np.fromfile(DATA / "aapm/out_512x512x1.raw", "<f4").reshape(512, 512)
@@ -140,14 +142,23 @@ def test_the_cone_walnut_from_sixty_views():
     assert errors[0] <= 0.6 * errors[1]
 
 
+@pytest.fixture(scope="module")
+def cylinder():
+    geometry = {"beam": "cone", "source_origin": 308.7, "source_detector": 457.7, "bin_width": 0.37}
+    return read_scan(DATA / "cone-cylinder/projections", binning=3, **geometry)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", with_misses([2, 3], {3: "it is found 2.0 bins off the middle"}))
+def test_the_cylinders_axis(cylinder, offset):
+    assert 3 * (cylinder.rays.axis_bin + 0.5) - 175 == pytest.approx(offset, abs=0.5)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-def test_the_cylinders_two_beads_from_its_raw_pictures():
-    geometry = {"beam": "cone", "source_origin": 308.7, "source_detector": 457.7, "bin_width": 0.37}
-    scan = read_scan(DATA / "cone-cylinder/projections", binning=3, **geometry)
-    assert "horizontally" in " ".join(scan.notes) and "other way" in " ".join(scan.notes)
-    assert 3 * (scan.rays.axis_bin + 0.5) - 175 == pytest.approx(2, abs=0.5)
-    result = reduce_metal_artifacts(scan, niter=8)
+def test_the_cylinders_two_beads_from_its_raw_pictures(cylinder):
+    assert "horizontally" in " ".join(cylinder.notes) and "other way" in " ".join(cylinder.notes)
+    result = reduce_metal_artifacts(cylinder, niter=8)
     metal = result.metal
     assert result.parameters["prior"] is None
     assert scipy.ndimage.label(scipy.ndimage.binary_dilation(metal, iterations=2))[1] == 2 and metal.sum() < 100

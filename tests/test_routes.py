@@ -41,6 +41,7 @@ def volume(scan, **options):
 
 @SEEDED
 @given(scans())
+@pytest.mark.slow
 def test_a_slice_a_stack_and_a_part_agree_for_every_method(scan):
     stack = Scan(np.stack([scan.data] * 3), scan.geometry)
     direct = back_project_filtered(scan).image.data

@@ -1,4 +1,4 @@
-"""The cone beam's pair and FDK in processor time, against RTK's. Needs ``pip install itk-rtk``.
+"""The cone beam's pair and FDK in processor time, beside two peers. Needs ``pip install itk-rtk mbirtorch``.
 
 The pairs take 128³ voxels to 180 views of 192², and ours is then timed at larger sizes. FDK is of 256³ from 360 views.
 """
@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 
 import itk
+import mbirtorch
 import numpy as np
 import odl
 from odl.applications import tomo
@@ -75,6 +76,19 @@ def rtk_pair(radon: RadonTransform) -> tuple[float, np.ndarray]:
     return processor_seconds(back.Update, 1), itk.array_from_image(forward.GetOutput())
 
 
+def beside_mbirtorch(radon: RadonTransform, seconds: float) -> None:
+    """It is compiled before it is timed."""
+    views, columns, rows = radon.range.shape
+    distance = SOURCE * radon.domain.shape[0]
+    model = mbirtorch.ConeBeamModel((views, rows, columns), radon.geometry.angles, MAGNIFICATION * distance, distance)
+    model.set_params(delta_det_channel=MAGNIFICATION, delta_det_row=MAGNIFICATION, verbose=0)
+    model.set_params(delta_voxel=1.0, recon_shape=radon.domain.shape)
+    volume = np.ones(radon.domain.shape, "float32")
+    model.back_project(model.forward_project(volume))
+    theirs = processor_seconds(lambda: model.back_project(model.forward_project(volume)), 1)
+    print(f"mbirtorch: {theirs:.1f} s: {theirs / seconds:.0f}x", flush=True)
+
+
 def compare_fdk() -> None:
     """The object is a ball, which looks the same along both programs' axes."""
     radon = ours(256, 360)
@@ -96,11 +110,12 @@ def compare_fdk() -> None:
 
 def main() -> None:
     radon = ours(128, 180)
-    (peer, projections) = rtk_pair(radon)
+    peer, projections = rtk_pair(radon)
     seconds = our_pair(radon, 7)
     own = radon(radon.domain.one()).data.transpose(0, 2, 1)
     difference = np.linalg.norm(projections - own) / np.linalg.norm(own)
     print(f"128³: {seconds:.2f} s against RTK's {peer:.1f} s: {peer / seconds:.0f}x; they differ by {difference:.1%}")
+    beside_mbirtorch(radon, seconds)
     for size, views in (128, 180), (256, 96), (512, 32):
         per_update = our_pair(ours(size, views), 3) / size**3 / views
         print(f"{size}³, {views} views: {1e9 * per_update:.2f} ns for each voxel and view", flush=True)

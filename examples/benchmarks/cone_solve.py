@@ -1,7 +1,7 @@
 """What does a whole cone-beam reconstruction cost, with defaults, in projector pairs and in memory?
 
-Usage: python cone_solve.py VOLUME.npz [--metal | --large | --peers], with ``hounsfield[slice, row, column]``.
-``--large`` has ten times the voxels. ``--peers`` has an eighth, and needs ``pip install mbirjax svmbir``.
+Usage: python cone_solve.py VOLUME.npz [--metal | --large | --pdrq | --peers], with ``hounsfield[slice, row, column]``.
+``--large`` has ten times the voxels. ``--peers`` has an eighth, and needs ``pip install mbirtorch svmbir``.
 Times are processor times.
 """
 
@@ -54,11 +54,11 @@ def every_turn(image: np.ndarray) -> list[np.ndarray]:
     return [np.rot90(own, n) for own in (image, image[::-1]) for n in range(4)]
 
 
-def by_mbirjax(scan: ConeScan) -> np.ndarray:
-    import mbirjax
+def by_mbirtorch(scan: ConeScan) -> np.ndarray:
+    import mbirtorch
 
     views = scan.data.transpose(0, 2, 1)
-    model = mbirjax.ConeBeamModel(views.shape, scan.geometry.angles, 2 * DISTANCE, DISTANCE)
+    model = mbirtorch.ConeBeamModel(views.shape, scan.geometry.angles, 2 * DISTANCE, DISTANCE)
     pitch = float(scan.geometry.det_partition.cell_sides[0])
     model.set_params(delta_det_channel=pitch, delta_det_row=pitch, verbose=0)
     model.set_params(delta_voxel=pitch / 2, recon_shape=scan.truth.shape)
@@ -103,11 +103,11 @@ def main() -> None:
         return
     reconstruct(scan.operator(), scan.data, niter=1)
     seconds = measure("default", scan.operator, partial(reconstruct, data=scan.data), scan.error)
-    if len(sys.argv) == 2:
+    if "--pdrq" in sys.argv:
         measure("pdrq1", scan.operator, partial(reconstruct, data=scan.data, solver="pdrq1"), scan.error)
     if "--peers" in sys.argv:
-        image, theirs = timed(lambda: by_mbirjax(scan))
-        print(f"mbirjax: {theirs:.0f} s, {theirs / seconds:.0f} times ours; {scan.error(image):.1f} HU")
+        image, theirs = timed(lambda: by_mbirtorch(scan))
+        print(f"mbirtorch: {theirs:.0f} s, {theirs / seconds:.0f} times ours; {scan.error(image):.1f} HU")
         beside_svmbir(sys.argv[1])
 
 

@@ -28,7 +28,7 @@ def prepare(folder: Path) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "odl_tvmar", "reconstruct", f"{folder}/scan.npy", "-o", "large.npy"]
+        command = [sys.executable, "-m", "odl_tvmar", "reconstruct", f"{folder}/scan.npy", "-o", f"{folder}/image.npy"]
         pair = float(subprocess.run([sys.executable, __file__, folder], check=True, capture_output=True).stdout)
         start = time.perf_counter()
         usage = os.wait4(subprocess.Popen(command).pid, 0)[2]

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import odl
-import scipy.ndimage
 from matplotlib.figure import Figure
 from random_scans import random_scans, regions
 
@@ -20,17 +19,12 @@ from odl_tvmar.simulation import Simulation
 
 DENOISING = 0.004, 0.012, 0.035
 """Values of λ, in water."""
-FBP_BLUR = 0.55
 SHOWN = 80
 """Pixels to each side of the metal."""
 
 
 def errors(case: Simulation, image: np.ndarray) -> np.ndarray:
-    """The reference is an FBP, so an image is scored as it is or at FBP's resolution, whichever is better."""
-    body, near = regions(case)
-    tissue = np.where(scipy.ndimage.binary_dilation(case.metal > 0, iterations=2), case.reference, image)
-    wrong = [own - case.reference for own in (tissue, scipy.ndimage.gaussian_filter(tissue, FBP_BLUR))]
-    return np.min([[np.sqrt(np.mean(own[where] ** 2)) for where in (body, near)] for own in wrong], axis=0)
+    return np.array([np.sqrt(np.mean((image - case.reference)[where] ** 2)) for where in regions(case)])
 
 
 def denoised(case: Simulation, image: np.ndarray) -> np.ndarray:

@@ -126,19 +126,29 @@ def report(cases: list[Case], method: Method, figure_path: str, has_lesions: boo
     figure.savefig(figure_path, dpi=80)
 
 
-def main() -> None:
+def parser_of_cases() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser()
     parser.add_argument("slices", type=Path, nargs="*")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=5)
     parser.add_argument("--cases", type=Path)
+    return parser
+
+
+def chosen_cases(given: argparse.Namespace) -> list[Case]:
+    cases = list(stored_cases(given.cases)) if given.cases else []
+    for number, path in enumerate(given.slices):
+        cases += simulated_cases(path, given.first + number * given.count, given.count)
+    return cases
+
+
+def main() -> None:
+    parser = parser_of_cases()
     parser.add_argument("--method", default="learned")
     parser.add_argument("--model-folder")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    cases = list(stored_cases(given.cases)) if given.cases else []
-    for number, path in enumerate(given.slices):
-        cases += simulated_cases(path, given.first + number * given.count, given.count)
+    cases = chosen_cases(given)
     report(cases, partial(reduced, method=given.method, model_folder=given.model_folder), "metal_images.png")
 
 

@@ -44,7 +44,11 @@ def random_scan(slices: list[Slice], seed: int, shrink: int = 1) -> tuple[str, S
 
 def random_scans(source: Path | None, first: int, count: int) -> Iterator[tuple[str, Simulation]]:
     slices = read_slices(source)
-    return (random_scan(slices, seed) for seed in range(first, first + count))
+    for seed in range(first, first + count):
+        try:
+            yield random_scan(slices, seed)
+        except ValueError as error:
+            print(f"seed {seed} is left out: {error}")
 
 
 def regions(case: Simulation) -> tuple[np.ndarray, np.ndarray]:

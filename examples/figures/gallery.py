@@ -5,7 +5,6 @@ folders that are named below. Without a NAME, all figures are drawn.
 """
 
 import contextlib
-import runpy
 import sys
 import tempfile
 import warnings
@@ -23,12 +22,11 @@ from odl_tvmar.scan import Scan
 
 EXAMPLES = Path(__file__).resolve().parents[1]
 AAPM = EXAMPLES / "geometries/aapm.toml"
-SHOWN_EXAMPLES = "1_radon_and_fbp", "3_tv_and_tgv", "4_preconditioners", "5_metal", "9_cone_beam", "11_the_model"
 METHODS = {
     "linear interpolation": {"method": "li"},
     "NMAR": {"method": "nmar"},
     "the thesis": {"method": "thesis", "niter": 60},
-    "default, prior=None": {"prior": None},
+    "prior=learned": {"prior": "learned"},
     "default": {},
 }
 Window = tuple[float, float]
@@ -103,6 +101,43 @@ def patient_methods(data: Path) -> Figure:
     return patient(data, ("nmar", "tv", "learned"))
 
 
+def three_planes(data: Path, name: str, half: tuple[int, int]) -> Figure:
+    """A whole series as scanned, after NMAR and after the default, cut through the metal of its fullest slice."""
+    stored = np.load(data / f"implants/{name}.npz")
+    before = stored["hounsfield"][:, ::-1].T.astype("float32").clip(-1024)
+    step, pixel, _ = stored["spacing"].tolist()
+    default = reduce_image_artifacts(before, (pixel, pixel, step))
+    volumes = {
+        "as scanned": before,
+        "NMAR": reduce_image_artifacts(before, (pixel, pixel, step), method="nmar").image.data,
+        "default": default.image.data,
+    }
+    z = int(default.metal.sum(axis=(0, 1)).argmax())
+    x = int(default.metal[..., z].sum(axis=1).argmax())
+    y = int(np.median(np.flatnonzero(default.metal[x, :, z])))
+    middle = np.argwhere(default.metal[..., z]).mean(axis=0).astype(int)
+    across, down = (slice(max(place - reach, 0), place + reach) for place, reach in zip(middle, half, strict=True))
+    cuts = {"axial": (across, down, z), "coronal": (across, y, slice(None)), "sagittal": (x, down, slice(None))}
+    tall = before.shape[2] * step / pixel
+    heights = half[1] / half[0], tall / (2 * half[0]), tall / (2 * half[1])
+    figure = Figure(figsize=(12, 3.9 * sum(heights) + 0.6), layout="constrained")
+    for axes, (plane, cut) in zip(figure.subplots(3, 3, height_ratios=heights), cuts.items(), strict=True):
+        aspect = 1 if plane == "axial" else step / pixel
+        for ax, (label, volume) in zip(axes, volumes.items(), strict=True):
+            ax.imshow(volume[cut].T, origin="lower", cmap="gray", clim=(-350, 900), aspect=aspect)
+            ax.set(xticks=[], yticks=[], title=label if plane == "axial" else None)
+        axes[0].set_ylabel(plane, rotation=0, ha="right")
+    return figure
+
+
+def spine_planes(data: Path) -> Figure:
+    return three_planes(data, "spine_thoracic_4dlung_113", (80, 60))
+
+
+def dental_planes(data: Path) -> Figure:
+    return three_planes(data, "dental_visible_male", (75, 65))
+
+
 def save_small(source: Path, target: Path) -> None:
     """A palette keeps the repository small."""
     Image.open(source).convert("RGB").quantize(128).save(target, optimize=True)
@@ -113,16 +148,13 @@ def main() -> None:
     data = Path(sys.argv[1]).resolve()
     output = Path(sys.argv[2]).resolve()
     output.mkdir(parents=True, exist_ok=True)
-    scans: list[Callable[[Path], Figure]] = [wire, xcist, aapm, cylinder, walnut, patient, patient_methods]
+    scans: list[Callable[[Path], Figure]] = [wire, xcist, aapm, cylinder, walnut]
+    scans += [patient, patient_methods, spine_planes, dental_planes]
     drawers = {draw.__name__: draw for draw in scans}
-    sys.path.append(str(EXAMPLES))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("figures").mkdir()
-        for name in sys.argv[3:] or [*drawers, *SHOWN_EXAMPLES]:
-            if name in drawers:
-                drawers[name](data).savefig(f"figures/{name}.png", dpi=100)
-            else:
-                runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"]()
+        for name in sys.argv[3:] or drawers:
+            drawers[name](data).savefig(f"figures/{name}.png", dpi=100)
         for path in Path("figures").iterdir():
             save_small(path, output / path.name)
 

@@ -1,5 +1,7 @@
 """Commands, their arguments, and exit codes."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -11,8 +13,21 @@ from typing import Annotated, Any, Literal
 import typer
 
 from .. import __version__
+from .collector import without_collecting
 from .console import allow_any_encoding, complain, saying_the_log
-from .flags import FILTERING, IMAGE, ITERATING, MAR_PANELS, MODEL, PREVIEW, READING, RUNNING, GroupedHelp, with_flags
+from .flags import (
+    ALIGNING,
+    FILTERING,
+    IMAGE,
+    ITERATING,
+    MAR_PANELS,
+    MODEL,
+    PREVIEW,
+    READING,
+    RUNNING,
+    GroupedHelp,
+    with_flags,
+)
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]})
 
@@ -63,10 +78,11 @@ def demo(
 
 
 @app.command(cls=GroupedHelp)
-@with_flags({"Image": IMAGE, "Model": FILTERING | ITERATING | MODEL, "Running": RUNNING, **READING})
+@with_flags({"Image": IMAGE, "Model": FILTERING | ITERATING | MODEL | ALIGNING, "Running": RUNNING, **READING})
 def reconstruct(source: Input, output: Output, **flags: Any) -> None:
     """Reconstruct a scan with TV. λ, the steps and when to stop follow from the data."""
-    from .reconstructing import run
+    with without_collecting():
+        from .reconstructing import run
 
     run(source, output, flags)
 
@@ -75,9 +91,25 @@ def reconstruct(source: Input, output: Output, **flags: Any) -> None:
 @with_flags(MAR_PANELS)
 def mar(source: ImagesOrScan, output: Output, **flags: Any) -> None:
     """Reduce metal artifacts in images or in a scan. Images need no flags."""
-    from .reconstructing import run
+    with without_collecting():
+        from .reconstructing import run
 
     run(source, output, flags, mar=True)
+
+
+@app.command()
+def view(
+    source: Annotated[Path, typer.Argument(metavar="OUTPUT", help="Any volume that tvmar writes.", readable=False)],
+    page: Annotated[Path, typer.Option("--output", "-o", help="The page, as .html.")],
+    beside: Annotated[Path | None, typer.Option(help="The images from before, for a wipe.")] = None,
+    metal: Annotated[Path | None, typer.Option(help="A volume from --save-masks.")] = None,
+    uncertainty: Annotated[Path | None, typer.Option(help="A volume from --save-uncertainty.")] = None,
+    series: Annotated[str | None, typer.Option(help="The number or UID of one of several DICOM series.")] = None,
+) -> None:
+    """Write one page that shows a volume in a browser, with no server and no network."""
+    from .viewing import run_view
+
+    run_view(source, page, beside, metal, uncertainty, series)
 
 
 @app.command(cls=GroupedHelp)
@@ -105,7 +137,7 @@ def info(source: Input, **flags: Any) -> None:
 
 
 @app.command(cls=GroupedHelp)
-@with_flags(READING)
+@with_flags({"Aligning": ALIGNING, **READING})
 def convert(
     source: Input,
     output: ScanOutput,
@@ -116,7 +148,7 @@ def convert(
     from .inspecting import run_convert
     from .requests import Reading
 
-    run_convert(source, output, parallel, Reading.from_flags(flags))
+    run_convert(source, output, parallel, bool(flags["align"]), Reading.from_flags(flags))
 
 
 @app.command()
@@ -192,9 +224,9 @@ def compare(
 @app.command()
 def train(
     slices: Annotated[
-        Path,
+        list[Path],
         typer.Argument(
-            metavar="SLICES", help="CT without metal: a subfolder of DICOM or an .npz file for each person."
+            metavar="SLICES...", help="Folders of CT without metal: a DICOM subfolder or an .npz file for each person."
         ),
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The folder for the weights and the checkpoint.")],
@@ -220,6 +252,9 @@ def train(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run ``tvmar``. Return 0 on success, 1 for bad input or failed slices, 2 for bad usage, 130 on Ctrl-C."""
     allow_any_encoding()
+    if arguments is None:
+        # The process ends with the command, so a last search for garbage would only keep the user waiting.
+        atexit.register(gc.freeze)
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(), saying_the_log():

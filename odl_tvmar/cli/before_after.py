@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..geometry.circle import MatrixGeometry
+from ..geometry.orbit import orbit_of
 from ..io import FileError
 from ..io.readers.dicom import PADDING
-from ..operators.orbit import orbit_of
-from ..scan.geometry import MatrixGeometry
 from ..scan.stack import Stack
 from ..volume.cone_job import ConeJob
 from ..volume.image_jobs import ImageJob
@@ -18,7 +18,7 @@ from ..volume.jobs import Job
 from ..volume.scan_job import ScanJob
 from .console import say
 from .figures import Row, save_rows
-from .reports import method_name, piece_label
+from .reports import method_name
 from .requests import Request
 
 _HU_WINDOW = -400.0, 600.0
@@ -99,7 +99,7 @@ def draw_result(
         before = stack[index] if is_fbp else job.before(index)
         views = [_View("", before, stack[index], None if metal is None else metal[index])]
         if job.count > 1:
-            title = f"{title}, {piece_label(job, index)}"
+            title = f"{title}, {job.name_pieces([index])}"
     if isinstance(job, ImageJob):
         width, height = job.pixel_size_of(index)
         views[0] = views[0]._replace(aspect=height / width)

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..geometry.circle import Beam
 from ..io import read_scan
 from ..scan import ScanGeometry
-from ..scan.geometry import Beam
 from ..scan.scan import square_grid
 from ..simulation import compare_projectors
 from .console import progress_bar, say

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ..io.atomic import check_writable, replacing
 from ..io.errors import FileError
 from ..simulation.comparison import Comparison
+from .collector import without_collecting
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 CHOSEN = "★"
 """A label that starts with this stands out."""
@@ -23,7 +26,15 @@ def check_figure(path: Path, others: Sequence[Path] = ()) -> None:
     check_writable(path, others)
 
 
-def _save(figure: Figure, path: Path) -> None:
+def _figure(width: float, height: float) -> "Figure":
+    """matplotlib is slow to import, and not every run draws."""
+    with without_collecting():
+        from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _save(figure: "Figure", path: Path) -> None:
     with replacing(path) as draft:
         figure.savefig(draft, dpi=110)
 
@@ -50,7 +61,7 @@ def save_rows(
     shapes = [max(row.aspect * image.shape[1] / image.shape[0] for image in row.panels.values()) for row in rows]
     heights = [float(np.clip(side * shape, 1, 8)) + 0.3 for shape in shapes]
     count = greys + has_change
-    figure = Figure(figsize=((side + 0.2) * count + 1.3, sum(heights) + 0.45), layout="constrained")
+    figure = _figure((side + 0.2) * count + 1.3, sum(heights) + 0.45)
     grid = figure.subplots(len(rows), count, squeeze=False, height_ratios=heights)
     for row, axes in zip(rows, grid, strict=True):
         for ax, (label, image) in zip(axes, row.panels.items(), strict=False):
@@ -75,12 +86,25 @@ def save_rows(
     _save(figure, path)
 
 
+def save_motion(path: Path, shifts: np.ndarray, turns: np.ndarray) -> None:
+    curves = dict(zip(("shift along the columns, pixels", "shift along the rows, pixels"), shifts.T, strict=False))
+    if len(curves) > 1:
+        curves["turn, degrees"] = turns
+    figure = _figure(9, 0.6 + 2.2 * len(curves))
+    axes = figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0]
+    for ax, (label, values) in zip(axes, curves.items(), strict=True):
+        ax.plot(values, ".-", linewidth=0.6, markersize=3)
+        ax.set_title(label, loc="left")
+    axes[-1].set_xlabel("view")
+    _save(figure, path)
+
+
 def _plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)[:120]
 
 
 def save_comparison(path: Path, rows: Sequence[Comparison], title: str) -> None:
-    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    figure = _figure(13, 6.5)
     halves = figure.add_gridspec(2)
     top = figure.add_subfigure(halves[0])
     bottom = figure.add_subfigure(halves[1])

@@ -2,86 +2,46 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import typer
 import typer.core
 
+from ..read_options import GEOMETRY, PREPROCESSING, TOPICS, ReadOptions
+
 Flags = dict[str, tuple[Any, str]]
 """By name: the type and the help text. A flag that is not given is not passed on."""
 
-GEOMETRY: Flags = {
-    "geometry_file": (Path, "RTK's XML, or a TOML file with any of the flags for reading a scan."),
-    "beam": (
-        Literal["parallel", "flat", "curved", "cone"],
-        "Parallel rays (default), a fan on a flat or curved detector, or a cone.",
-    ),
-    "angles": (Path, "A text or .npy file with each view's angle."),
-    "angle_unit": (Literal["deg", "rad"], "Of listed angles. By default, degrees if they span more than 2π."),
-    "views": (int, "The number of views. It also tells a transposed sinogram."),
-    "arc": (float, "Degrees over which the views are spread evenly: found for parallel rays, 360 for a fan."),
-    "first_angle": (float, "Degrees to add to every angle."),
-    "endpoint": (bool, "The last view lies at the arc's end, not one step before it."),
-    "clockwise": (bool, "Negate the angles."),
-    "bin_width": (float, "The detector's pitch in mm, along the arc if it is curved."),
-    "centre": (
-        str,
-        "The bin of the rotation axis, counted from 0, or 'auto'. Default: found where the data shows it clearly.",
-    ),
-    "source_origin": (float, "From a fan's source to the axis, in mm."),
-    "source_detector": (float, "From a fan's source to the detector, in mm."),
-    "flip_detector": (bool, "Reverse the bins. --centre counts the reversed ones."),
-    "row_height": (float, "The detector's pitch along the axis in mm, which spaces the slices. Default: --bin-width."),
-    "hand": (
-        Literal["right", "left"],
-        "Pictures with their first row on top are right-handed as seen from behind the detector, else left-handed.",
-    ),
+
+def _flag_type(annotation: Any) -> Any:
+    """Return what the command line parses. A number that may also be a word is text, and an array is a file."""
+    if annotation is Any:
+        return Path
+    kinds = (
+        [kind for kind in get_args(annotation) if kind is not NoneType]
+        if get_origin(annotation) in (Union, UnionType)
+        else [annotation]
+    )
+    return kinds[0] if len(kinds) == 1 else str
+
+
+READING: dict[str, Flags] = {
+    topic: {
+        option.name: (_flag_type(option.type), option.metadata["help"])
+        for option in fields(ReadOptions)
+        if option.metadata.get("topic") == topic
+    }
+    for topic in TOPICS
 }
-CONE: Flags = {
-    "axis": (Literal["upright", "horizontal"], "How the rotation axis lies in the pictures. By default it is found."),
-    "tilt": (float, "Degrees by which the axis leans to higher bins as the rows ascend. By default it is found."),
-    "centre_row": (float, "The row that is level with the source. Default: the middle."),
-    "binning": (int, "Average blocks of so many rows and bins. --centre and --centre-row count the blocks."),
+READING[GEOMETRY]["geometry_file"] = Path, "RTK's XML, or a TOML file with any of the flags for reading a scan."
+_EVERYDAY = {
+    *("output", "method", "series", "slices", "metal", "threshold", "save_masks", "save_uncertainty", "strength"),
+    *("size", "pixel_size", "geometry_file", "centre", "align", "parallel", "help"),
 }
-LAYOUT: Flags = {
-    "variable": (str, "The array or entry to read from a .npz, MATLAB or HDF5 file."),
-    "layout": (Literal["sinograms", "projections"], "What a 3-D array is a stack of."),
-    "transpose": (bool, "Whether a sinogram has one view in each column."),
-    "bins": (int, "The number of bins, for a headerless file."),
-    "dtype": (str, "The type of a headerless file, such as uint16 or '>f4'. Default: float32."),
-    "decimal": (Literal[".", ","], "The decimal mark of text files, where it is ambiguous."),
-}
-PREPROCESSING: Flags = {
-    "values": (Literal["integrals", "counts"], "What the file holds. Counts get their logarithm taken."),
-    "flats": (Path, "Frames without the object. They make the values counts."),
-    "darks": (Path, "Frames without the beam."),
-    "scale": (float, "Multiply the line integrals."),
-    "subtract_air": (bool, "Subtract the level at the detector's ends."),
-    "mend": (str, "all (default), none, or some of: frames,zingers,drift,arc,centre,tilt,direction,shifts."),
-    "hardening": (str, "Remove cupping in one material: 'auto', or c in f + c f^2."),
-    "rings": (bool, "Remove the stripes that cause rings."),
-    "view_step": (float, "Reduce the views by this factor, with a low-pass filter."),
-    "bin_step": (float, "Reduce the bins by this factor, with a low-pass filter."),
-    "slices": (str, "One slice, or START:STOP[:STEP], counted from 0."),
-}
-HELICAL: Flags = {
-    "system": (Literal["A", "B"], "Which source and detector to read. Default: A."),
-    "rebin": (Literal["simple", "assr"], "Parallel fans (default), or tilted planes."),
-    "z": (str, "One position or FROM:TO in mm, for a .ptr file also FROM:TO:STEP. Default: all."),
-    "z_unit": (float, "Millimetres per unit of the stored table position. Default: 0.001."),
-    "row_width": (float, "A detector row's width at the axis, in mm. Default: 0.6."),
-    "flip_rows": (bool, "The rows descend along z. This applies to cone beams too."),
-    "first_spot": (Literal["high", "low"], "The flying focal spot of the first valid frame. Default: high."),
-    "radial_step": (float, "How much further out the high spot is, in mm. Default: from a 7° anode."),
-}
-READING = {
-    "Geometry": GEOMETRY,
-    "Cone beams": CONE,
-    "Layout": LAYOUT,
-    "Preprocessing": PREPROCESSING,
-    "Helical scans": HELICAL,
-}
+_HELP_ALL = "--help-all"
 
 IMAGE: Flags = {
     "size": (int, "Pixels along each side. By default the image covers the field of view."),
@@ -90,6 +50,7 @@ IMAGE: Flags = {
     "figure": (Path, "Where to put the before/after figure. Default: beside the output."),
     "no_figure": (bool, "Write no figure."),
 }
+ALIGNING: Flags = {"align": (bool, "Refine each view's place from the data, for a stage that shook or drifted.")}
 RUNNING: Flags = {
     "threads": (int, "Default: all cores."),
     "impl": (Literal["auto", "cpu", "cuda"], "The projector. 'auto' takes a GPU that passes a self-check."),
@@ -123,13 +84,17 @@ MODEL: Flags = {
     ),
 }
 METAL: Flags = {
-    "series": (str, "The number or UID of one DICOM series. Default: all."),
+    "series": (str, "The number or UID of one DICOM series, or such as 3/2 for its second acquisition. Default: all."),
     "method": (
         Literal["learned", "tv", "thesis", "nmar", "li"],
         "Default: learned for images, and tv for scans. The others are the thesis's method and two baselines.",
     ),
     "metal": (Path, "The metal's pixels: a .npy mask as [x, y], or for images a NIfTI, NRRD or MetaImage volume."),
-    "save_masks": (Path, "Write the metal as .nii.gz, .nrrd or .mha; or one slice's metal and trace as .npz."),
+    "save_masks": (
+        Path,
+        "Write the metal as .nii.gz, .nrrd, .mha or .dcm; or a slice's metal and trace as .npz.",
+    ),
+    "save_uncertainty": (Path, "Write each voxel's standard deviation in HU as .nii.gz, .nrrd, .mha or .npy."),
     "threshold": (float, "Pixels above this are metal: in HU for images, else in the image's units."),
     "model_folder": (Path, "Weights from 'tvmar train', in place of the shipped ones."),
 }
@@ -140,7 +105,7 @@ METAL_IN_SCANS: Flags = {
     "bound": (float, "For --method thesis: a constant bound instead of 0.8 times the data."),
     "prior": (
         Literal["auto", "learned", "none"],
-        "A trained guess of what the metal hides. Default: auto, for bodies.",
+        "A trained guess of what the metal hides. Default: auto, which uses it only with --model-folder.",
     ),
     "grow": (bool, "For --method thesis: ignore the trace, and widen it until the streaks go."),
 }
@@ -150,12 +115,14 @@ def _without(flags: Flags, *names: str) -> Flags:
     return {name: flag for name, flag in flags.items() if name not in names}
 
 
-_GRID, _PROJECTING = ("size", "pixel_size"), ("impl", "memory")
+_GRID = ("size", "pixel_size")
+_PROJECTING = ("impl", "memory")
 MAR_PANELS = {
-    "Images and scans": METAL | {"slices": PREPROCESSING["slices"]} | _without(IMAGE, *_GRID),
+    "Images and scans": METAL | {"slices": READING[PREPROCESSING]["slices"]} | _without(IMAGE, *_GRID),
     "Running": _without(RUNNING, *_PROJECTING),
     "Iterating (with images, these choose --method tv)": _without(ITERATING, "lam", "extend"),
     "Scans only": METAL_IN_SCANS
+    | ALIGNING
     | {name: (IMAGE | ITERATING | RUNNING)[name] for name in (*_GRID, "lam", "extend", *_PROJECTING)},
     **{f"Scans only: {name[0].lower()}{name[1:]}": _without(flags, "slices") for name, flags in READING.items()},
 }
@@ -167,13 +134,23 @@ _SPELLINGS = {
 
 
 class GroupedHelp(typer.core.TyperCommand):
-    """Lists flags under their headings, which Typer does only in its rich mode. That is too slow to import."""
+    """Lists the everyday flags, and with ``--help-all`` all of them under their headings.
+
+    Typer has headings only in its rich mode, which is too slow to import.
+    """
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        ctx.meta[_HELP_ALL] = _HELP_ALL in args
+        return super().parse_args(ctx, ["--help"] if ctx.meta[_HELP_ALL] else args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
+        sections: dict[str, list[tuple[str, str]]] = {"Everyday options": []}
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
-                sections.setdefault(getattr(parameter, "rich_help_panel", None) or "General", []).append(record)
+            topic = getattr(parameter, "rich_help_panel", None)
+            is_everyday = topic is None or parameter.name in _EVERYDAY
+            if (is_everyday or ctx.meta.get(_HELP_ALL)) and (record := parameter.get_help_record(ctx)):
+                sections.setdefault("Everyday options" if is_everyday else str(topic), []).append(record)
+        sections["Everyday options"].append((_HELP_ALL, "Show every flag."))
         for heading, records in sections.items():
             with formatter.section(heading):
                 formatter.write_dl(records)

@@ -5,16 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
+from ..alignment import align
+from ..geometry.orbit import orbit_of
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
-from ..io.readers.ct_pd import is_projection_data
+from ..io.readers.ct_pd import has_only_projections
 from ..io.readers.dicom import PADDING
 from ..io.readers.dicom_files import is_dicom
 from ..io.readers.volumes import read_volume, volume_format
 from ..io.reading import read_with_options
-from ..operators.orbit import orbit_of
+from ..io.writers import split_name
 from ..scan import Scan, ScanGeometry, VectorScan, to_parallel
 from .console import as_flags, counted, progress_bar, say
+from .figures import check_figure, save_motion
 from .requests import Reading
 
 
@@ -22,11 +25,24 @@ def open_scan(source: Path, reading: Reading) -> Scan:
     return read_with_options(source.absolute(), reading.options)
 
 
+def aligned(scan: Scan, output: Path | None, inputs: list[Path]) -> Scan:
+    """Return the scan with its geometry refined. The shifts are plotted beside the ``output``, if one is given."""
+    plot = None if output is None else output.with_name(f"{split_name(output)[0]}-shifts.png")
+    if plot is not None:
+        check_figure(plot, inputs)
+    with progress_bar("aligning"):
+        found = align(scan)
+    if plot is not None:
+        save_motion(plot, found.shifts, found.turns)
+        say(f"wrote {plot}")
+    return found.scan
+
+
 def holds_images(source: Path, reading: Reading) -> bool:
     """Say whether a file holds reconstructed images. DICOM and MetaImage may hold projections too."""
     if volume_format(source):
         return reading.options.trajectory is None
-    return is_dicom(source) and not is_projection_data(source)
+    return is_dicom(source) and not has_only_projections(source)
 
 
 def _describe_vectors(scan: VectorScan) -> list[str]:
@@ -77,7 +93,7 @@ def run_info(source: Path, reading: Reading) -> None:
         for series in find_series(source):
             image = read_dicom(*series.sources[len(series.files) // 2])
             values = image.hounsfield[image.hounsfield != PADDING]
-            (width, height) = image.hounsfield.shape
+            width, height = image.hounsfield.shape
             say(
                 f"DICOM {series}\n{width} × {height} pixels of {image.pixel_size[0]:.6g} × {image.pixel_size[1]:.6g} mm"
             )
@@ -100,12 +116,13 @@ def check_scan_output(output: Path, inputs: list[Path]) -> None:
     check_writable(output, inputs)
 
 
-def run_convert(source: Path, output: Path, parallel: bool, reading: Reading) -> None:
+def run_convert(source: Path, output: Path, parallel: bool, is_aligned: bool, reading: Reading) -> None:
     check_scan_output(output, [source])
     scan = open_scan(source, reading)
     inputs = [source, *reading.files]
     scan = to_parallel(scan) if parallel else scan
     check_writable(output, inputs)
+    scan = aligned(scan, output, inputs) if is_aligned else scan
     check_room(output, 4 * math.prod(scan.data.shape))
     say(describe(scan))
     with progress_bar("writing"):

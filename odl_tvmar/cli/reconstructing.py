@@ -12,27 +12,28 @@ import typer
 from ..arrays import to_numpy
 from ..io import find_series
 from ..io.atomic import check_writable
-from ..io.read_options import parse_slices
 from ..io.readers.volumes import volume_format
-from ..io.writers import check_output, output_path, split_name, write_images
+from ..io.writers import check_output, is_dicom_output, output_path, split_name, write_images
 from ..metal.from_images.reduce import how_much_metal
 from ..metal.from_sinograms import thesis, tv
 from ..operators import set_num_threads
 from ..options import positive
+from ..read_options import parse_slices
+from ..reconstruction.misfit import doubts_among
 from ..reconstruction.model import NITER
 from ..scan import Scan, ScanGeometry
-from ..scan.stack import Stack
 from ..volume.cone_job import ConeJob
 from ..volume.image_jobs import ImageJob, VolumeFileJob
 from ..volume.jobs import Job, Recipe
-from ..volume.run import dicom_job, run_job, scan_job
+from ..volume.run import Stacks, dicom_job, run_job, scan_job
 from .before_after import draw_result
-from .console import progress_bar, say
+from .console import complain, progress_bar, say
 from .figures import check_figure
-from .inspecting import describe, holds_images, open_scan
-from .masks import check_masks_output, load_mask, save_masks
+from .inspecting import aligned, describe, holds_images, open_scan
+from .masks import check_masks_output, check_uncertainty_output, load_mask, save_masks
 from .reports import say_plan, say_report, say_result
 from .requests import Request
+from .viewing import say_how_to_view
 
 _FOR_IMAGES = {"method", "threshold", "metal", "model_folder", "strength", "niter", "tol", "slices"}
 
@@ -54,7 +55,7 @@ def in_millimetres(scan: Scan, request: Request) -> Scan:
 
 
 def _image_job(request: Request, options: dict[str, object]) -> tuple[Job, list[Path]]:
-    others = [name for name in ("size", "pixel_size", "impl", "memory") if getattr(request, name) is not None]
+    others = [name for name in ("size", "pixel_size", "impl", "memory", "align") if getattr(request, name)]
     if unused := sorted({*options, *request.reading.given, *others} - _FOR_IMAGES):
         raise ValueError(f"`{unused[0]}` does not apply to {volume_format(request.source) or 'DICOM'} images")
     chosen = parse_slices(request.reading.options.slices)
@@ -89,6 +90,8 @@ def _make_job(request: Request) -> tuple[Job, list[Path]]:
         options["model_folder"] = str(options["model_folder"].absolute())
     recipe = Recipe(request.mar, request.size, request.pixel_size, request.impl or "auto", request.memory, options)
     scan = in_millimetres(open_scan(request.source, request.reading), request)
+    if request.align:
+        scan = aligned(scan, None if request.no_figure else request.output, inputs)
     job = scan_job(scan, recipe)
     say(describe(scan))
     return job, [*inputs, *request.reading.files]
@@ -105,17 +108,38 @@ def _run_whole(job: Job, request: Request, figure: Path | None) -> None:
         result = job.compute(0, job.read(0), bar.tick)
     if isinstance(job, ImageJob):
         result.notes.insert(0, how_much_metal(result.metal))
+        for doubt in doubts_among(result.notes):
+            complain("warning", doubt)
     say_result(result, request.verbose)
     stack = job.assemble(partial(_itself, to_numpy(result.image)))
     images = job.finish(stack, {**job.settings(), **result.parameters})
     images.window = request.window or images.window
+    images.doubted = range(len(images.stack)) if doubts_among(result.notes) else ()
     write_images(request.output, images)
     say(f"wrote {request.output}")
-    metal = None if result.metal is None else job.assemble(partial(_itself, result.metal))
-    if request.save_masks and metal is not None:
-        save_masks(request.save_masks, job, metal, result.trace)
+    metal, uncertainty = (
+        None if array is None else job.assemble(partial(_itself, array)) for array in (result.metal, result.uncertainty)
+    )
+    _write_extras(job, request, figure, result.parameters, 0, Stacks(stack, metal, uncertainty), result.trace)
+
+
+def _write_extras(
+    job: Job,
+    request: Request,
+    figure: Path | None,
+    parameters: dict[str, Any],
+    shown: int,
+    stacks: Stacks,
+    trace: np.ndarray | None = None,
+) -> None:
+    """Write what goes beside the output. The figure shows the piece ``shown``."""
+    if request.save_masks and stacks.metal is not None:
+        save_masks(request.save_masks, request.output, job, stacks.metal, trace)
+    if request.save_uncertainty and stacks.uncertainty is not None:
+        write_images(request.save_uncertainty, job.deviations(stacks.uncertainty))
+        say(f"wrote {request.save_uncertainty}")
     if figure is not None:
-        draw_result(figure, job, request, result.parameters, 0, stack, metal)
+        draw_result(figure, job, request, parameters, shown, stacks.images, stacks.metal)
 
 
 def _itself(piece: np.ndarray, index: int) -> np.ndarray:
@@ -123,17 +147,17 @@ def _itself(piece: np.ndarray, index: int) -> np.ndarray:
 
 
 def _run_in_pieces(job: Job, request: Request, figure: Path | None) -> None:
-    def look(parameters: dict[str, object], shown: int, stack: Stack, metal: Stack) -> None:
-        if request.save_masks:
-            save_masks(request.save_masks, job, metal)
-        if figure is not None:
-            draw_result(figure, job, request, parameters, shown, stack, metal)
-
+    look = partial(_write_extras, job, request, figure)
     with progress_bar(f"{job.piece_name}s") as bar:
         report = run_job(job, request.output, request.scheduler, bar.show, request.restart, request.window, look)
     say_report(report, job, request.verbose)
     if report.failed:
         raise typer.Exit(1)
+
+
+def _if_placed(path: Path | None) -> Path | None:
+    """Only a volume with its own geometry is sure to overlay the output."""
+    return path if path and volume_format(path) else None
 
 
 def _run(request: Request) -> None:
@@ -148,15 +172,26 @@ def _run(request: Request) -> None:
     figure = request.figure or output.with_name(f"{split_name(output)[0]}-before-after.png")
     if not request.no_figure:
         check_figure(figure, [*inputs, output])
+    for name, path in ("save_masks", request.save_masks), ("save_uncertainty", request.save_uncertainty):
+        if path and path.resolve().is_relative_to(output.resolve()):
+            raise ValueError(f"`{name}` must lie outside the output")
     if request.save_masks:
-        if request.save_masks.resolve().is_relative_to(output.resolve()):
-            raise ValueError("`save_masks` must lie outside the output")
-        check_masks_output(request.save_masks, job, inputs)
+        check_masks_output(request.save_masks, output, job, inputs)
+    if request.save_uncertainty:
+        check_uncertainty_output(request.save_uncertainty, job, [*inputs, *filter(None, [request.save_masks])])
     if output.is_file():
         say(f"{output} exists, and will be replaced")
     if isinstance(job, ConeJob):
         say_plan(job)
     (_run_whole if is_whole else _run_in_pieces)(job, request, None if request.no_figure else figure)
+    say_how_to_view(
+        output,
+        output.with_name(f"{split_name(output)[0]}.html"),
+        beside=request.source if isinstance(job, ImageJob) else None,
+        metal=_if_placed(request.save_masks),
+        uncertainty=_if_placed(request.save_uncertainty),
+        series=None if is_dicom_output(output) else request.series,
+    )
 
 
 def run(source: Path, output: str, flags: Mapping[str, Any], mar: bool = False) -> None:

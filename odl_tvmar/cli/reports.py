@@ -5,14 +5,16 @@ from typing import Any
 
 from ..metal.from_images.reduce import where_metal_is
 from ..reconstruction import Result
-from ..reconstruction.misfit import DOUBT
+from ..reconstruction.misfit import DOUBT, doubts_among
 from ..volume import VolumeReport
 from ..volume.cone_job import ConeJob
 from ..volume.image_jobs import ImageJob
 from ..volume.jobs import Job
+from ..volume.run import doubt_about
 from .console import as_flags, complain, counted, say
 
-_SHOWN_NOTES, _SHOWN_FAILURES = 3, 20
+_SHOWN_NOTES = 3
+_SHOWN_FAILURES = 20
 _METHODS = {
     "tv": "TV",
     "tgv": "TGV",
@@ -35,7 +37,7 @@ def _method(parameters: Mapping[str, Any]) -> str:
 
 def say_plan(job: ConeJob) -> None:
     minutes = job.expected_seconds() / 60
-    (slices, size, _) = job.shape
+    slices, size, _ = job.shape
     duration = "under a minute" if minutes < 0.75 else f"about {counted(round(minutes), 'minute')}"
     slabs = f" in {job.count} slabs" if job.count > 1 else ""
     say(f"{size} × {size} × {slices} voxels{slabs}: up to {job.bytes_needed / 1e9:.2g} GB of memory, and {duration}")
@@ -51,20 +53,9 @@ def say_result(result: Result, verbose: bool) -> None:
     say(as_flags("\n".join([_method(result.parameters) + ending, *notes])))
 
 
-def piece_label(job: Job, index: int) -> str:
-    """Return a name such as ``slice 9``. Images are counted as ``--slices`` counts them."""
-    if not isinstance(job, ImageJob):
-        return f"{job.piece_name} {index}"
-    part = job.part_of(index)
-    label = f"slice {part.numbers[part.indices.index(index)]}"
-    return label if len(job.parts) == 1 else f"{part.name}, {label}"
-
-
 def _say_where_metal_is(report: VolumeReport, job: ImageJob) -> None:
     for part in job.parts:
-        numbers = [
-            number for index, number in zip(part.indices, part.numbers, strict=True) if index in report.metal_pixels
-        ]
+        numbers = part.numbers_of(report.metal_pixels)
         summary = where_metal_is(numbers, len(part.indices), part.numbers.step)
         say(summary if len(job.parts) == 1 else f"{part.name}: {summary}")
 
@@ -79,19 +70,19 @@ def say_report(report: VolumeReport, job: Job, verbose: bool) -> None:
     say(f"{_method(report.parameters)}: {reasons.replace('direct', 'done').replace('iteration', 'at the iteration')}")
     if isinstance(job, ImageJob):
         _say_where_metal_is(report, job)
-    # Only the first notes are shown, and a remote worker's warnings do not reach this terminal.
-    doubted = [index for index, texts in report.notes.items() if any(text.startswith(DOUBT) for text in texts)]
-    if doubted:
-        complain("warning", f"{DOUBT} in {counted(len(doubted), piece)}, whose notes come first")
+    if doubt := doubt_about(report, job):
+        complain("warning", doubt)
+    # Only the first notes are shown, so doubts come first.
+    doubted = [index for index, texts in report.notes.items() if doubts_among(texts)]
     order = [*doubted, *(index for index in report.notes if index not in doubted)]
-    notes = [f"{piece_label(job, index)}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
+    notes = [f"{job.name_pieces([index])}: {'; '.join(report.notes[index])}" for index in order if report.notes[index]]
     shown = notes if verbose else notes[:_SHOWN_NOTES]
     for note in shown:
         say(as_flags(note))
     if len(notes) > len(shown):
         say(f"... and notes on {len(notes) - len(shown)} more {piece}s, which --verbose shows")
     for index, cause in list(report.failed.items())[:_SHOWN_FAILURES]:
-        say(f"tvmar: error: {piece_label(job, index)} failed: {cause}", to_stderr=True)
+        say(f"tvmar: error: {job.name_pieces([index])} failed: {cause}", to_stderr=True)
     if report.failed:
         say(f"wrote {report.output} without {len(report.failed)} failed {piece}s; the same command retries them")
     else:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..io.read_options import ReadOptions, make_options
+from ..io.geometry_files import make_options
 from ..operators.radon import Impl
+from ..read_options import ReadOptions
 from .flags import FILTERING, ITERATING, METAL, METAL_IN_SCANS, MODEL, READING, given
 
 
@@ -55,8 +56,10 @@ class Request:
     memory: float | None = None
     scheduler: str | None = None
     restart: bool = False
+    align: bool = False
     verbose: bool = False
     save_masks: Path | None = None
+    save_uncertainty: Path | None = None
     series: str | None = None
 
     def __post_init__(self) -> None:

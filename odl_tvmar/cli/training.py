@@ -12,7 +12,7 @@ def _say_progress(progress: Progress) -> None:
     say(f"round {progress.rounds_done}: error {progress.error_ratio:.3f} of the input's{detector}")
 
 
-def run_train(slices: Path, output: Path, **options: Any) -> None:
+def run_train(slices: list[Path], output: Path, **options: Any) -> None:
     if train(slices, output, report=_say_progress, **options):
         say(f"wrote {output}, for tvmar mar --model-folder; its subfolder 'work' is needed only to train on")
     else:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import odl
-from odl.functionals import Functional
+from odl.functionals import Functional, FunctionalLeftScalarMult, SeparableSum
 
 from ..arrays import Element, Space, Tensor, native
 from .base import ProximableFunctional
@@ -87,6 +87,15 @@ class _Smooth(_ByProximal):
         return point
 
 
+def scaled(functional: Functional, factor: float) -> Functional:
+    """Return ``factor · functional``. A multiple of ODL's ``SeparableSum`` would lose the factor in its conjugate."""
+    if isinstance(functional, FunctionalLeftScalarMult):
+        return scaled(functional.functional, factor * float(functional.scalar))
+    if isinstance(functional, SeparableSum) and (factor != 1 or type(functional) is SeparableSum):
+        return SeparableSum(*(scaled(part, factor) for part in functional.functionals))
+    return functional if factor == 1 else factor * functional
+
+
 def with_proximal(functional: Functional) -> Functional:
     """Return the functional if it has a proximal, and else one that finds it from the gradient."""
     try:
@@ -97,4 +106,4 @@ def with_proximal(functional: Functional) -> Functional:
     try:
         return _Smooth(functional)
     except (NotImplementedError, odl.OpNotImplementedError):
-        raise TypeError(f"the regulariser {functional!r} has neither a proximal nor a gradient") from None
+        raise TypeError(f"the functional {functional!r} has neither a proximal nor a gradient") from None

@@ -12,76 +12,68 @@ import odl
 from ..arrays import Element, Space, inner_weights, readable, writing
 from ..operators.gradient import Gradient, cell_sides
 from ..operators.kernels.compiler import kernel
-from ..operators.kernels.differences import difference, line_place, line_slopes
+from ..operators.kernels.differences import RUN, difference, run_count, run_slopes
 from ..operators.kernels.threads import run_over_memory
 from .regularizers import PointwiseLength, huber_length, shrinking
 
 
 @kernel
 def _update(x: Any, bar: Any, radii: Any, grid: Any, numbers: Any, begin: int, end: int, sums: Any) -> None:
-    (shape, strides, scales), (sigma, relaxation, per_radius, damping, huber) = grid, numbers
-    length = shape[-1]
+    shape, strides, scales = grid
+    sigma, relaxation, per_radius, huber = numbers
     one = x.dtype.type(1)
-    slopes = np.empty((len(shape), length), x.dtype)
-    factors = np.empty(length, x.dtype)
-    sizes = np.empty(length, x.dtype)
-    for line in range(begin, end):
-        here = line * length
-        for n in range(length):
+    slopes = np.empty((len(shape), RUN), x.dtype)
+    factors = np.empty(RUN, x.dtype)
+    sizes = np.empty(RUN, x.dtype)
+    for run in range(begin, end):
+        first = run * RUN
+        count = min(RUN, len(x) - first)
+        for n in range(count):
             factors[n] = sizes[n] = 0
         for axis in range(len(shape)):
-            slope, held = slopes[axis], bar[axis, here:]
-            line_slopes(x, here, strides[axis], line_place(here, axis, shape, strides)[1], scales[axis], slope)
-            for n in range(length):
+            slope = slopes[axis]
+            held = bar[axis, first:]
+            run_slopes(x, first, count, strides[axis], shape[axis], scales[axis], slope)
+            for n in range(count):
                 step = sigma * slope[n] * per_radius
                 reflected = held[n] * per_radius + step + step
                 factors[n] += reflected * reflected
                 sizes[n] += step * step
         value = size = change = x.dtype.type(0)
-        for n in range(length):
-            radius = one if radii is None else radii[np.uint64(here + n)]
-            factors[n] = shrinking(np.sqrt(factors[n]), radius, damping, one)
+        for n in range(count):
+            radius = one if radii is None else radii[np.uint64(first + n)]
+            factors[n] = shrinking(np.sqrt(factors[n]), radius, huber, one)
             value += radius * huber_length(sizes[n], huber)
             size += sizes[n]
         for axis in range(len(shape)):
-            slope, held = slopes[axis], bar[axis, here:]
-            for n in range(length):
+            slope = slopes[axis]
+            held = bar[axis, first:]
+            for n in range(count):
                 step = sigma * slope[n]
                 moved = factors[n] * (held[n] + step + step) - (held[n] + step)
                 held[n] += relaxation * moved
                 change += (moved * per_radius) * (moved * per_radius)
-        sums[line, 0], sums[line, 1], sums[line, 2] = change, size, value
+        sums[run, 0], sums[run, 1], sums[run, 2] = change, size, value
 
 
 @kernel
 def _pull(x: Any, bar: Any, grid: Any, sigma: float, begin: int, end: int, out: Any) -> None:
+    """The dual variable is zero at each axis's last index, so a run need not stop at the end of a line."""
     shape, strides, scales = grid
-    length = shape[-1]
-    force = np.empty(length, x.dtype)
-    for line in range(begin, end):
-        here = line * length
-        target = out[here:]
-        for n in range(length):
-            target[n] = 0
+    slopes = np.empty(RUN, x.dtype)
+    for run in range(begin, end):
+        first = run * RUN
+        last = min(first + RUN, len(x))
+        for n in range(first, last):
+            out[np.uint64(n)] = 0
         for axis in range(len(shape)):
-            (is_first, is_last) = line_place(here, axis, shape, strides)
-            stride = strides[axis]
-            scale = scales[axis]
-            line_slopes(x, here, stride, is_last, scale, force)
-            held = bar[axis, here:]
-            for n in range(length):
-                force[n] = (held[n] + sigma * force[n]) * scale
-            for n in range(length):
-                target[n] -= force[n]
-            if axis == len(shape) - 1:
-                following = target[1:]
-                for n in range(length - 1):
-                    following[n] += force[n]
-            elif not is_first:
-                line_slopes(x, here - stride, stride, False, scale, force)
-                held = bar[axis, here - stride :]
-                for n in range(length):
-                    target[n] += (held[n] + sigma * force[n]) * scale
+            for shift, scale in (0, -scales[axis]), (strides[axis], scales[axis]):
+                start = max(first, shift)
+                run_slopes(x, start - shift, last - start, strides[axis], shape[axis], sigma * scales[axis], slopes)
+                held = bar[axis, start - shift :]
+                target = out[start:]
+                for n in range(last - start):
+                    target[n] += (held[n] + slopes[n]) * scale
 
 
 def kernel_grid(space: Space) -> tuple[tuple[int, ...], tuple[int, ...], tuple[float, ...]]:
@@ -101,7 +93,7 @@ class VariationDual:
         self._grid = kernel_grid(space)
         self.metric = sigma
         self.value = 0.0
-        self._lines = space.size // space.shape[-1]
+        self._runs = run_count(space.size)
 
     @staticmethod
     def takes(functional: object, operator: odl.Operator) -> bool:
@@ -123,7 +115,7 @@ class VariationDual:
         sigma = self._real(self.metric)
         with writing(out) as array:
             run_over_memory(
-                lambda a, b: _pull(values, self._bar, self._grid, sigma, a, b, array.ravel()), self._lines, x.size
+                lambda a, b: _pull(values, self._bar, self._grid, sigma, a, b, array.ravel()), self._runs, x.size
             )
 
     def update(self, x: Element, relaxation: float) -> tuple[float, float]:
@@ -131,10 +123,10 @@ class VariationDual:
         term = self._functional
         sigma = self.metric
         values = readable(x).ravel()
-        sums = np.empty((self._lines, 3))
+        sums = np.empty((self._runs, 3))
         # The kernel measures gradients in this unit, which keeps their squares within float32's range.
         unit = term.lam / sigma
-        numbers = tuple(map(self._real, (sigma, relaxation, 1 / term.lam, term.huber / unit, term.huber / unit)))
+        numbers = tuple(map(self._real, (sigma, relaxation, 1 / term.lam, term.huber / unit)))
         run_over_memory(
             lambda a, b: _update(values, self._bar, term.weights, self._grid, numbers, a, b, sums), len(sums), x.size
         )

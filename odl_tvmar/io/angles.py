@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..operators.conversion import looks_like_degrees
+from ..geometry.conversion import looks_like_degrees
+from ..read_options import ReadOptions
 from .contents import Contents, check_numeric
 from .errors import blaming
-from .read_options import ReadOptions
 from .readers.numpy_files import load_small_npy
 from .text_files import read_table, unit_in
 

@@ -9,7 +9,8 @@ from typing import BinaryIO
 from .errors import check_bytes, check_readable
 
 MOST_FILES = 200_000
-MOST_BYTES_IN_A_FILE, MOST_BYTES_IN_ALL = 2**31, 2**36
+MOST_BYTES_IN_A_FILE = 2**31
+MOST_BYTES_IN_ALL = 2**36
 _ENCRYPTED = 0x1
 
 
@@ -35,7 +36,10 @@ class _Archive:
                 raise ValueError(f"the archive holds the path {entry.filename!r}, which leads out of it")
             if entry.flag_bits & _ENCRYPTED:
                 raise ValueError("the archive has a password; unpack it first")
-            self.entries[path.joinpath(*name.parts)] = entry
+            member = path.joinpath(*name.parts)
+            if member in self.entries:  # An export without folders repeats its names.
+                member = member.with_stem(f"{member.stem} (entry {len(self.entries)})")
+            self.entries[member] = entry
 
 
 @functools.lru_cache(maxsize=2)

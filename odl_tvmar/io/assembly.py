@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..operators.geometry import Hand
+from ..geometry.vectors import Hand
+from ..read_options import ReadOptions
 from ..scan import Cone, Scan, ScanGeometry, line_integrals
 from ..scan.calibration.counts import looks_like_counts, open_beam
 from ..scan.calibration.fields import steady_mean, without_unlit
-from ..scan.calibration.preprocessing import stuck_bins
+from ..scan.calibration.open_panel import open_panel, shows_a_lit_field
+from ..scan.calibration.preprocessing import less_air, stuck_bins
 from ..scan.examining.examination import Unknowns
 from ..scan.stack import Stack
 from .angles import angles_of_views, listed_angles, within_a_turn
 from .contents import Contents, StoredArray
-from .read_options import ReadOptions
-from .reframing import as_panels, open_panel, sampled_pictures
+from .reframing import as_panels, sampled_pictures
 
 _GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc", "row_height", "centre_row"
 
@@ -53,14 +54,8 @@ class _Slices:
             values[~np.isfinite(values)] = np.nan
             values[:, stuck_bins(values)] = np.nan
         if self.options.subtract_air:
-            values -= _air_level(values)
+            values = less_air(values)
         return (self.options.scale or 1) * (values[:, ::-1] if self.options.flip_detector else values)
-
-
-def _air_level(sinogram: np.ndarray) -> float:
-    rim = max(sinogram.shape[1] // 50, 1)
-    ends = np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]])
-    return float(np.nanmedian(ends)) if np.isfinite(ends).any() else 0.0
 
 
 def _looks_transposed(sinogram: np.ndarray) -> bool:
@@ -111,11 +106,11 @@ def _with_calibration(
     flat, dark = (None, None) if options.values == "integrals" else (contents.flat, contents.dark)
     is_counts = options.values == "counts" or (contents.is_counts and options.values is None)
     level = np.mean(0 if dark is None else dark)
-    if flat is None and is_cone and (is_counts or (options.values is None and looks_like_counts(sample))):
-        flat = open_panel(sampled_pictures(slices.array) - level) + level
-        contents.notes.append(
-            f"counts without flats: each row's open beam, about {np.nanmean(flat):.5g}, is from its ends"
-        )
+    pictures = sampled_pictures(slices.array) if flat is None and is_cone and options.values != "integrals" else None
+    if pictures is not None and (is_counts or looks_like_counts(sample) or shows_a_lit_field(pictures)):
+        beam, note = open_panel(pictures - level)
+        flat = beam + level
+        contents.notes.append(note)
     elif flat is None and is_counts:
         flat, where = open_beam(sample - level)
         contents.notes.append(f"no flats: the open beam was taken as {np.nanmean(flat):.5g}, from the air at {where}")

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..operators.geometry import Hand
+from ..geometry.vectors import Hand
 from .errors import blaming, check_shape
 
-_BAND_SLICES, _BAND_BYTES = 8, 2**27
+_BAND_SLICES = 8
+_BAND_BYTES = 2**27
 _CONE_NAMES = {"sid": "source_origin", "sdd": "source_detector", "du": "bin_width", "dv": "row_height"}
 
 

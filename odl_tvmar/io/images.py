@@ -4,19 +4,30 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..operators.geometry import Hand
+from ..geometry.vectors import Hand
 from ..scan.stack import Stack, choose_slices
 from .readers.dicom_files import Source
 from .readers.volumes import Volume
 
-FORMAT, VERSION = "odl-tvmar images", 1
+FORMAT = "odl-tvmar images"
+VERSION = 1
 MASK = "1 for metal"
+UNCERTAINTY = "standard deviation in HU"
 _EVEN = 0.02
 """Steps between slices may differ by this share."""
+_MOST_RESAMPLING = 16
+"""A resampled volume has at most so many times the slices."""
+
+
+def _slice_at(stack: Stack | np.ndarray, places: np.ndarray, index: int) -> np.ndarray:
+    below, share = divmod(float(places[index]), 1)
+    return (1 - share) * stack[int(below)] + share * stack[int(below) + 1] if share else stack[int(below)]
 
 
 @dataclass
@@ -44,6 +55,12 @@ class Images:
     """Of x, y and ascending positions, if there is no ``affine``."""
     source_volume: Volume | None = None
     """The file that the slices derive from, whose order of axes they get back."""
+    middle: tuple[float, float] = 0.0, 0.0
+    """The x and y of the images' middle, if there is no ``affine``."""
+    doubted: Sequence[int] = ()
+    """Slices that a warning said not to trust."""
+    structure_sets: Sequence[Path] = ()
+    """DICOM files of contours, which may have been drawn on the sources."""
 
     @property
     def dtype(self) -> np.dtype:
@@ -66,6 +83,24 @@ class Images:
         steps = np.diff([] if self.positions is None else self.positions)
         return not steps.size or np.ptp(steps) <= _EVEN * self.slice_spacing
 
+    def evenly_spaced(self) -> "Images":
+        """Return the slices resampled to their finest spacing: a mask from the nearest slice, and else linearly."""
+        assert self.positions is not None
+        heights = np.abs(np.subtract(self.positions, self.positions[0]))
+        steps = np.diff(heights)
+        count = min(math.ceil(heights[-1] / steps[steps > 0].min() - _EVEN), _MOST_RESAMPLING * len(steps)) + 1
+        places = np.interp(np.linspace(0, heights[-1], count), heights, np.arange(len(heights)))
+        places = np.round(places, 0 if self.values == MASK else 3)
+        affine = None if self.affine is None else self.affine * (1, 1, len(steps) / (count - 1), 1)
+        return replace(
+            self,
+            stack=Stack((count, *self.stack.shape[1:]), partial(_slice_at, self.stack, places)),
+            positions=np.linspace(self.positions[0], self.positions[-1], count).tolist(),
+            affine=affine,
+            missing=[n for n, place in enumerate(places) if any(abs(place - lost) < 1 for lost in self.missing)],
+            doubted=[n for n, place in enumerate(places) if any(abs(place - other) < 1 for other in self.doubted)],
+        )
+
     def to_patient(self) -> np.ndarray:
         """Return `affine`. A scan's slices count as axial, with y to the front, and x as its hand demands.
 
@@ -78,6 +113,7 @@ class Images:
         sides = np.array([across, self.pixel_size[1], math.copysign(self.slice_spacing, last - first)])
         affine = np.diag([*sides, 1.0])
         affine[:3, 3] = *(-sides[:2] * (np.array(self.stack.shape[1:]) - 1) / 2), first
+        affine[:2, 3] += np.sign(sides[:2]) * self.middle
         return affine
 
     def as_pictures(self) -> "Images":
@@ -85,12 +121,25 @@ class Images:
         count = len(self.stack)
         if np.linalg.det(self.to_patient()) < 0:
             return self
+        positions = [n * self.slice_spacing for n in range(count)] if self.positions is None else self.positions
+        reversal = np.eye(4)
+        reversal[2, 2:] = -1, count - 1
         return replace(
             self,
+            affine=None if self.affine is None else self.affine @ reversal,
+            doubted=[count - 1 - index for index in reversed(self.doubted)],
             stack=choose_slices(self.stack, range(count)[::-1]),
-            positions=None if self.positions is None else self.positions[::-1],
+            positions=positions[::-1],
             missing=[count - 1 - index for index in reversed(self.missing)],
         )
+
+    def doubted_heights(self) -> list[float]:
+        """Return the patient's z of the doubted slices' middles, which holds in any order of axes."""
+        count, width, height = self.stack.shape
+        numbers = np.arange(count, dtype=float)
+        if self.positions is not None and not self.is_evenly_spaced:
+            numbers = np.abs(np.subtract(self.positions, self.positions[0])) / self.slice_spacing
+        return [float(self.to_patient()[2] @ ((width - 1) / 2, (height - 1) / 2, numbers[n], 1)) for n in self.doubted]
 
     def description(self) -> str:
         return json.dumps(self.parameters, default=str)
@@ -104,7 +153,9 @@ class Images:
             "unit": self.unit,
             "values": self.values,
             "parameters": json.loads(self.description()),
-            **({"hand": self.hand} if self.affine is None else {}),
+            **({"hand": self.hand} if self.affine is None else {"affine": self.affine.ravel().tolist()}),
+            **({"doubted_heights": self.doubted_heights()} if self.doubted else {}),
+            **({"middle": list(self.middle)} if any(self.middle) else {}),
             "missing_slices": list(self.missing),
             **({} if self.positions is None else {"positions": [float(z) for z in self.positions]}),
         }

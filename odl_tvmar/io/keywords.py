@@ -44,6 +44,7 @@ class ReadKeywords(TypedDict, total=False):
     view_step: float
     bin_step: float
     slices: str
+    middle: str
     system: Literal["A", "B"]
     rebin: Literal["simple", "assr"]
     z: str | float

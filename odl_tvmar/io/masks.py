@@ -19,9 +19,19 @@ def _corners(shape: tuple[int, ...]) -> np.ndarray:
 
 def mask_on_slice(mask: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return the marked pixels of the slice whose ``[x, y, 0]`` this matrix takes to RAS coordinates."""
+    return values_on_slice(mask, affine, shape) >= 0.5
+
+
+def values_on_slice(mask: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the nearest voxels' values on such a slice, and NaN beyond the volume."""
     to_mask = np.linalg.solve(mask.affine, affine)
+    # SciPy would copy a whole volume of another byte order, so it gets only the planes that the slice meets.
+    depths = (to_mask @ _corners((*shape, 1)))[2]
+    first = int(np.clip(np.floor(depths.min()), 0, mask.stored.shape[2] - 1))
+    planes = mask.stored[..., first : max(int(np.ceil(depths.max())), first) + 1]
+    to_mask[2, 3] -= first
     values = scipy.ndimage.affine_transform(
-        mask.stored.astype(mask.stored.dtype.newbyteorder("="), copy=False),
+        planes.astype(planes.dtype.newbyteorder("="), copy=False),
         to_mask,
         output_shape=(*shape, 1),
         output=np.float32,
@@ -29,7 +39,7 @@ def mask_on_slice(mask: Volume, affine: np.ndarray, shape: tuple[int, ...]) -> n
         mode="grid-constant",
         cval=np.nan,
     )
-    return values[..., 0] * mask.voxels.slope + mask.voxels.intercept >= 0.5
+    return values[..., 0] * mask.voxels.slope + mask.voxels.intercept
 
 
 def check_mask(mask: Volume, affine: np.ndarray, shape: tuple[int, int, int]) -> float:

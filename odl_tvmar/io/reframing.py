@@ -6,16 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..scan.calibration.counts import rim_width
-from ..scan.calibration.fields import lit_bins
+from ..read_options import ReadOptions
 from .contents import Contents, StoredArray, cut
-from .read_options import ReadOptions
 
-_SAMPLED_VIEWS, _STRIPS = 24, 32
+_SAMPLED_VIEWS = 24
+_STRIPS = 32
 _STEADIER = 0.7
 """Sums across the axis vary at most this share as much from view to view as sums along it."""
-_OPEN = 0.8
-"""A row whose brighter end has less than this share of the open beam has no air in it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +25,7 @@ class Reframing:
         """Take and return ``[..., row, bin]``. Rows and bins that do not fill a block are dropped."""
         pictures = pictures.swapaxes(-1, -2) if self.is_horizontal else pictures
         k = self.binning
-        (rows, bins) = (n // self.binning for n in pictures.shape[-2:])
+        rows, bins = (n // self.binning for n in pictures.shape[-2:])
         if k > 1:
             blocks = pictures[..., : rows * k, : bins * k].reshape(*pictures.shape[:-2], rows, k, bins, k)
             pictures = blocks.mean(axis=(-3, -1), dtype=np.float32)
@@ -81,22 +78,6 @@ def _is_horizontal(pictures: np.ndarray) -> bool:
 def sampled_pictures(array: StoredArray) -> np.ndarray:
     views = np.unique(np.linspace(0, array.shape[0] - 1, _SAMPLED_VIEWS).astype(int))
     return np.stack([array.take(0, view) for view in views])
-
-
-def open_panel(counts: np.ndarray) -> np.ndarray:
-    """Return the open beam of some pictures, from the air at each row's brighter end. Shadows at the rim get NaN."""
-    columns = lit_bins(np.nanpercentile(counts, 90, axis=1))
-    lit = counts[..., columns]
-    rim = 3 * rim_width(lit.shape[2])
-    bright = np.nanpercentile(lit, 70, axis=0)
-    ends = np.stack([bright[:, :rim].mean(axis=1), bright[:, -rim:].mean(axis=1)])
-    levels = np.where(ends.min(axis=0) > 0.9 * ends.max(axis=0), ends.mean(axis=0), ends.max(axis=0))
-    if not (is_open := levels > _OPEN * np.nanpercentile(levels, 75)).any():
-        raise ValueError("the counts are not above zero, so there is no open beam")
-    rows = lit_bins(np.nanpercentile(lit, 97, axis=2))
-    beam = np.full(counts.shape[1:], np.nan)
-    beam[rows, columns] = np.interp(np.arange(len(levels)), np.flatnonzero(is_open), levels[is_open])[rows, None]
-    return beam
 
 
 def as_panels(path: Path, contents: Contents, options: ReadOptions, views: int | None) -> int:

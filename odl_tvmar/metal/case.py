@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from ..reconstruction.noise import NoiseModel
+from ..reconstruction.scales import noise_gain
 from .interpolation import nmar
 from .scanner import Scanner, box_around
 from .segmentation import GLOW_REACH, METAL_EDGE, without_glow
@@ -41,6 +43,10 @@ class Case:
     @cached_property
     def nmar_projection(self) -> np.ndarray:
         return self.scanner.project(self.nmar)
+
+    def image_noise(self, noise: NoiseModel) -> float:
+        """Return that of an FBP, in multiples of water."""
+        return noise.level * noise_gain(self.scanner.radon) / self.water
 
     def free(self, *names: Literal["sinogram", "weights", "nmar", "nmar_projection"]) -> None:
         """Let go of arrays that will not be needed again. In 3-D, each is as large as the scan."""

@@ -8,19 +8,20 @@ import odl
 import scipy.ndimage
 
 from ..arrays import Space, inner_weights, to_numpy
+from ..geometry.orbit import Orbit
 from ..operators import FilteredBackProjection, Projector, RadonTransform, as_projector
 from ..operators.fbp import Filter
 from ..operators.gradient import cell_sides
 from ..operators.grid import data_space
 from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
-from ..operators.orbit import Orbit
 from ..reconstruction.inverse import least_squares_image
 from ..scan import ScanGeometry
 
 _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
-_COARSE_SIDE, _LEVEL_ROWS = 128, 4
+_COARSE_SIDE = 128
+_LEVEL_ROWS = 4
 
 
 class Scanner:

@@ -16,6 +16,10 @@ _MARROW, _DENSEST_SHELL = 1.8, 6.5
 """In multiples of water: the most that fills a hollow implant, and the densest shell."""
 _DENSEST_SKULL, _OVER_SKULL, _OVER_WALL = 2.6, (1.35, 1.6), (1.8, 2.3)
 """Metal's edge and core lie so many times above a shell. One denser than a skull is the wall of a porous part."""
+_VALLEY, _PEAK = (0.25, 0.55), (0.85, 1.15)
+"""Two equally wide ranges of values, in multiples of a material's."""
+_HAZE = 0.1
+"""Haze stays below this share of the densest hundredth of the pixels."""
 _BEYOND_DOUBT = 2
 _MOST_ROUNDS = 5
 _SAMPLED_SLICES = 12
@@ -29,6 +33,15 @@ _HALO_OCTAVES = 4
 """A halo's faintest shadow is so much fainter than that of the metal beside it."""
 
 
+def _main_level(values: np.ndarray) -> float:
+    """Counting the sorted values by their size ignores air, and a cap on that keeps metal from outweighing tissue."""
+    level = float(np.percentile(values, 75))
+    for _ in range(4):
+        mass = np.cumsum(np.minimum(values, 2 * level))
+        level = float(values[np.searchsorted(mass, mass[-1] / 2)])
+    return level
+
+
 def estimate_water(image: np.ndarray) -> float:
     """Return the value of the material that makes up most of the object's mass, metal aside."""
     sample = image if image.ndim == 2 else image[..., :: image.shape[2] // _SAMPLED_SLICES + 1]
@@ -36,11 +49,11 @@ def estimate_water(image: np.ndarray) -> float:
     values = values[values > 0].astype(float)
     if not values.size:
         return 0.0
-    # Counting each pixel by its value ignores air. Capping that value keeps metal from outweighing tissue.
-    level = float(np.percentile(values, 75))
-    for _ in range(4):
-        mass = np.cumsum(np.minimum(values, 2 * level))
-        level = float(values[np.searchsorted(mass, mass[-1] / 2)])
+    level = _main_level(values)
+    # Around a small object, the haze in the air can outweigh it. Unlike a material, haze is no peak in the histogram.
+    valley, peak = np.diff(np.searchsorted(values, level * np.array([_VALLEY, _PEAK])), axis=1).ravel()
+    if valley >= peak and level < _HAZE * np.percentile(values, 99):
+        return _main_level(values[values > METAL_CORE * level])
     return level
 
 

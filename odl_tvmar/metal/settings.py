@@ -35,6 +35,11 @@ class Settings:
             one_of("prior", self.prior, ("auto", "learned"))
         vars(self).update(checked)
 
+    @property
+    def wants_prior(self) -> bool:
+        """The shipped prior gains nothing on scans unlike its training's, so ``"auto"`` takes only a user's own."""
+        return self.prior == "learned" or (self.prior == "auto" and self.model_folder is not None)
+
     def iterations(self, usual: int) -> int:
         return usual if self.niter is None else self.niter
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import inner_weights, to_numpy
+from ..arrays import to_numpy
 from ..functionals import DriftingFit, IsotropicTV
 from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
 from ..reconstruction import Model, Result
 from ..reconstruction.noise import NoiseModel
-from ..reconstruction.scales import coverage_of, gains_of, noise_gain
+from ..reconstruction.scales import coverage_of, gains_of
 from ..scan.gaps import fill_gaps
 from ..solvers import History, Run
 from .case import Case
@@ -22,15 +22,14 @@ _LEAST_NOISE = 0.01
 """The least σ, as a share of water."""
 _HUBER = 0.006
 """In water per pixel: shading gentler than this is not flattened."""
-_EDGE = 0.08
+_EDGE = 0.04
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
-_AT_METAL, _RIM = 1.3, 3
-"""TV is so many times as strong within so many pixels of the metal."""
+_AT_METAL, _RIM = 0.3, 3
+"""TV keeps at least this share of its strength within so many pixels of the metal. More would close gaps there."""
 _AROUND_PRIOR = 1.5
 """What departs from a prior costs so many times as much as TV."""
-_WEIGHT_POWER, _THINNEST = -0.6, 0.4
-"""Weights far flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical
-one gain no more."""
+_WEIGHT_POWER = -0.6
+"""Of a ray's noise. Weights far flatter than the inverse variance keep the resolution even."""
 _DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
 """The dual steps at a shrinkage of one water. A small data step lets TV move what the trace hides."""
 
@@ -58,8 +57,7 @@ def _ray_weights(case: Case, noise: NoiseModel) -> np.ndarray:
     """Return the weights that rays have by their noise alone."""
     weights = fill_gaps(case.sinogram, case.trace)
     for views in bands(weights):
-        depth = np.maximum(weights[views], _THINNEST * noise.typical)
-        weights[views] = case.weights[views] * noise.relative(depth) ** _WEIGHT_POWER
+        weights[views] = case.weights[views] * noise.weights(weights[views], _WEIGHT_POWER)
     return weights
 
 
@@ -78,7 +76,7 @@ class Tissue:
             raise ValueError("every ray passes through the metal, so none is left to reconstruct from")
         [gain] = gains_of([radon])
         lam_of_water = water * pixel * gain
-        shrinkage = _LAM_IN_NOISE * max(noise.level * noise_gain(radon) / water, _LEAST_NOISE)
+        shrinkage = _LAM_IN_NOISE * max(case.image_noise(noise), _LEAST_NOISE)
         shrinkage = max(
             (shrinkage if isinstance(settings.lam, str) else settings.lam / lam_of_water) * settings.strength, 1e-6
         )
@@ -113,7 +111,7 @@ class Tissue:
         self.fit.weights[self._case.trace] = self._full_weights * shares
 
     def spare_edges(self, strength: float = 1.0) -> None:
-        """Weaken TV where the image has an edge, except at the metal, where the trace's errors gather."""
+        """Weaken TV where the image has an edge, but less so at the metal, where the trace's errors gather."""
         self._strength = strength
         self._penalty.reweight(None)
         weights = _steepness(smoothed(self.image, 0.7))
@@ -134,26 +132,18 @@ class Tissue:
             self._earlier.extend(self._run.history)
         self._run = None
 
-    def move_to(self, image: np.ndarray, projection: np.ndarray) -> None:
-        self.rest()
+    def move_to(self, image: np.ndarray) -> None:
+        """Go on from another image. The solver must be at `rest`."""
         self._x = self._model.unknown(image)
-        self._projection = projection
+        self._projection = None
 
     def lean_on_image(self) -> None:
         """From now on, take TV of the difference from the present image. That difference is then the unknown."""
-        self.rest()
         self.fit.subtract(self.projection)
         self._prior = self.image.copy()
         self._projection = None
         self._x.set_zero()
         self._penalty.reweight(_AROUND_PRIOR * self._strength)
-
-    def misfit_of(self, projection: np.ndarray) -> float:
-        return self.fit.value_and_violation(self._case.scanner.rays.element(projection))[0]
-
-    def misfit_of_noise(self, level: float) -> float:
-        """Return what `misfit_of` would be if each ray were off by about this much."""
-        return float(inner_weights(self.fit.domain) * self.fit.weights.sum(dtype=float)) * level**2 / 2
 
     def advance(self, niter: int) -> None:
         callback = self._settings.callback

@@ -1,8 +1,8 @@
 """Projectors, filtered back-projection, differences and adapters, all as ODL operators."""
 
+from ..geometry.vectors import VectorGeometry
 from .fbp import FilteredBackProjection
 from .foreign import as_projector
-from .geometry import VectorGeometry
 from .gradient import Gradient
 from .kernels.threads import get_num_threads, set_num_threads
 from .matrix import MatrixTransform

@@ -8,8 +8,8 @@ from odl.applications import tomo
 
 from ..arrays import Element, Geometry, Space, inner_weights, to_numpy, writing
 from ..extras import require
+from ..geometry.vectors import VectorGeometry
 from ..options import one_of
-from .geometry import VectorGeometry
 from .grid import checked_vectors, projection_space
 from .linear import LinearOperator
 

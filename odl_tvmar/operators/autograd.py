@@ -1,35 +1,81 @@
-"""A linear ODL operator as a step of a network. Importing this needs PyTorch."""
+"""Our linear operators as one custom operator of PyTorch. Importing this needs PyTorch, and registers it."""
 
 from typing import Any
 
-import odl
 import torch
 from torch import Tensor
 
-from ..arrays import beside, inner_weights, is_tensor, to_numpy
+from .linear import BY_KEY
 
 
-def _applied(operator: odl.Operator, x: Tensor) -> Tensor:
-    space = operator.domain
-    values = x.detach().to(space.device, space.dtype) if space.impl == "pytorch" else to_numpy(x)
-    result = operator(values).data
-    return (result if is_tensor(result) else torch.from_numpy(result)).to(x.device, x.dtype)
+def _shapes(key: int, is_transposed: bool) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    operator = BY_KEY[key]
+    spaces = (operator.range, operator.domain) if is_transposed else (operator.domain, operator.range)
+    return spaces[0].shape, spaces[1].shape
 
 
-class Linear(torch.autograd.Function):
-    """Its gradient is the transpose, which is the adjoint without the weights of the two inner products."""
+@torch.library.custom_op("odl_tvmar::linear", mutates_args=())
+def linear(x: Tensor, key: int, is_transposed: bool) -> Tensor:
+    """Apply an operator's matrix, or its transpose, along the last axes. It computes in the operator's precision."""
+    operator = BY_KEY[key]
+    times = operator._transpose_times if is_transposed else operator._matrix_times
+    out = _empty_result(x, key, is_transposed)
+    given, wanted = _shapes(key, is_transposed)
+    samples = x.detach().reshape(-1, *given).to(getattr(torch, operator.domain.dtype_identifier))
+    for sample, result in zip(samples, out.view(-1, *wanted), strict=True):
+        result.copy_(torch.as_tensor(times(sample)))
+    return out
+
+
+@linear.register_fake
+def _empty_result(x: Tensor, key: int, is_transposed: bool) -> Tensor:
+    given, wanted = _shapes(int(key), is_transposed)
+    return x.new_empty((*x.shape[: x.ndim - len(given)], *wanted))
+
+
+@linear.register_vmap
+def _batched(info: Any, axes: tuple[int, None, None], x: Tensor, key: int, is_transposed: bool) -> tuple[Tensor, int]:
+    return linear(x.movedim(axes[0], 0), key, is_transposed), 0
+
+
+class _Differentiable(torch.autograd.Function):
+    """The derivatives of `linear`. A custom operator's own rule serves neither forward mode nor ``torch.func``."""
+
+    generate_vmap_rule = True
 
     @staticmethod
-    def forward(context: Any, operator: odl.Operator, x: Tensor, is_transposed: bool) -> Tensor:
-        context.operator = operator
-        context.is_transposed = is_transposed
-        if not x.is_floating_point() and not x.is_complex():
-            x = x.float()
-        if not is_transposed:
-            return _applied(operator, x)
-        image = _applied(operator.adjoint, x / beside(x, inner_weights(operator.range)))
-        return image * beside(x, inner_weights(operator.domain))
+    def forward(x: Tensor, key: int, is_transposed: bool) -> Tensor:
+        return linear(x, key, is_transposed)
 
     @staticmethod
-    def backward(context: Any, *slopes: Tensor) -> tuple[None, Tensor, None]:
-        return None, Linear.apply(context.operator, slopes[0], not context.is_transposed), None
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, ctx.key, ctx.is_transposed = inputs
+        ctx.operator = BY_KEY[int(ctx.key)]  # It must outlive the graph.
+
+    @staticmethod
+    def backward(ctx: Any, *slopes: Tensor) -> tuple[Tensor, None, None]:
+        return _Differentiable.apply(slopes[0], ctx.key, not ctx.is_transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *changes: Tensor) -> Tensor:
+        return _Differentiable.apply(changes[0], ctx.key, ctx.is_transposed)
+
+
+def _backward(ctx: Any, slope: Tensor) -> tuple[Tensor, None, None]:
+    return linear(slope, ctx.key, not ctx.is_transposed), None, None
+
+
+linear.register_autograd(_backward, setup_context=_Differentiable.setup_context)
+
+
+def applied(x: Tensor, key: int) -> Tensor:
+    if not x.is_floating_point() and not x.is_complex():
+        x = x.float()
+    if torch.compiler.is_compiling():
+        return linear(x, key, False)
+    return _Differentiable.apply(x, key, False)
+
+
+def is_plain(x: torch.Tensor) -> bool:
+    """Say whether no gradient, compiler or transform such as `vmap` follows a tensor."""
+    return not (torch.compiler.is_compiling() or x.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(x))

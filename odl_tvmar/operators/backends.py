@@ -12,7 +12,7 @@ import odl
 from numpy.typing import DTypeLike
 
 from ..arrays import Element
-from .geometry import VectorGeometry
+from ..geometry.vectors import VectorGeometry
 from .grid import Grid
 from .kernels.cone import ConeProjector
 from .kernels.fan import FanProjector

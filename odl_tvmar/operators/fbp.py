@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -9,14 +10,14 @@ import odl
 import scipy.fft
 
 from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writing
+from ..geometry.orbit import orbit_of
 from ..options import one_of, positive
 from .grid import Grid, checked_vectors
-from .inversion.feldkamp import Feldkamp, is_level
+from .inversion.feldkamp import Feldkamp
 from .inversion.helix import Helix
 from .inversion.plane import Inversion, Plane
 from .kernels.threads import get_num_threads
 from .linear import LinearOperator
-from .orbit import orbit_of
 
 Filter: TypeAlias = Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"]
 # Each window is a function of the frequency, as a share of the cut-off.
@@ -27,6 +28,14 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
 }
+
+
+def ramp_response(length: int, angle_per_column: float = 0.0) -> np.ndarray:
+    """Return the real FFT of the ramp filter for unit bins, which may lie on an arc."""
+    distances = np.abs(scipy.fft.fftfreq(length, 1 / length)).round()
+    ramp = np.where(distances % 2 == 1, -1 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 4)
+    on_an_arc = np.sinc(np.minimum(distances * angle_per_column / np.pi, 0.9)) ** 2
+    return scipy.fft.rfft(ramp / on_an_arc).real
 
 
 class FilteredBackProjection(LinearOperator):
@@ -69,7 +78,12 @@ class FilteredBackProjection(LinearOperator):
         if not space.is_real:
             raise ValueError("filtered back-projection needs a real space; apply it to each part")
         if (orbit := orbit_of(vectors)) is None:
-            raise ValueError("filtered back-projection needs views on a circle or a helix; `reconstruct` takes any")
+            raise ValueError("filtered back-projection needs views on a circle or a helix; `method` tv takes any")
+        if orbit.climbs and not orbit.feed:
+            raise ValueError(
+                "filtered back-projection needs a circle or a helix, and has no formula for a source that moves along "
+                "the axis in another way, as between several circles; `method` tv takes any trajectory"
+            )
         super().__init__(radon.range, space)
         self._shape = vectors.shape
         self._is_swapped = orbit.is_swapped
@@ -78,11 +92,8 @@ class FilteredBackProjection(LinearOperator):
         self._steps: Inversion = kind(Grid.of(space), self._orbit, space.dtype_identifier)
 
         self._length = scipy.fft.next_fast_len(2 * (self._steps.columns + self._steps.extra_columns), real=True)
-        distances = np.abs(scipy.fft.fftfreq(self._length, 1 / self._length)).round()
-        ramp = np.where(distances % 2 == 1, -1 / (np.pi * np.maximum(distances, 1)) ** 2, (distances == 0) / 4)
-        on_an_arc = np.sinc(np.minimum(distances * self._steps.angle_per_column / np.pi, 0.9)) ** 2
         gain = radon.gain if hasattr(radon, "vectors") else 1.0
-        self._ramp = scipy.fft.rfft(ramp / on_an_arc).real / gain
+        self._ramp = ramp_response(self._length, self._steps.angle_per_column) / gain
         self._response = self._windowed(filter, cutoff)
 
     def _windowed(self, filter: str, cutoff: float) -> np.ndarray:
@@ -95,7 +106,7 @@ class FilteredBackProjection(LinearOperator):
     def with_filter(self, filter: Filter, cutoff: float = 1.0) -> "FilteredBackProjection":
         """Return the operator with another filter, without setting up its geometry again."""
         other = object.__new__(type(self))
-        other.__dict__.update(vars(self), _response=self._windowed(filter, cutoff))
+        other.__setstate__({**vars(self), "_response": self._windowed(filter, cutoff)})
         return other
 
     def _filtered(self, views: np.ndarray) -> np.ndarray:
@@ -112,22 +123,28 @@ class FilteredBackProjection(LinearOperator):
         views = sinogram.reshape(self._shape)
         return views.swapaxes(1, 2) if self._is_swapped else views
 
-    def _has_tensor_form(self) -> bool:
-        return isinstance(self._steps, Plane) or (isinstance(self._steps, Feldkamp) and is_level(self._orbit))
+    def _matrix_times(self, x: Tensor) -> Tensor:
+        import torch
 
-    def on_tensor(self, x: Tensor) -> Tensor:
-        if not self._has_tensor_form():
-            return super().on_tensor(x)
-        from .inversion.on_device import invert
+        from .inversion import helix_on_device, on_device
 
-        grid = Grid.of(self.range)
-        return invert(self._in_order(x), grid, self._orbit, self._response, self._length, self._steps.extra_columns)
+        extra = self._steps.extra_columns
+        ramp = partial(on_device.filtered, response=self._response, length=self._length, extra=extra)
+        with torch.autocast(x.device.type, enabled=False):
+            if isinstance(self._steps, Helix):
+                return helix_on_device.invert_helix(self._steps, self._in_order(x), ramp)
+            return on_device.invert(self._in_order(x), Grid.of(self.range), self._orbit, ramp, extra)
+
+    def _transpose_times(self, y: Tensor) -> Tensor:
+        from .inversion.on_device import transposed
+
+        return transposed(self._matrix_times, self.domain.shape, y)
 
     def _call(self, x: Element, out: Element) -> None:
-        if is_tensor(x.data) and self._has_tensor_form():
+        if is_tensor(x.data):
             if not x.data.isfinite().all():
                 require_finite("sinogram", to_numpy(x))
-            out.data[...] = self.on_tensor(x.data)
+            out.data[...] = self._matrix_times(x.data)
             return
         sinogram = to_numpy(x)
         require_finite("sinogram", sinogram)

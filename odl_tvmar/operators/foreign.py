@@ -6,10 +6,10 @@ import numpy as np
 import odl
 
 from ..arrays import Element, Geometry, Space, Values, inner_weights, to_numpy, writing
-from .geometry import VectorGeometry, Views
+from ..geometry.orbit import orbit_of
+from ..geometry.vectors import VectorGeometry, Views
 from .grid import data_space, padded_space
 from .linear import as_native
-from .orbit import orbit_of
 from .projector import Projector
 from .radon import RadonTransform
 

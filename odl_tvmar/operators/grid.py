@@ -6,8 +6,8 @@ import numpy as np
 import odl
 
 from ..arrays import Geometry, Space, inner_weights
-from .conversion import unit
-from .geometry import VectorGeometry
+from ..geometry.conversion import unit
+from ..geometry.vectors import VectorGeometry
 
 
 class Grid(NamedTuple):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .conversion import lengths, unit
-from .geometry import VectorGeometry
+from ..geometry.conversion import lengths, unit
+from ..geometry.orbit import outline
+from ..geometry.vectors import VectorGeometry
 from .grid import Grid
 from .kernels.views import ConeViews
-from .orbit import outline
 from .planar import index_matrices
 
 _ALIGNED = 1e-6

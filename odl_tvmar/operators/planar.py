@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from .geometry import VectorGeometry
+from ..geometry.redundancy import parallel_pitches
+from ..geometry.vectors import VectorGeometry
 from .grid import Grid
 from .kernels.views import FanViews, ParallelViews
-
-
-def parallel_pitches(vectors: VectorGeometry) -> np.ndarray:
-    """Return the distance between neighbouring parallel rays in each view."""
-    return 1 / np.linalg.norm(vectors.matrices()[:, 0, :-1], axis=1)
 
 
 def index_matrices(grid: Grid, vectors: VectorGeometry) -> np.ndarray:

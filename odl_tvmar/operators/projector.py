@@ -4,10 +4,10 @@ import numpy as np
 import odl
 
 from ..arrays import Space, Values, to_numpy
+from ..geometry.orbit import Orbit, orbit_of
+from ..geometry.vectors import VectorGeometry, Views
 from .fbp import Filter, FilteredBackProjection
-from .geometry import VectorGeometry, Views
 from .linear import LinearOperator
-from .orbit import Orbit, orbit_of
 
 
 class Projector(LinearOperator):

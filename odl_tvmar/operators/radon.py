@@ -8,11 +8,11 @@ import cloudpickle
 import numpy as np
 import odl
 
-from ..arrays import Element, Geometry, Space, inner_weights, readable, to_numpy, writing
+from ..arrays import Element, Geometry, Space, Tensor, inner_weights, readable, to_numpy, writing
+from ..geometry.conversion import looks_like_degrees
+from ..geometry.vectors import PER_VIEW, VectorGeometry, Views
 from ..options import one_of, whole_number
 from .backends import fastest_kernel, is_on_gpu, takes_device_arrays
-from .conversion import looks_like_degrees
-from .geometry import VectorGeometry, Views
 from .grid import Grid, checked_vectors, data_space, on_host, padded_space, projection_space
 from .kernels.fourier import FOURIER_FROM
 from .projector import Projector
@@ -22,7 +22,10 @@ OdlImpl: TypeAlias = Literal["astra_cpu", "astra_cuda", "skimage"]
 Interpolation: TypeAlias = Literal["joseph", "pixel", "fourier", "line"]
 _SERVED_BY = {None: "auto", "astra_cpu": "cpu", "astra_cuda": "auto", "skimage": "cpu"}
 
-_FOURIER_VIEWS, _FOURIER_FAN_VIEWS = 240, 180
+_FOURIER_VIEWS = 240
+_FOURIER_FAN_VIEWS = 180
+_FEW_RAYS = 4
+"""With so many pixels for each ray, the adjoint's constant goes on a copy of the data, which spares a pass."""
 
 
 class RadonTransform(Projector):
@@ -136,9 +139,13 @@ class RadonTransform(Projector):
         sinogram = (
             readable(y) if self._range_weights.ndim == 0 else np.multiply(to_numpy(y), self._range_weights, order="C")
         )
+        scales_data = self._per_volume.ndim == 0 and _FEW_RAYS * sinogram.size < out.size
+        if scales_data:
+            sinogram = sinogram * self._per_volume
         with writing(out) as image:
             _apply(self._projector.back, sinogram.reshape(self.vectors.shape), image)
-            image *= self._per_volume
+            if not scales_data:
+                image *= self._per_volume
 
     def _variant(self, space: Space, geometry: Geometry, data: Space) -> "RadonTransform":
         return RadonTransform(space, geometry, self._requested_impl, self.interpolation, self.oversample, data)
@@ -161,6 +168,19 @@ class RadonTransform(Projector):
 
     def with_range(self, space: Space) -> "RadonTransform":
         return self._variant(self.domain, self.geometry, space)
+
+    def along(self, images: Tensor, **vectors: Tensor) -> Tensor:
+        """Project tensors with some of the geometry's vectors replaced by tensors, which get gradients too.
+
+        ``vectors`` are named as in `VectorGeometry`: ``centres``, ``column_steps``, ``row_steps``, and ``sources``
+        or ``directions``. Their gradients are those of the continuous transform, so the image should be smooth.
+        """
+        from .moving import AlongVectors
+
+        known = [name for name in PER_VIEW if getattr(self.vectors, name) is not None]
+        for name in vectors:
+            one_of("vectors", name, known if self.vectors.radius is None else ("centres", "sources"))
+        return AlongVectors.apply(self, tuple(vectors), images, *vectors.values())
 
     def on_host(self) -> "RadonTransform":
         """Return the same matrix between spaces of NumPy arrays, with constant weights."""

@@ -1,4 +1,4 @@
-"""Preconditioners that are diagonal in some basis of waves."""
+"""Preconditioners that are diagonal under a Fourier or cosine transform."""
 
 import math
 

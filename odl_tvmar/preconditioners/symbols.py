@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import SupportsIndex
 
 import numpy as np
 import odl
@@ -18,12 +19,19 @@ from ..operators.middle_plane import middle_plane
 from .lanczos import MARGIN, largest_eigenvalue
 from .normal import NormalOperator, Term
 
-_PROBES, _ALIASING, _PEAK = 2, 1.3, 0.9
+_PROBES = 2
+_ALIASING = 1.3
+_PEAK = 0.9
 _LEAST_STEPS = 6
 """Of Lanczos. Once the symbol is divided out, the largest eigenvalues lie close together and are found soon."""
-_SAMPLED_VIEWS, _OF_HELIX = 23, 199
+_SAMPLED_VIEWS = 23
+_OF_HELIX = 199
 _SMOOTHING = 4.0
 """In frequency samples."""
+_POORLY_SEEN = 0.25
+"""As a share of the mean diagonal."""
+_NEAR_THE_MIDDLE = 16
+"""A pixel half-way to the edge must be seen twice as well as one in the middle."""
 _FLOOR = 0.02
 """Keeps the symbol away from zero where the operator sees nothing."""
 
@@ -91,7 +99,9 @@ def sampled_views(operator: odl.Operator) -> slice:
     """Return the views that are enough for a mean over all rays. Only our own 3-D scans are sampled."""
     if type(operator) is not RadonTransform or operator.range.shape != operator.vectors.shape:
         return slice(None)
-    step = len(operator.vectors) // (_SAMPLED_VIEWS if operator.orbit is None or not operator.orbit.feed else _OF_HELIX)
+    step = len(operator.vectors) // (
+        _SAMPLED_VIEWS if operator.orbit is None or not operator.orbit.climbs else _OF_HELIX
+    )
     if operator.domain.ndim == 2 or step < 2 or not isinstance(inner_weights(operator.range), float):
         return slice(None)
     return slice(step // 2, None, step)
@@ -131,10 +141,20 @@ class Probe:
 
     @property
     def impulse_response(self) -> np.ndarray:
-        """The response to the middle pixel, rolled so that this pixel is the first."""
+        """The response to the middle pixel, or to the best-seen one nearby if the rays pass that by."""
+        middle = tuple(n // 2 for n in self.shape)
+        response = self._response_to(middle)
+        if response.flat[0] >= _POORLY_SEEN * self.gain:
+            return response
+        seen = np.abs(self.respond(np.ones(self.shape, np.float32)))
+        squares = radial([np.arange(n) / n - 0.5 for n in self.shape]) ** 2
+        return self._response_to(np.unravel_index(np.argmax(seen / (1 + _NEAR_THE_MIDDLE * squares)), self.shape))
+
+    def _response_to(self, pixel: Sequence[SupportsIndex]) -> np.ndarray:
+        """Return it rolled, so that this pixel is the first."""
         impulse = np.zeros(self.shape, np.float32)
-        impulse[tuple(n // 2 for n in self.shape)] = 1
-        return np.fft.ifftshift(self.respond(impulse))
+        impulse[tuple(pixel)] = 1
+        return np.roll(self.respond(impulse), [-int(index) for index in pixel], range(impulse.ndim))
 
     @functools.cached_property
     def gain(self) -> float:
@@ -155,12 +175,14 @@ class Probe:
     def cosine_bound(self) -> np.ndarray:
         """A symbol that dominates ``L*L``, on one tensor with a constant weighting.
 
-        The worst waves are fine ones that alias. Raising the fine end first keeps the bound tight at the coarse end,
+        The worst frequencies are high ones that alias. Raising the high end first keeps the bound tight at the low end,
         where no regulariser helps.
         """
         if self._plane is not None:
             return self._plane.gain * probe(self._plane.operator).cosine_bound[..., None]
         if not (symbol := self.cosine_symbol).any():
+            symbol = symbol + self.gain
+        if not symbol.any():
             return symbol
         symbol = symbol * (1 + _ALIASING * radial([np.arange(n) / n for n in symbol.shape])).astype(symbol.dtype)
         normal = NormalOperator([self._term])
@@ -168,7 +190,7 @@ class Probe:
 
     @property
     def fill(self) -> np.ndarray:
-        """The share of the waves near each DCT-II frequency that the operator sees; in a 3-D scan, across the axis."""
+        """The share of the spectrum near each DCT-II frequency that is measured; in a 3-D scan, across the axis."""
         return self._ridges[1]
 
     @functools.cached_property
@@ -206,7 +228,7 @@ class Probe:
     def caustic(self) -> np.ndarray | float:
         """How much a cone's ``R*R`` can exceed that of its middle plane, at each DCT-II frequency.
 
-        At a height where rays climb by ``slope``, the waves with ``|ξ_xy| = slope · ξ_z`` are seen by many views at
+        At a height where rays climb by ``slope``, frequencies with ``|ξ_xy| = slope · ξ_z`` are seen by many views at
         once. The peak is as high as a wave can be narrow while that slope still changes little across it.
         """
         if self._plane is None:
@@ -230,7 +252,7 @@ class Probe:
         counts = np.bincount(rings)
         present = np.flatnonzero(counts)
         profile = np.bincount(rings, spectrum.ravel())[present] / counts[present]
-        # A derivative sees nothing of the coarsest waves, except at the boundary, which this response misses.
+        # A derivative sees nothing of the lowest frequencies, except at the boundary, which this response misses.
         profile = np.maximum(profile, _FLOOR * np.maximum.accumulate(profile[::-1])[::-1])
         wanted = radial([np.arange(n) / (2 * n) for n in response.shape]) * size
         symbol = np.maximum(np.interp(wanted, present, profile), 1e-6 * profile.max()).astype(response.dtype)

@@ -15,6 +15,7 @@ from ..options import one_of, positive
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..solvers.problem import AnyOperator
+from .coarse import improve_start
 from .field import Field
 from .inputs import arranged, operator_and_data, per_scan, split_scans
 from .misfit import checked_rows
@@ -40,7 +41,7 @@ def _data_term(
     space = radon.range
     data, unusable, weights, trace, bound = (arranged(each, radon) for each in (data, unusable, weights, trace, bound))
     if isinstance(weights, str):
-        sinogram = checked_array("data", data, space)
+        sinogram = checked_array("data", data, space, private=False)
         gaps = np.zeros(sinogram.shape, bool) if unusable is None else unusable
         weights = noise_weights(sinogram if unusable is None else fill_gaps(sinogram, gaps), ~gaps)
     if unusable is not None:
@@ -142,7 +143,7 @@ def build_model(
     if isinstance(weights, str) and terms[0].weights is not None:
         parameters["weights"] = "auto"
 
-    if len(projectors) > 1 and extend not in (None, True, 0):
+    if len(projectors) > 1 and not (extend is None or extend is True or extend == 0):
         raise TypeError("`extend` needs one ray transform, not several scans")
     if extend is None and is_auto:
         extend = 0
@@ -180,4 +181,6 @@ def build_model(
     model.lam = strength * positive("lam", lam, or_zero=True)
     if strength <= _CHECKED_STRENGTH and (is_auto or model.lam * model.worth_in_tv() < _CHECKED_LAM * scales.lam_unit):
         model.measured = measured
+    if is_own_start and start == "fbp" and model.is_well_posed and model.best_solver() == "spdhg":
+        improve_start(model)
     return model

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.ndimage
 
 from ..arrays import middle_row
+from ..geometry.coverage import is_full_turn
 from ..operators import Projector
-from ..operators.redundancy import is_full_turn
 from ..scan import Scan, ScanGeometry
 from ..scan.calibration.counts import looks_like_counts
 from ..scan.examining.alignment import confirmed_centre
@@ -36,7 +36,7 @@ def _are_lone_rays_off(sinogram: np.ndarray, squares: np.ndarray) -> bool:
 def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
     """Return the first explanation that fits, with what to do about it."""
     if radon.orbit is None or not radon.orbit.is_planar:
-        return "check the geometry, or else the object moved or reaches beyond the image"
+        return "check the geometry, try `align` if the object moved, or else it reaches beyond the image"
     is_wider = not is_extended and needed_margin(radon, sinogram) > 0
     sinogram = middle_row(sinogram)
     residual = middle_row(residual)
@@ -65,8 +65,11 @@ def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, i
     outer = np.concatenate([squares[:, : len(squares.T) // 5], squares[:, -(len(squares.T) // 5) :]], axis=1)
     if is_extended and outer.mean() > squares.mean():
         return "parts of the object lie too far beyond the detector to be placed, and leave streaks"
+    if radon.domain.ndim == 3:
+        return "check `centre_row` if the rows were cropped, `tilt`, `centre` and the distances, or try `align`"
     if rays is not None and rays.beam != "parallel":
         return (
-            "check `clockwise`, `flip_detector`, `arc`, `centre` and the source's distances, or else the object moved"
+            "check `clockwise`, `flip_detector`, `arc`, `centre`, the source's distances and whether `beam` should be "
+            "'cone', or try `align` if the object moved"
         )
-    return "check `arc`, `angles`, `centre` and `beam`, or else the object moved"
+    return "check `arc`, `angles`, `centre` and `beam` ('flat', 'curved' or 'cone'), or try `align` if the object moved"

@@ -9,9 +9,9 @@ from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
 from .inputs import arranged, operator_and_data
-from .misfit import check_direction
+from .misfit import check_filtered, checked_rows
 from .result import Result
-from .truncation import past_the_detector
+from .truncation import continued_and_inverted
 
 
 def back_project_filtered(
@@ -27,15 +27,14 @@ def back_project_filtered(
     projector = as_projector(operator)
     if projector.vectors is None:
         raise ValueError("`method` fbp needs angles and a detector, but the scan's geometry is only a matrix")
-    sinogram = checked_array("data", arranged(values, projector), projector.range)
+    sinogram = checked_array("data", arranged(values, projector), projector.range, private=False)
     notes = []
     if unusable is not None:
         sinogram = fill_gaps(sinogram, projector.arranged(unusable))
         notes.append(f"{int(unusable.sum())} unusable rays were interpolated")
-    wider, wide = past_the_detector(projector, sinogram) if extend else (projector, sinogram)
-    image = wider.inverse(filter)(wide)
+    image = continued_and_inverted(projector, sinogram, filter) if extend else projector.inverse(filter)(sinogram)
     if callback is not None:
         callback(image)
     result = Result(image, parameters={"method": "fbp", "filter": filter}, notes=notes)
-    check_direction(result, projector, sinogram)
+    check_filtered(result, projector, checked_rows(sinogram))
     return result

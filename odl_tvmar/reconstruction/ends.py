@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from ..geometry.orbit import has_upright_panel, row_heights
 from ..operators import Projector
 
 ATTENUATING = 0.04
@@ -32,11 +33,12 @@ def _goes_on(sinogram: np.ndarray, near: np.ndarray, far: np.ndarray, level: flo
 def needed_ends(radon: Projector, sinogram: np.ndarray, margin: int) -> Ends:
     """``margin`` is in pixels, across the axis."""
     space = radon.domain
-    if space.ndim == 2 or radon.orbit is None or not radon.orbit.is_upright:
+    vectors = radon.vectors
+    if space.ndim == 2 or vectors is None or not has_upright_panel(vectors):
         return Ends()
     last = space.shape[2] - 1
     radius = max((np.add(space.shape[:2], 2 * margin)) * space.cell_sides[:2]) / 2
-    heights = radon.orbit.row_heights(radius, space.domain.mid_pt[:2])
+    heights = row_heights(vectors, radius, space.domain.mid_pt[:2])
     low, high = (heights - space.grid.min_pt[2]) / space.cell_sides[2]
     row_step = 1 if heights[:, 0, -1].sum() >= heights[:, 0, 0].sum() else -1
     sample = sinogram[:: len(sinogram) // 16 + 1]

@@ -10,17 +10,17 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import Element, Space, Tensor, Values, to_numpy
+from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
+from ..geometry.conversion import lengths
+from ..geometry.coverage import field_of_view, open_ends
+from ..geometry.orbit import Orbit
 from ..operators import Projector, VectorGeometry
-from ..operators.conversion import lengths
 from ..operators.grid import chords, on_host
-from ..operators.orbit import Orbit
-from ..operators.redundancy import short_end
 from ..options import whole_number
 from ..scan.scan import MOST_PIXELS
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
-from .truncation import RIM, continued, covered_ends, is_interior, object_level, without_exterior
+from .truncation import RIM, continued, covered_ends, is_interior, object_level, without_exterior, without_surroundings
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
@@ -53,9 +53,7 @@ def _reaches_beyond(space: Space, vectors: VectorGeometry, sinogram: np.ndarray,
 def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) -> int:
     """``sinogram`` has each bin's deepest rays, and ``space`` is a slice."""
     level = object_level(sinogram)
-    ends = covered_ends(sinogram)
-    if (end := short_end(orbit)) is not None:
-        ends[end] = False
+    ends = np.logical_and(covered_ends(sinogram), open_ends(orbit))
     if level <= 0 or not (any(ends) or _reaches_beyond(space, orbit.plane, sinogram, level, None)):
         return 0
     extra = sinogram.shape[1] // 4
@@ -63,7 +61,8 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
     offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt)[0]
     reached = np.abs(offsets)[np.mean(whole > level, axis=0) > _SOME_VIEWS]
     lacking = (reached.max(initial=0) - min(space.domain.extent) / 2) / min(space.cell_sides)
-    return min(math.ceil(lacking / 8 + 0.5) * 8, max(space.shape) // (4 if is_interior(sinogram) else 1))
+    margin = math.ceil(lacking / 8 + 0.5) * 8
+    return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
 
 
 def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
@@ -78,7 +77,11 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
         margin = _margin_across_the_axis(on_host(space, 2), radon.orbit, deepest)
-        margin = margin if space.ndim == 2 else min(margin, usual)
+        # A zoomed image may grow to the size that a whole one would have.
+        _, spacing, field = field_of_view(vectors)
+        side = max(space.shape[:2])
+        whole = (1 + 2 * _MOST_IN_3D) * field / spacing
+        margin = min(margin, max(side if space.ndim == 2 else usual, int((whole - side) / 2)))
     else:
         rows = np.unique(np.linspace(0, panels.shape[2] - 1, _BANDS).astype(int)).tolist()
         level = max(object_level(panels[..., row]) for row in rows)
@@ -101,8 +104,7 @@ def _extra_bins(radon: Projector, margin: int) -> tuple[int, int]:
     reach = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
     counts = np.clip(np.ceil(lacking), 0, (len(edges) - 1) // 4).astype(int)
-    if (end := short_end(orbit)) is not None:
-        counts[end] = 0
+    counts *= open_ends(orbit)
     return int(counts[0]), int(counts[1])
 
 
@@ -124,8 +126,9 @@ class Field:
         self._extra = _extra_bins(radon, self.margin)
         self._ends = needed_ends(radon, sinogram, self.margin) if ends else Ends()
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
-        if radon.domain.ndim == 3 and radon.orbit is not None and radon.orbit.is_about_z:
-            self._pads[2] = self._ends.slices
+        if radon.domain.ndim == 3:
+            is_about_z = radon.orbit is not None and radon.orbit.is_about_z
+            self._pads[2] = np.maximum(self._ends.slices, 0 if is_about_z else self.margin)
         self.is_larger = bool(self._pads.any()) or self._ends.rows is not None
         self.radon = radon
         if self._pads.any():
@@ -142,14 +145,25 @@ class Field:
             return cls(radon, sinogram, "auto" if extend else 0, ends=extend)
         return cls(radon, sinogram, checked_margin(extend, max(radon.domain.shape)), ends=True)
 
+    def _leaves_out_measured_parts(self, sinogram: np.ndarray) -> bool:
+        """Say whether the detector sees parts of the object that even the wide grid does not hold."""
+        orbit = self.original.orbit
+        if orbit is None or not orbit.is_upright or orbit.vectors.column_places is not None:
+            return False
+        middle = middle_row(sinogram)
+        level = object_level(middle)
+        return level > 0 and _reaches_beyond(on_host(self.radon.domain, 2), orbit.plane, middle, level, None)
+
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""
-        if not any(self._extra):
-            return sinogram
         orbit = self.original.orbit
-        if orbit is not None and is_interior(sinogram):
+        if orbit is not None and any(self._extra) and is_interior(sinogram):
             seen = np.abs(orbit.edges(self.radon.domain.domain.mid_pt[:2])).max()
             return without_exterior(self.radon, sinogram, self._extra, seen)
+        if self.margin and self._leaves_out_measured_parts(sinogram):
+            sinogram = without_surroundings(self.original, self.radon.domain, sinogram, self.margin)
+        if not any(self._extra):
+            return sinogram
         sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)
         left, right = (continued(side, count, fades=True) for side, count in sides)
         return np.ascontiguousarray(np.hstack([left[:, ::-1], sinogram, right]))
@@ -177,8 +191,10 @@ class Field:
         ]
 
     def cropping(self, callback: Callback | None) -> Callback | None:
-        """Return a callback for wide images that hands them on cut back."""
-        return callback if callback is None or not self.is_larger else lambda image: callback(self.image(image))
+        """Return a callback for wide images that hands them on cut back, without a copy."""
+        if callback is None or not self.is_larger:
+            return callback
+        return lambda image: callback(self.original.domain.element(self.crop_pixels(to_numpy(image))))
 
     def image(self, image: Values) -> Element:
         """Return an image of the wide grid as an element of the original one."""

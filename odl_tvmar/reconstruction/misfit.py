@@ -1,12 +1,14 @@
 """The check after solving: does the image explain the data?"""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
 
 from ..arrays import middle_row
+from ..geometry.redundancy import unmeasured_shares
 from ..operators import Projector
 from ..scan import ScanGeometry
 from ..scan.examining.direction import turns_the_other_way
@@ -19,7 +21,10 @@ DOUBT = "the image may be wrong"
 _OVER_NOISE = 3.0
 _OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
-_LEAST_ITERATIONS, _MOST_ROWS = 25, 16
+_LEAST_ITERATIONS = 25
+_MOST_ROWS = 16
+_UNMEASURED = 0.01
+"""The share of the lines through the object that FBP may lack."""
 
 
 @dataclass(frozen=True)
@@ -58,13 +63,25 @@ def checked_rows(rays: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rays[..., step // 2 :: step])
 
 
-def check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> bool:
+def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> bool:
     """Warn, and say so, if the scan turned the other way. A short scan fits such data well, with a distorted image."""
     fan = ScanGeometry.from_orbit(radon.orbit)
     if fan is None or not turns_the_other_way([middle_row(sinogram)], fan, is_centre_known=True):
         return False
     cast_doubt(result, ", as opposite rays show that the scan turns the other way; check `clockwise`", stacklevel=3)
     return True
+
+
+def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
+    """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
+    orbit = radon.orbit
+    if _check_direction(result, radon, sinogram) or orbit is None or orbit.climbs or orbit.is_swapped:
+        return
+    masses = np.maximum(sinogram.reshape(*orbit.plane.shape, -1).mean(axis=2), 0)
+    share = float(np.sum(masses * unmeasured_shares(orbit)) / (masses.sum() or 1))
+    if share > _UNMEASURED:
+        reason = ", as the arc or the detector's offset leaves lines through the object unmeasured, which FBP needs"
+        cast_doubt(result, f"{reason}; `method` tv does without them", stacklevel=3)
 
 
 def check_fit(
@@ -81,7 +98,7 @@ def check_fit(
     """
     residual = checked_rows(residual)
     judged = checked_rows(judged)
-    if check_direction(result, radon, fill_gaps(sinogram, ~judged)):
+    if _check_direction(result, radon, fill_gaps(sinogram, ~judged)):
         return
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if not is_finished or judged.sum() < 2:
@@ -94,6 +111,10 @@ def check_fit(
     cause = likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"
     cast_doubt(result, f", as it misses the data by {size}: {cause}", stacklevel=3)
+
+
+def doubts_among(notes: Iterable[str]) -> list[str]:
+    return [note for note in notes if note.startswith(DOUBT)]
 
 
 def cast_doubt(result: Result, reason: str, stacklevel: int) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -11,9 +10,9 @@ import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
 from .. import solvers
-from ..arrays import Element, Space, Values, to_numpy
+from ..arrays import Element, Space, Values, native, to_numpy
 from ..functionals import DataFit, Denoiser, IsotropicTV, NonNegativity, SecondOrderTGV
-from ..functionals.denoiser import with_proximal
+from ..functionals.denoiser import scaled, with_proximal
 from ..operators import Gradient
 from ..operators.arithmetic import inner, random_element
 from ..operators.gradient import OnImage
@@ -24,9 +23,9 @@ from ..solvers.problem import AnyOperator, PreconditionerChoice, mean_gain, spli
 from .field import Field
 from .misfit import check_fit
 from .result import Result
-from .scales import Scales, measure
-from .settling import Settling
-from .steps import choose_steps
+from .scales import Scales, measure, nearest_fit
+from .settling import Settling, watched_pixels
+from .steps import choose_steps, for_size
 from .subsets import Subsets, why_no_subsets
 
 Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"]
@@ -41,6 +40,8 @@ SOLVERS: dict[str, Callable[..., solvers.Run]] = {
     "admm": solvers.admm,
     "chambolle_pock": solvers.chambolle_pock,
 }
+_BLOWN_UP = 30
+_NOTED_UNMEASURED = 0.01
 _WELL_COVERED = 0.5
 _WELL_COVERED_IN_3D = 0.15
 """TV fills the gaps between views far sooner in 3-D."""
@@ -107,12 +108,32 @@ class Model:
         """Of the images that are solved for."""
         return self.operators[0].domain
 
-    @cached_property
+    @property
     def scales(self) -> Scales:
-        """The sizes of things in the problem as it was first stated, from which λ and the steps follow."""
-        if not any(fit.fitted.any() for fit in self.data_terms):
-            raise ValueError("no ray is left to fit: each has weight zero, is unusable or lies in the trace")
-        return measure(self.operators, self.data_terms)
+        """The sizes of things in the problem, from which λ and the steps follow."""
+        parts = [*self.operators, *self.data_terms]
+        known, scales = vars(self).get("_scales", ((), None))
+        if list(map(id, known)) != list(map(id, parts)):
+            self._check_parts()
+            fits = [nearest_fit(term) for term in self.data_terms]
+            if not any(fit.fitted.any() for fit in fits):
+                raise ValueError("no ray is left to fit: each has weight zero, is unusable or lies in the trace")
+            scales = measure(self.operators, fits)
+            vars(self)["_scales"] = parts, scales
+        return scales
+
+    def _check_parts(self) -> None:
+        if len(self.operators) != len(self.data_terms):
+            raise ValueError(f"there are {len(self.operators)} `operators`, but {len(self.data_terms)} `data_terms`")
+        for operator, term in zip(self.operators, self.data_terms, strict=True):
+            if not isinstance(term, Functional) or term.domain != operator.range:
+                shape = operator.range.shape
+                raise ValueError(f"each of `data_terms` must be a functional on its operator's range, of shape {shape}")
+
+    @property
+    def _field(self) -> Field | None:
+        """`grid`, unless the operators have moved to another space."""
+        return self.grid if self.grid is not None and self.grid.radon.domain == self.space else None
 
     @property
     def is_exact(self) -> bool:
@@ -133,7 +154,7 @@ class Model:
             penalty = kind(self.space, self.lam, self.tv_weights)
             return penalty, penalty.operator
         functional = with_proximal(self.regularizer[0])
-        return functional if self.lam == 1 else float(self.lam) * functional, self.regularizer[1]
+        return scaled(functional, float(self.lam)), self.regularizer[1]
 
     def terms(self) -> tuple[Functional | None, list[Functional], list[odl.Operator]]:
         """Return ``f``, and ``g`` and ``L`` as lists of blocks. TGV's unknown is the image and a vector field."""
@@ -143,7 +164,7 @@ class Model:
         if self.regularizer == "tgv":
             operators = [OnImage(part, inside.domain) for part in operators]
             constraint = None if constraint is None else SeparableSum(constraint, ZeroFunctional(inside.domain[1]))
-        return constraint, [*self.data_terms, penalty], [*operators, inside]
+        return constraint, [*map(with_proximal, self.data_terms), penalty], [*operators, inside]
 
     @property
     def f(self) -> Functional:
@@ -160,7 +181,7 @@ class Model:
 
     def unknown(self, image: np.ndarray | None = None) -> Element:
         """Return a first ``x``. It takes over the memory of ``image``, or else is a copy of `start`."""
-        if image is None and self.start is not None:
+        if image is None and self.start is not None and self.start.shape == self.space.shape:
             image = self.start.copy()
         space = self.space
         x = space.zero() if image is None else space.element(np.require(image, space.dtype_identifier, ["C", "W"]))
@@ -175,10 +196,10 @@ class Model:
     def image(self, x: Element) -> Element:
         """Return the image in ``x``, on the grid that was given."""
         image = self._image_in(x)
-        return self.grid.image(image) if self.grid is not None and self.grid.is_larger else image
+        return self._field.image(image) if self._field is not None and self._field.is_larger else image
 
     def worth_in_tv(self, noise: float | None = None) -> float:
-        """Return how many times as much as TV the regulariser rises when so much noise is added to the start."""
+        """Return ``[R(u + n) − R(u)] / [TV(u + n) − TV(u)]`` for the regulariser ``R``, the start and such noise."""
         if isinstance(self.regularizer, str):
             return 1.0
         noise = noise or _USUAL_NOISE * self.scales.contrast
@@ -198,7 +219,10 @@ class Model:
     def steps(self, solver: str = "pdrq1") -> tuple[float, float]:
         """Return the automatic dual steps of the data terms and of the regulariser."""
         if isinstance(self.regularizer, str):
-            return choose_steps(self.scales, self.lam, self.operators, solver, self.is_exact)
+            data_step, step = choose_steps(self.scales, self.lam, self.operators, solver, self.is_exact)
+            if solver.startswith("pdrq") and self.space.ndim == 2 and self.is_well_posed:
+                step *= for_size(self.scales)
+            return data_step, step
         lam = min(self.lam * self.worth_in_tv(self.parameters.get("pixel_noise")), _STRONG * self.scales.lam_unit)
         scales = replace(self.scales, coverage=max(self.scales.coverage, _LEAST_COVERAGE))
         data_step, step = choose_steps(scales, lam, self.operators, solver, self.is_exact)
@@ -215,7 +239,7 @@ class Model:
         is_quicker = self.space.ndim == 3 and self._why_no_subsets() is None and self.operators[0].impl == "cpu"
         return "spdhg" if is_quicker else "pdrq1"
 
-    def _dealt_out(self) -> Subsets:
+    def _subsets(self) -> Subsets:
         if (lacking := self._why_no_subsets()) is not None:
             raise ValueError(f"`solver` spdhg needs {lacking}; pdrq1 takes any model")
         return Subsets(self.operators[0], self.data_terms[0])
@@ -229,12 +253,15 @@ class Model:
         callback: Callback | None = None,
         **options: Any,
     ) -> solvers.Run:
-        """Advance ``x`` by one of `solvers`, to which the ``options`` go. The callback gets images on `space`."""
+        """Run ``niter`` iterations on ``min f(x) + g(L x)``, in place.
+
+        The ``options`` go to the solver, and the callback gets images on `space`.
+        """
         f, g, L = self.terms()
         if solver == "spdhg":
             if options.get("resume") is not None:
                 return solvers.spdhg(x, f, g, L, niter, callback=callback, **options)
-            return self._dealt_out().run(x, g[-1], L[-1], niter, steps[0], callback=callback, **options)
+            return self._subsets().run(x, g[-1], L[-1], niter, steps, callback=callback, **options)
         sigma = [steps[0]] * len(self.operators)
         if self.regularizer == "tgv":
             sigma += [steps[1], steps[1] * (2 * g[-1].length) ** 2]
@@ -268,11 +295,21 @@ class Model:
         # Where the data says little, or the steps are poor, an image can stand almost still far from the minimiser.
         may_settle = is_automatic and self.is_well_posed
         steps = self.steps(name) if steps is None else (float(steps[0]), float(steps[1]))
-        watch = None if self.grid is None else Settling(self.grid, tol if may_settle else 0.0, callback, name)
         options: dict[str, Any] = {} if name in ("chambolle_pock", "spdhg") else {"preconditioner": preconditioner}
         if name == "admm":
             options["cg_steps"] = cg_steps
-        run = self.run(x, niter, steps, name, watch or callback, tol=tol, **options)
+        watched, unmeasured = watched_pixels(self.space, self._field, self._usable_rays())
+        if self._field is not None:
+            callback = self._field.cropping(callback)
+        try:
+            run = self.run(x, 0, steps, name, **options)
+            watch = Settling(watched, run.history, tol, name if may_settle else None, callback)
+            self.run(x, niter, steps, name, watch, resume=run)
+            self._check_bounded(run)
+        except FloatingPointError as error:
+            if not isinstance(self.regularizer[0], Denoiser):
+                raise FloatingPointError(f"`solver` {name} diverged: {error}; check `steps` and the adjoint") from error
+            raise FloatingPointError(f"the denoiser made {name} diverge: {error}; it must not amplify") from error
         image = self._image_in(x)
         if self.nonnegative:
             image.data[image.data < 0] = 0
@@ -285,16 +322,37 @@ class Model:
         elif name == "spdhg":
             parameters["preconditioner"] = "low_cut"
         parameters |= {"nonnegative": self.nonnegative, "niter": int(niter), "tol": float(tol)}
-        stop_reason = "converged" if watch is not None and watch.has_settled else run.stop_reason
+        stop_reason = "converged" if watch.has_converged else run.stop_reason
         history = run.history
         del run
         result = Result(self.image(x), history, stop_reason, parameters, list(self.notes))
+        if unmeasured > _NOTED_UNMEASURED:
+            result.notes.append(f"no usable ray meets {unmeasured:.0%} of the image, which is only filled in")
         self._check(result, image)
         return result
+
+    def _usable_rays(self) -> np.ndarray | None:
+        """Return the rays that a plain fit of the grid's own scan uses."""
+        is_own = self._field is not None and len(self.operators) == 1 and self.operators[0] is self._field.radon
+        return self.data_terms[0].fitted if is_own and self.is_well_posed else None
+
+    def _check_bounded(self, run: solvers.Run) -> None:
+        """Raise if the projection has grown far beyond the data. A subset solver reports that by its objective."""
+        if not len(run.history):
+            return
+        fit = nearest_fit(self.data_terms[0])
+        if (projection := run.image(0)) is None:
+            growth = math.sqrt(run.history.objective[-1] / (run.history.objective[0] or math.inf))
+        else:
+            growth = float(abs(native(projection)).max()) / (float(np.abs(fit.target).max()) or math.inf)
+        if growth > _BLOWN_UP:
+            raise FloatingPointError(f"the image grew to {growth:.2g} times what the data allows")
 
     def _check(self, result: Result, image: Element) -> None:
         fit = self.data_terms[0]
         if self.grid is None or self.measured is None or not isinstance(fit, DataFit):
+            return
+        if self.operators[0] is not self.grid.radon.given:  # Then `measured` belongs to another scan.
             return
         residual = self.grid.crop_rays(fit.target - to_numpy(self.operators[0](image)))
         check_fit(result, self.grid.original, self.measured, residual, self.grid.crop_rays(fit.fitted & ~fit.trace))

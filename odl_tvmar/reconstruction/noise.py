@@ -8,23 +8,29 @@ import scipy.ndimage
 
 from ..arrays import as_lines
 
-_ORDER, _PATCH = 4, 24
+_ORDER = 4
+_PATCH = 24
 NARROW, WIDE = np.array([1, -4, 6, -4, 1]) / math.sqrt(70), np.array([1, 0, -2, 0, 1]) / math.sqrt(6)
 """Filters that keep white noise at its size. One passes periods of about two bins, the other of four."""
 _MEDIAN_OF_UNIT_NOISE = 0.6745
 _MOST_RAYS = 2**18
 """A sample of views with so many rays is enough."""
-_BANDS, _COLOUR_ROWS = 8, 5
+_BANDS = 8
+_COLOUR_ROWS = 5
 _LEAST_RAYS = 200
 _USUAL_DEPTH = 5.0
 """Of a typical ray through a body, in natural-log units."""
-_TILE, _WHITE_RATIO, _MOST_COLOUR = 20, 1.2, 12.0
-"""The side of the tiles in which the colour is measured, and the range of colours that is accepted."""
-_QUIET, _LEAST_TILES = 8, 30
-"""The percentage of the tiles that is taken as pure noise, and the fewest tiles that give a colour."""
-_WEIGHT_POWER, _THINNEST = -1.2, 0.4
-"""Weights flatter than the inverse variance keep the resolution even. Thinner rays than this share of a typical one
-gain no more."""
+_TILE = 20
+"""In views and bins: the side of the tiles in which the colour is measured."""
+_WHITE_RATIO, _MOST_COLOUR = 1.2, 12.0
+"""The range of colours that is accepted."""
+_QUIET_PERCENT = 8
+"""Of the tiles, which are taken as pure noise."""
+_LEAST_TILES = 30
+_WEIGHT_POWER = -1.2
+"""Of a ray's noise. Weights flatter than the inverse variance keep the resolution even."""
+_THINNEST = 0.4
+"""As a share of a typical ray. Thinner ones weigh no more."""
 _STILL = 5e-5
 """As a share of a typical ray."""
 _LEAST_GROWTH = 0.35
@@ -94,7 +100,7 @@ def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
     if (is_noisy := narrow > 1e-12).sum() < _LEAST_TILES:
         return 1.0
     wide, narrow = wide[is_noisy], narrow[is_noisy]
-    is_quiet = wide + narrow <= np.percentile(wide + narrow, _QUIET)
+    is_quiet = wide + narrow <= np.percentile(wide + narrow, _QUIET_PERCENT)
     ratio = float(np.median(np.sqrt(wide / narrow)[is_quiet]))
     return 1.0 if ratio < _WHITE_RATIO else min(ratio, _MOST_COLOUR)
 
@@ -118,6 +124,10 @@ class NoiseModel:
     def relative(self, sinogram: np.ndarray) -> np.ndarray:
         """Return each ray's noise over that of a typical ray."""
         return np.exp(np.clip(self.growth * (sinogram - self.typical), -20, 20))
+
+    def weights(self, sinogram: np.ndarray, power: float) -> np.ndarray:
+        """Return each ray's `relative` noise to this power."""
+        return self.relative(np.maximum(sinogram, _THINNEST * self.typical)) ** power
 
     def per_photon(self, sinogram: np.ndarray) -> np.ndarray:
         """Return one over the number of photons that got through in each ray."""
@@ -169,5 +179,4 @@ def weights_by(noise: NoiseModel, sinogram: np.ndarray) -> np.ndarray | None:
     if noise.growth * noise.typical < _LEAST_GROWTH:
         return None
     # A weight that followed its own ray's noise would bias the fit.
-    depth = np.maximum(scipy.ndimage.uniform_filter1d(sinogram, 5, axis=1), _THINNEST * noise.typical)
-    return noise.relative(depth) ** _WEIGHT_POWER
+    return noise.weights(scipy.ndimage.uniform_filter1d(sinogram, 5, axis=1), _WEIGHT_POWER)

@@ -80,8 +80,8 @@ def reconstruct(
     niter : int
         The most iterations to run.
     tol : float
-        Stop once the relative residuals are this small, or the image has settled to about this share.
-        Zero runs all ``niter``.
+        Stop once the residuals are small, and the way that the image has come puts it within twice this share of
+        the minimiser. Zero runs all ``niter``.
     callback : callable, optional
         Called with the image after each iteration. It can end the run by raising ``StopIteration``.
 

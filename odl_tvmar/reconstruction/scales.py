@@ -6,12 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import odl
+from odl.functionals import Functional
 
 from ..arrays import inner_weights, to_numpy
 from ..functionals import DataFit
+from ..functionals.denoiser import with_proximal
 from ..operators.gradient import cell_sides
 from ..operators.kernels.sums import dot
 from ..preconditioners.symbols import probe, radial, sampled_views
+
+_LONG_STEP = 1e6
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,18 @@ def importance(sinogram: np.ndarray) -> np.ndarray:
     """Return how much each ray says about the object, which is by how much of it the ray meets."""
     sizes = np.abs(sinogram)
     return sizes / (float(sizes.max()) or 1.0) + np.float32(1e-6)
+
+
+def nearest_fit(term: Functional) -> DataFit:
+    """Return a least-squares term with the minimiser of any other, and with the pull that it has at zero."""
+    if isinstance(term, DataFit):
+        return term
+    space = term.domain
+    proximal = with_proximal(term).proximal
+    target = to_numpy(proximal(_LONG_STEP)(space.zero()))
+    # The proximal of w/2 ‖y − target‖² with step 1 takes zero a share w / (1 + w) of the way.
+    share = dot(to_numpy(proximal(1.0)(space.zero())), target) / (dot(target, target) or 1.0)
+    return DataFit(space, target, weights=share / (1 - share) if 0 < share < 1 else None)
 
 
 def _sampled(operator: odl.Operator, fit: DataFit) -> tuple[odl.Operator, DataFit]:

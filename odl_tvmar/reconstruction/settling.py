@@ -1,46 +1,103 @@
-"""Ending a run once its picture no longer changes."""
+"""Ending a run once its image is near the minimiser.
+
+Small residuals do not show that where the data says little, and one quiet iteration does not either. So the distance
+that is left is extrapolated from the way that the image has come.
+"""
+
+import math
+from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Element, Tensor, beside, native
+from ..arrays import Element, Space, native, to_numpy
+from ..geometry.completeness import elements_met
+from ..operators import Projector
+from ..solvers import History
 from ..solvers.loop import Callback
 from .field import Field
 
-_SPANS = {"pdrq1": (4, 0.5), "spdhg": (1, 3.0)}
-"""A solver's image has settled when, in so many iterations, it moves by less than this multiple of ``tol``."""
+Pixels: TypeAlias = tuple[np.ndarray, ...]
+"""Their indices along each axis."""
+
+_WATCHED = 16384
+"""So many pixels, drawn at random, stand for the image."""
+_SAMPLED_VIEWS = 60
+_WELL_MEASURED = 0.75
+"""A watched pixel has at least this share of the usable rays that a typical one has."""
+_STRETCH = 0.25
+"""The share of the run so far over which a move is measured."""
+_SLOWEST = 0.8
+"""Moves that shrink less than this from one stretch to the next are taken to shrink so much."""
+_NEAR = 2.0
+"""In multiples of ``tol``: the most distance that may be left."""
+_LENIENCY = {"spdhg": 50.0, "pdrq1": 2.0}
+"""In multiples of ``tol``: these solvers' residuals lag so far behind the image, if the problem is well posed."""
+
+
+def _measured_shares(radon: Projector, usable: np.ndarray, pixels: Pixels) -> np.ndarray:
+    """Return for some pixels the share of their rays that are usable, or 1 if they have none."""
+    assert radon.vectors is not None
+    views = np.arange(0, len(usable), len(usable) // _SAMPLED_VIEWS + 1)
+    points = np.column_stack([axis[own] for axis, own in zip(radon.domain.grid.coord_vectors, pixels, strict=True)])
+    elements, is_hit = elements_met(radon.vectors[views], points)
+    is_usable = is_hit & usable[(views[:, None], *elements)]
+    return np.where(is_hit.any(axis=0), is_usable.sum(axis=0) / np.maximum(is_hit.sum(axis=0), 1), 1)
+
+
+def watched_pixels(space: Space, field: Field | None, usable: np.ndarray | None) -> tuple[Pixels, float]:
+    """Return pixels drawn from what the ``usable`` rays see well, and the share of the field that they do not see.
+
+    The others, such as the corners that some views miss, creep on for long and show nothing.
+    """
+    drawn = np.unique(np.random.default_rng(0).integers(space.size, size=_WATCHED))
+    if field is None or field.original.orbit is None:
+        return np.unravel_index(drawn, space.shape), 0.0
+    given = field.original.domain
+    is_inside = field.pixels(np.broadcast_to(field.original.orbit.field_of_view(given), given.shape)).ravel()[drawn]
+    pixels = np.unravel_index(drawn[is_inside] if is_inside.any() else drawn, space.shape)
+    if usable is None or usable.all() or field.radon.vectors is None:
+        return pixels, 0.0
+    shares = _measured_shares(field.radon, usable.reshape(field.radon.vectors.shape), pixels)
+    is_measured = shares >= _WELL_MEASURED * np.median(shares)
+    return tuple(axis[is_measured] for axis in pixels), float(np.mean(shares == 0))
 
 
 class Settling:
-    """A callback that passes each image on, and stops the solver when the images have settled.
+    """A callback that passes each image on, and stops the solver when it has converged."""
 
-    Only the field of view is watched. Corners that some views miss creep on for long, and show nothing.
-    """
+    def __init__(
+        self, watched: Pixels, history: History, tol: float, solver: str | None, callback: Callback | None
+    ) -> None:
+        """``solver`` is given only for a well-posed problem with the automatic steps."""
+        self._watched = watched
+        self._history = history
+        self._tol = tol
+        self._most_residual = _LENIENCY.get(solver or "", 1.0) * tol
+        self._callback = callback
+        self._images: list[np.ndarray] = []
+        self.has_converged = False
 
-    def __init__(self, field: Field, tol: float, callback: Callback | None, solver: str) -> None:
-        self._span, share = _SPANS.get(solver, (1, 0.0))
-        self._limit = share * tol
-        self._callback = field.cropping(callback)
-        self._field = field
-        space = field.original.domain
-        orbit = field.original.orbit
-        seen = orbit.field_of_view(space) if tol and orbit is not None else True
-        self._sample = (slice(None, None, 2 if space.ndim == 3 else 1),) * space.ndim
-        self._seen = np.broadcast_to(seen, space.shape)[self._sample].copy()
-        self._count = 0
-        self._earlier: Tensor | None = None
-        self.has_settled = False
+    def _distance_left(self) -> float:
+        """Return it as a share of the image, by summing the geometric series of the last two stretches' moves."""
+        stretch = max(round(_STRETCH * len(self._images)), 2)
+        if len(self._images) <= 2 * stretch:
+            return math.inf
+        now, before, earlier = (self._images[-1 - n * stretch].astype(float) for n in range(3))
+        move = np.linalg.norm(now - before)
+        if not move:
+            return 0.0
+        ratio = min(float(move / (np.linalg.norm(before - earlier) or move)), _SLOWEST)
+        return float(move * ratio / (1 - ratio) / (np.linalg.norm(now) or move))
 
     def __call__(self, image: Element) -> None:
         if self._callback is not None:
             self._callback(image)
-        self._count += 1
-        if self._count % self._span or not self._limit:
+        if not self._tol:
             return
-        values = self._field.crop_pixels(native(image))[self._sample]
-        seen = values * beside(values, self._seen)
-        if self._earlier is not None and (size := float(abs(seen).max())):
-            change, whole = (float(((part / size) ** 2).sum()) for part in (seen - self._earlier, seen))
-            self.has_settled = change < self._limit**2 * whole
-        self._earlier = seen
-        if self.has_settled:
+        self._images.append(to_numpy(native(image)[self._watched]))
+        history = self._history
+        residual = max(history.primal_residual[-1], history.dual_residual[-1])
+        is_balanced = residual <= self._most_residual and history.violation[-1] <= self._tol
+        self.has_converged = is_balanced and self._distance_left() <= _NEAR * self._tol
+        if self.has_converged:
             raise StopIteration

@@ -11,6 +11,15 @@ from .scales import Scales
 _THRESHOLDS = 1e-4, 1e3
 """The range of λ, in `Scales.lam_unit`, over which the steps follow it."""
 _MOST_SPREAD = 2.5
+_IN_SUBSETS = 1.25
+"""The data step of `spdhg` over PDRQ's."""
+_SMALL_SIDE = 220
+"""In pixels."""
+
+
+def for_size(scales: Scales) -> float:
+    """Return the factor on PDRQ's gradient step for a well-posed slice. A large one has wider flat regions."""
+    return max(scales.size / _SMALL_SIDE, 1.0)
 
 
 def choose_steps(
@@ -30,6 +39,8 @@ def choose_steps(
         largest = sum(float(probe(operator).cosine_symbol.max()) for operator in operators)
         data_step *= math.sqrt(scales.gain / largest) * (1 if is_exact else 3)
         gradient_step *= 4 if is_exact else 2
+    if solver == "spdhg":
+        data_step *= _IN_SUBSETS
     # The heaviest rays are the slowest to be fitted.
     spread = min(scales.weight_spread, _MOST_SPREAD)
     return (

@@ -1,4 +1,4 @@
-"""A scan dealt out into subsets of its views, with the steps that `spdhg` needs for them."""
+"""A scan split into subsets of its views, with the steps that `spdhg` needs for them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,22 +11,28 @@ from ..arrays import Element, inner_weights
 from ..functionals import DriftingFit
 from ..functionals.on_views import OnViews
 from ..functionals.quadratic import BoundedQuadratic
+from ..geometry.coverage import axis_in_view, views_at
+from ..geometry.orbit import Orbit
 from ..operators import RadonTransform
 from ..operators.gradient import cell_sides
 from ..operators.middle_plane import middle_plane
-from ..operators.orbit import Orbit
 from ..preconditioners import LowCut, NormalOperator
 from ..preconditioners.lanczos import MARGIN, largest_eigenvalue
+from ..preconditioners.normal import Term
+from ..preconditioners.symbols import known_bounds
 
-_VIEWS, _FEWEST, _MOST = 20, 4, 16
-"""The views in a subset that see one voxel, and the range of the number of subsets."""
+_VIEWS_IN_A_SUBSET = 20
+"""Of those that see one voxel."""
+_FEWEST_SUBSETS, _MOST_SUBSETS = 4, 16
 _LEAST_VIEWS = 24
 _KNEE, _HIGHEST_KNEE = 0.8, 64
-"""In half-waves for each of a subset's views, and in all."""
+"""In DCT frequencies for each of a subset's views, and in all."""
 _STABLE = 4 / 3
 """Primal-dual steps stay stable up to this product (Banert, Upadhyaya and Giselsson, 2023)."""
 _TV_SHARE = 0.15
 """Of that product. TV needs little, since it takes a step with every subset."""
+_TV_STEP = 0.5
+"""Under strong smoothing, TV gets at least this share of the step that it has without subsets."""
 _LANCZOS_STEPS = 6
 
 
@@ -35,7 +41,7 @@ def takes_subsets(orbit: Orbit) -> bool:
 
 
 def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -> str | None:
-    """Return what keeps a problem from being dealt out, or ``None`` if nothing does."""
+    """Return what keeps a problem from being split into subsets, or ``None`` if nothing does."""
     radon = operators[0]
     if len(operators) > 1 or type(radon) is not RadonTransform or radon.domain.impl != "numpy":
         return "one RadonTransform on NumPy arrays"
@@ -44,25 +50,22 @@ def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -
     if radon.range.shape != radon.vectors.shape or not isinstance(inner_weights(radon.range), float):
         return "views along one axis that all weigh the same"
     if radon.orbit is None or not takes_subsets(radon.orbit):
-        return f"a circle or a helix about z, with {_LEAST_VIEWS} views or more"
+        return f"a rotation about z, with {_LEAST_VIEWS} views or more"
     return None
 
 
-def _views_per_voxel(radon: RadonTransform) -> float:
+def views_per_voxel(radon: RadonTransform) -> float:
     orbit = radon.orbit
     assert orbit is not None
-    if not orbit.feed:
-        return len(radon.vectors)
-    height = np.ptp(orbit.row_heights(0)[0][0])
-    return len(radon.vectors) * min(height / abs(orbit.feed * np.ptp(orbit.angles) / (2 * np.pi)), 1)
+    return float(views_at(orbit, axis_in_view(orbit).mean(axis=0)).max())
 
 
-def _dealt_out(radon: RadonTransform, count: int) -> list[np.ndarray]:
-    """Opposite views see the same waves, so on a circle they go into different subsets."""
+def _subsets_of(radon: RadonTransform, count: int) -> list[np.ndarray]:
+    """Opposite views see the same frequencies, so on a circle they go into different subsets."""
     orbit = radon.orbit
     assert orbit is not None
     order = np.arange(len(radon.vectors))
-    if not orbit.feed:
+    if not orbit.climbs:
         order = np.argsort(np.round(orbit.angles % np.pi, 6), kind="stable")
     return [order[first::count] for first in range(count)]
 
@@ -75,13 +78,20 @@ def _squared_norm(part: RadonTransform, knee: float) -> float:
     return MARGIN * largest * (1.0 if plane is None else plane.gain)
 
 
+def _squared_gradient_norm(gradient: odl.Operator) -> float:
+    if (bounds := known_bounds(Term(1.0, gradient))) is None:
+        return MARGIN * largest_eigenvalue(NormalOperator([(1.0, gradient)]))
+    [(identity, laplacian)] = bounds
+    return identity + laplacian * sum(4 / side**2 for side in cell_sides(gradient.domain))
+
+
 class Subsets:
     """Runs `spdhg` on a scan's data term plus TV."""
 
     def __init__(self, radon: RadonTransform, term: BoundedQuadratic | DriftingFit) -> None:
-        seen = _views_per_voxel(radon)
-        count = min(max(round(seen / _VIEWS), _FEWEST), _MOST)
-        groups = _dealt_out(radon, count)
+        seen = views_per_voxel(radon)
+        count = min(max(round(seen / _VIEWS_IN_A_SUBSET), _FEWEST_SUBSETS), _MOST_SUBSETS)
+        groups = _subsets_of(radon, count)
         self._operators = [radon.for_views(views) for views in groups]
         self._terms = [OnViews(term, views, part.range) for views, part in zip(groups, self._operators, strict=True)]
         knee = min(_KNEE * seen / count, _HIGHEST_KNEE)
@@ -89,12 +99,15 @@ class Subsets:
         self._norm = _squared_norm(self._operators[0], knee)
 
     def run(
-        self, x: Element, penalty: Any, gradient: odl.Operator, niter: int, data_step: float, **options: Any
+        self, x: Element, penalty: Any, gradient: odl.Operator, niter: int, steps: tuple[float, float], **options: Any
     ) -> solvers.Run:
         """The ``options`` go to `spdhg`."""
         count = len(self._operators)
-        tau = _STABLE * (1 - _TV_SHARE) / (count * data_step * self._norm)
-        gradient_step = _STABLE * _TV_SHARE / (tau * sum(4 / side**2 for side in cell_sides(gradient.domain)))
+        data_step = steps[0]
+        of_data = count * data_step * self._norm
+        squared_norm = _squared_gradient_norm(gradient)
+        gradient_step = max(_TV_SHARE / (1 - _TV_SHARE) * of_data / squared_norm, _TV_STEP * steps[1])
+        tau = _STABLE / (of_data + gradient_step * squared_norm)
         sigma = [data_step] * count + [gradient_step]
         g = [*self._terms, penalty]
         L = [*self._operators, gradient]

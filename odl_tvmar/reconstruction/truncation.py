@@ -1,13 +1,17 @@
-"""Guessing what a detector that is too narrow has missed."""
+"""Guessing what a detector that is too narrow has missed, and taking out what a grid cannot hold."""
 
 import numpy as np
+import odl
 import scipy.ndimage
 
-from ..arrays import as_lines, from_lines, to_numpy
-from ..operators import Projector
-from ..operators.conversion import lengths
-from ..operators.redundancy import short_end
+from ..arrays import Element, Space, as_lines, from_lines, percentile, to_numpy
+from ..geometry.conversion import lengths
+from ..geometry.coverage import field_of_view, open_ends
+from ..operators import Projector, RadonTransform
+from ..operators.fbp import Filter
+from ..operators.kernels.threads import map_in_threads
 from .ends import ATTENUATING
+from .inverse import least_squares_image
 
 RIM = 6
 """The bins at each end that tell how a view goes on."""
@@ -15,6 +19,9 @@ _INTERIOR = 0.7
 """A scan is of an object's inside if both ends of the mean view are above this share of its middle."""
 _WIDEST_HALF_FAN = 1.1
 """In radians."""
+_MOST_SURROUNDINGS = 2**24
+"""In voxels."""
+_ROWS_AT_ONCE = 16
 _WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
 
@@ -22,10 +29,10 @@ _WIDEST = 4
 def object_level(sinogram: np.ndarray) -> float:
     """Return the value above which a ray has met something, or zero if none has."""
     sample = sinogram[:: len(sinogram) // 128 + 1]
-    level = ATTENUATING * float(np.percentile(sample, 90))
+    level = ATTENUATING * float(percentile(sample, 90))
     if level <= 0 or sinogram.shape[1] < 4 * RIM:
         return 0.0
-    return max(level, 2 * float(np.median(np.abs(np.diff(sample, 2)))))
+    return max(level, 2 * float(percentile(np.abs(np.diff(sample, 2)), 50)))
 
 
 def covered_ends(sinogram: np.ndarray) -> list[bool]:
@@ -41,7 +48,7 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
     steps = np.arange(rim.shape[1]) - (rim.shape[1] - 1) / 2
     slope = np.minimum(rim @ steps / max(steps @ steps, 1), 0)[:, None]
     height = np.maximum(rim.mean(axis=1, keepdims=True) + slope * steps[-1], 0)
-    per_bin = max(float(np.percentile(sinogram[:: len(sinogram) // 64 + 1], 99)), 1e-30) / sinogram.shape[1]
+    per_bin = max(float(percentile(sinogram[:: len(sinogram) // 64 + 1], 99)), 1e-30) / sinogram.shape[1]
     beyond = np.arange(1, count + 1)
     squares = np.maximum(height**2 + 2 * height * slope * beyond - (2 * per_bin * beyond) ** 2, 0)
     return from_lines(np.sqrt(squares * np.minimum(np.linspace(4, 0, count), 1) ** (2 * fades)), sinogram).astype(
@@ -102,18 +109,40 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
     if orbit is None or orbit.vectors.column_places is not None:
         return radon, sinogram
     rows = np.moveaxis(np.atleast_3d(sinogram), 2, 0)
-    is_open = [short_end(orbit) != end for end in (0, 1)]
-    ends = [np.logical_and(covered_ends(row), is_open).tolist() for row in rows]
+    is_open = open_ends(orbit)
+    ends = np.logical_and(map_in_threads(covered_ends, rows, rows[0].size), is_open).tolist()
     if not np.any(ends):
         return radon, sinogram
     # A panel's copy would be too large at the width that suits a slice.
     count = room_for(radon, (_WIDEST - 1 if sinogram.ndim == 2 else 1) * sinogram.shape[1] // 2)
     extra = count * is_open[0], count * is_open[1]
-    wide = np.empty((len(sinogram), sinogram.shape[1] + sum(extra), len(rows)), sinogram.dtype)
+    wide = np.pad(np.atleast_3d(sinogram), ((0, 0), extra, (0, 0)))
     first = count - extra[0]
-    for index, (row, own_ends) in enumerate(zip(rows, ends, strict=True)):
-        wide[..., index] = _continued_at(row, own_ends, count)[:, first : first + wide.shape[1]]
+
+    def continue_rows(start: int) -> None:
+        """Rows are strided in memory, so several are copied at once."""
+        block = slice(start, start + _ROWS_AT_ONCE)
+        if np.any(ends[block]):
+            pairs = zip(np.ascontiguousarray(rows[block]), ends[block], strict=True)
+            longer = np.stack([_continued_at(row, own_ends, count) for row, own_ends in pairs])
+            wide[..., block] = np.moveaxis(longer[..., first : first + wide.shape[1]], 0, 2)
+
+    map_in_threads(continue_rows, range(0, len(rows), _ROWS_AT_ONCE), _ROWS_AT_ONCE * rows[0].size)
     return radon.with_columns(*extra), wide.reshape(wide.shape[: sinogram.ndim])
+
+
+def continued_and_inverted(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> Element:
+    """Return the FBP of the views, continued `past_the_detector`."""
+    wider, wide = past_the_detector(radon, sinogram)
+    return wider.inverse(filter)(wide)
+
+
+def first_look(radon: Projector, sinogram: np.ndarray) -> np.ndarray:
+    """Return FBP, or a short least-squares fit where there is none."""
+    try:
+        return to_numpy(continued_and_inverted(radon, sinogram))
+    except ValueError:
+        return least_squares_image(radon, sinogram)
 
 
 def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, int], seen: float) -> np.ndarray:
@@ -135,3 +164,29 @@ def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, in
     exterior = scipy.ndimage.gaussian_filter1d(sinogram - measured, 0.02 * bins, axis=1, mode="nearest")
     measured[...] = sinogram - exterior
     return inside
+
+
+def without_surroundings(radon: Projector, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
+    """Return the sinogram less the projection of what lies around a zoomed grid, as an FBP of the whole shows it.
+
+    That part fades in over the outer half of the grid's ``margin``, which is in pixels.
+    """
+    orbit = radon.orbit
+    assert orbit is not None
+    _, spacing, field = field_of_view(orbit.vectors)
+    low = list(orbit.centre - field / 2)
+    high = list(orbit.centre + field / 2)
+    if held.ndim == 3:
+        heights = orbit.row_heights(field / 2)
+        low.append(heights.min())
+        high.append(heights.max())
+    extent = np.subtract(high, low)
+    side = max(spacing, (extent.prod() / _MOST_SURROUNDINGS) ** (1 / held.ndim))
+    space = odl.uniform_discr(low, high, np.ceil(extent / side).astype(int), dtype=held.dtype_identifier)
+    whole = RadonTransform(space, orbit.vectors, "cpu")
+    image = first_look(whole, sinogram)
+    x, y = (
+        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
+    )
+    inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
+    return sinogram - to_numpy(whole(image * np.cos(np.pi / 2 * inside).astype(image.dtype) ** 2))

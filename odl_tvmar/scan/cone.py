@@ -9,10 +9,10 @@ import scipy.ndimage
 from odl.applications import tomo
 
 from ..arrays import Geometry
-from ..operators.geometry import VectorGeometry
+from ..geometry.circle import ScanGeometry
+from ..geometry.vectors import VectorGeometry
 from ..options import positive
 from .gaps import fill_gaps
-from .geometry import ScanGeometry
 
 _MOST_TILT = math.radians(10)
 BEYOND_FIELD = 1.15
@@ -80,13 +80,7 @@ class Cone:
 
     def to_vectors(self, rows: int, fan: VectorGeometry) -> VectorGeometry:
         """As `to_odl`, from the vectors of the fan."""
-        lifted = [
-            np.pad(each, [(0, 0), (0, 1)]) for each in (fan.centres, fan.column_steps, fan.centres - fan.headings)
-        ]
-        centres, across, sources = lifted
-        up = np.array([0, 0, self.row_height])
-        middles = centres + ((rows - 1) / 2 - self.centre_row) * up
-        return VectorGeometry((*fan.detector_shape, rows), middles, across, up, sources, pivot=np.array([0 * up, up]))
+        return fan._with_rows(rows, self.row_height, ((rows - 1) / 2 - self.centre_row) * self.row_height)
 
     def upright(self, picture: np.ndarray, fan: ScanGeometry) -> np.ndarray:
         """Turn a ``[bin, row]`` picture so that the rotation axis follows one bin. NaN stays NaN."""

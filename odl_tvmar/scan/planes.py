@@ -26,16 +26,20 @@ class TiltedPlanes:
         is_whole = (distances >= reach) | (len(others) == 0)
         return TiltedPlanes(self.heights[chosen], self.gradients[chosen], self.targets[is_whole])
 
-    def to_axial(self, images: Stack | np.ndarray, pixel_size: float) -> Stack:
+    def to_axial(self, images: Stack | np.ndarray, pixel_size: float, middle: tuple[float, float] = (0, 0)) -> Stack:
         """Interpolate, pixel by pixel, between the images of the nearest planes below and above each target."""
-        return Stack((len(self.targets), *images.shape[1:]), partial(self._axial_slice, images, pixel_size))
+        return Stack((len(self.targets), *images.shape[1:]), partial(self._axial_slice, images, pixel_size, middle))
 
-    def _axial_slice(self, images: Stack | np.ndarray, pixel_size: float, index: int) -> np.ndarray:
-        x, y = np.ix_(*((np.arange(n) - (n - 1) / 2) * pixel_size for n in images.shape[1:]))
-        offsets = self.heights - self.targets[index]
-        reach = np.abs(self.gradients).max(axis=0) @ (x.max(), y.max()) + 1.01 * np.abs(np.diff(self.heights)).max(
-            initial=0
+    def _axial_slice(
+        self, images: Stack | np.ndarray, pixel_size: float, middle: tuple[float, float], index: int
+    ) -> np.ndarray:
+        x, y = np.ix_(
+            *((np.arange(n) - (n - 1) / 2) * pixel_size + m for n, m in zip(images.shape[1:], middle, strict=True))
         )
+        offsets = self.heights - self.targets[index]
+        reach = np.abs(self.gradients).max(axis=0) @ (abs(x).max(), abs(y).max()) + 1.01 * np.abs(
+            np.diff(self.heights)
+        ).max(initial=0)
         # For the nearest plane on each side: its distance and its value.
         distances = np.full((2, *images.shape[1:]), 1e30)
         values = np.zeros((2, *images.shape[1:]))

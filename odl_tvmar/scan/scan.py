@@ -1,9 +1,12 @@
 """Measured line integrals with their geometry."""
 
 import copy
+import math
+import warnings
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import odl
@@ -11,20 +14,25 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..arrays import Values, to_numpy
+from ..geometry.circle import MatrixGeometry, ScanGeometry
+from ..geometry.coverage import field_of_view, unseen_parts
+from ..geometry.orbit import Orbit, orbit_of
+from ..geometry.vectors import HANDS, Hand, VectorGeometry
 from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
-from ..operators.geometry import HANDS, Hand, VectorGeometry
-from ..operators.kernels.threads import run_over_memory
+from ..operators.kernels.threads import map_in_threads, run_over_memory
 from ..operators.radon import Impl, Interpolation, is_fourier_faster
 from ..options import one_of, positive, whole_number
 from .cone import Cone
-from .geometry import MatrixGeometry, ScanGeometry, ray_spacing_and_field
 from .planes import TiltedPlanes
-from .stack import Stack, choose_slices, map_slices
+from .stack import Stack, block_means, choose_slices, map_slices
 
 MOST_PIXELS = 16384
 """Along one side of an image."""
 _ROWS_AT_ONCE = 16
+_WIDEST_AVERAGE = np.radians(4)
+
+Repair = Callable[[np.ndarray], np.ndarray]
 
 
 def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.ndarray) -> np.ndarray:
@@ -32,9 +40,9 @@ def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.
     with np.errstate(over="ignore", invalid="ignore"):
         values = np.array(sinogram, dtype=np.float32, order="C")
     usable = np.isfinite(values) if unusable is None else np.isfinite(values) & ~unusable
-    if places is None or np.array_equal(places, np.arange(len(places))):
+    if places is None or places.max() == len(places) - 1:
         values[~usable] = np.nan
-        return values
+        return values if places is None else values[np.argsort(places)]
     gather = scipy.sparse.csr_array((np.ones(len(places), np.float32), (places, np.arange(len(places)))))
     with np.errstate(invalid="ignore"):
         return (gather @ np.where(usable, values, 0)) / (gather @ usable.astype(np.float32))
@@ -80,6 +88,8 @@ class Scan:
 
     water: float | None = None
     """Its attenuation, where the file gives it."""
+    middle: tuple[float, float] = 0.0, 0.0
+    """The x and y of the middle of the images that `operator` takes."""
 
     def __init__(
         self,
@@ -113,6 +123,8 @@ class Scan:
         places = None
         if isinstance(geometry, ScanGeometry):
             geometry, places = geometry.in_order()
+            if np.array_equal(places, np.arange(len(places))):
+                places = None
         self.data = map_slices(data, partial(_clean, places, unusable), geometry.shape)
         self.geometry = geometry
         self.unit = unit
@@ -127,13 +139,19 @@ class Scan:
         self.cone = cone
         self.first_position = first_position
         self.slice_spacing = self._spacing_and_field()[0] if slice_spacing is None else slice_spacing
+        if isinstance(geometry, VectorGeometry):
+            self._centre_on(geometry)
+
+    def _centre_on(self, vectors: VectorGeometry) -> None:
+        x, y = field_of_view(vectors).middle[:2].tolist()
+        self.middle = x, y
 
     def _spacing_and_field(self) -> tuple[float, float]:
         """Return the distance between rays at the axis, and the width of the default image."""
         if isinstance(self.geometry, MatrixGeometry):
             return 1.0, self.geometry.size
         if isinstance(self.geometry, VectorGeometry):
-            return ray_spacing_and_field(self.geometry)
+            return field_of_view(self.geometry)[1:]
         return self.geometry.resolution, self.geometry.field_width
 
     @property
@@ -189,20 +207,62 @@ class Scan:
         )
 
     def between(self, bottom: float, top: float) -> "Scan":
-        """Return a cone beam's scan of a range of z. It reads only the rows that see that range."""
+        """Return the scan of a range of z. It reads only the rays that see that range.
+
+        A volume's slices at its ends that no view sees are left out, with a warning.
+        """
+        if not self.is_volume:
+            return self._slices_between(bottom, top)
+        part = self._slab(bottom, top)
+        spacing = self.grid()[1]
+        heights = part.heights(spacing)
+        seen = heights[~unseen_parts(self.vectors, part._space(*self.grid())).all(axis=(0, 1))]
+        if not seen.size:
+            raise ValueError(f"no view sees z from {bottom:g} to {top:g}")
+        if np.ptp(seen) == np.ptp(heights):
+            return part
+        low, high = seen[0] - spacing / 2, seen[-1] + spacing / 2
+        warnings.warn(f"the scan sees only z from {low:.4g} to {high:.4g} of that range", stacklevel=2)
+        return self._slab(low, high)
+
+    def _slices_by_rows(self) -> tuple[float, np.ndarray]:
+        """Return the spacing and the z of a volume's slices, if they were as thick as its rows at the axis."""
+        heights = np.array([self.panel.height_of(row, self.rays) for row in range(len(self) + 1)])
+        return heights[1] - heights[0], heights[:-1]
+
+    def _slices_between(self, bottom: float, top: float) -> "Scan":
+        heights = self.heights()
+        if self.planes is not None:
+            raise ValueError("tilted planes are needed together; choose their range of `z` when rebinning")
+        inside = np.flatnonzero((bottom <= heights) & (heights <= top))
+        if not inside.size:
+            reach = f"they lie from {heights.min():g} to {heights.max():g}"
+            raise ValueError(f"no slice lies at z from {bottom:g} to {top:g}; {reach}")
+        return self[inside[0] : inside[-1] + 1]
+
+    def _slab(self, bottom: float, top: float) -> "Scan":
         if not (rows := self.panel.rows_between(bottom, top, len(self), self.rays)):
             raise ValueError(f"no row of the panel sees z from {bottom:g} to {top:g}")
         part = self[rows.start : rows.stop]
         part.cone = replace(part.panel, span=(float(bottom), float(top)))
         return part
 
+    def _sinograms(self, rows: Iterable[int]) -> list[np.ndarray]:
+        """Read these rows side by side, since each is calibrated and mended on its way."""
+        return map_in_threads(self.data.__getitem__, rows, math.prod(self.geometry.shape))
+
+    def _stored_views(self) -> np.ndarray:
+        """Read a stack as ``[angle, bin, row]``."""
+        values = np.empty((*self.geometry.shape, len(self)), np.float32)
+        for first in range(0, len(self), _ROWS_AT_ONCE):
+            rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
+            values[..., first : rows.stop] = np.moveaxis(np.stack(self._sinograms(rows)), 0, -1)
+        return values
+
     def projections(self) -> np.ndarray:
         """Read a cone beam's rows as ``[angle, bin, row]``, with the panel turned upright."""
         cone = self.panel
-        values = np.empty((*self.rays.shape, len(self)), np.float32)
-        for first in range(0, len(self), _ROWS_AT_ONCE):
-            rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
-            values[..., first : rows.stop] = np.moveaxis(np.stack([self.data[row] for row in rows]), 0, -1)
+        values = self._stored_views()
 
         def turn(begin: int, end: int) -> None:
             for view in range(begin, end):
@@ -249,7 +309,7 @@ class Scan:
         note: str | None = None,
     ) -> "Scan":
         """Return the same slices with other data, and perhaps another geometry."""
-        return Scan(
+        other = Scan(
             data,
             geometry or self.geometry,
             self.unit,
@@ -263,6 +323,80 @@ class Scan:
             first_position=self.first_position,
             hand=self.hand,
         )
+        other.water = self.water
+        other.middle = self.middle
+        return other
+
+    def _noted(self, *notes: str | None) -> Self:
+        other = copy.copy(self)
+        other.notes = [*self.notes, *filter(None, notes)]
+        return other
+
+    def _each_sinogram(self, function: Repair, note: str | None = None) -> "Scan":
+        """Return the scan with a picklable function applied to the ``[view, bin]`` of each row."""
+        return self.changed(map_slices(self.data, function), note=note)
+
+    def _each_ray(self, function: Repair, note: str | None = None) -> "Scan":
+        """As `_each_sinogram`, for a function that treats each value on its own."""
+        return self._each_sinogram(function, note)
+
+    def _less_levels(self, levels: np.ndarray, note: str) -> "Scan":
+        """Return the scan with a number subtracted from each view."""
+        return self._each_sinogram(partial(np.add, -levels.reshape(-1, 1)), note)
+
+    def _sinogram(self, row: int) -> np.ndarray:
+        return self[row].data
+
+    def _middle_slice(self) -> "Scan":
+        """Return a 2-D scan that stands for the whole. Of a volume, it is the plane level with the source."""
+        if self.cone is None:
+            return self[len(self) // 2]
+        row = int(np.clip(round(self.cone.centre_row), 0, len(self) - 1))
+        spare = math.ceil(abs(self.cone.tilt) * self.rays.bins) + 1
+        first = max(row - spare, 0)
+        return self[row].changed(self[first : row + spare + 1].projections()[..., row - first])
+
+    def _orbit(self, purpose: str) -> Orbit:
+        if (orbit := orbit_of(self.vectors)) is None:
+            raise ValueError(f"{purpose} needs an axis of rotation, but this scan's views turn about none")
+        return orbit
+
+    def _axis_column(self) -> float:
+        """Return the column onto which the axis projects, on average."""
+        if (orbit := self._orbit("`centre`")).is_swapped:
+            raise ValueError("`centre` counts columns, but this scan's run along the axis; leave the centre to `align`")
+        return float(orbit.axis_columns().mean())
+
+    def _with_geometry(self, geometry: ScanGeometry | VectorGeometry, note: str | None = None) -> Self:
+        """Return the same values, in the same order, along other rays."""
+        other = self._noted(note)
+        other.geometry = geometry
+        return other
+
+    def _with_centre(self, column: float, note: str | None = None) -> Self:
+        """Return the scan with its detector moved, so that the axis projects onto this column."""
+        if not isinstance(self.geometry, VectorGeometry):
+            return self._with_geometry(replace(self.rays, centre=column), note)
+        shape = self.geometry.detector_shape
+        if not -0.5 <= column <= shape[0] - 0.5:
+            raise ValueError(f"`centre` must be a bin on the detector, from 0 to {shape[0] - 1}, got {column}")
+        shift = self._axis_column() - column, 0
+        return self._with_geometry(self.geometry.with_detector(shape, shift[: len(shape)]), note)
+
+    def binned(self, binning: int = 1, view_step: int = 1) -> "Scan":
+        """Average blocks of so many columns and rows of a volume's scan, and runs of so many views."""
+        fan = self.rays
+        views, bins, _ = binned_shape((*fan.shape, len(self)), binning, view_step)
+        angles = fan.angles[: views * view_step].reshape(views, view_step)
+        check_averaged_angles(np.ptp(angles, axis=1), view_step)
+        centre, centre_row = ((place + 0.5) / binning - 0.5 for place in (fan.axis_bin, self.panel.centre_row))
+        fan = replace(fan, angles=angles.mean(axis=1), bins=bins, bin_width=binning * fan.bin_width, centre=centre)
+        other = self._noted("averaged from {} views of {} × {}".format(*self.vectors.shape))
+        other.geometry = fan
+        other.data = block_means(self.data, (binning, view_step, binning))
+        other.cone = replace(self.panel, row_height=binning * self.panel.row_height, centre_row=centre_row)
+        other.slice_spacing = binning * self.slice_spacing
+        return other
 
     def grid(self, size: int | None = None, pixel_size: float | None = None) -> tuple[int, float]:
         """Complete an image grid. What is not given is chosen so that the image covers the field of view."""
@@ -284,6 +418,14 @@ class Scan:
             raise ValueError(f"an image of {size} pixels a side is beyond the limit of {MOST_PIXELS}")
         return int(size), pixel_size or width / size
 
+    def _space(self, size: int, pixel_size: float) -> odl.DiscretizedSpace:
+        square = square_grid(size, pixel_size, self.middle)
+        if not self.is_volume:
+            return square
+        heights = self.heights(pixel_size)
+        along = odl.uniform_partition(heights[0] - pixel_size / 2, heights[-1] + pixel_size / 2, len(heights))
+        return odl.uniform_discr_frompartition(square.partition.append(along), "float32")
+
     def operator(
         self,
         size: int | None = None,
@@ -291,7 +433,7 @@ class Scan:
         impl: Impl = "auto",
         interpolation: Interpolation | Literal["auto"] = "auto",
     ) -> odl.Operator:
-        """Return the projector from a square float32 image, centred on the axis, to this scan's sinograms.
+        """Return the projector from a square float32 image around `middle` to this scan's sinograms.
 
         ``impl`` and ``interpolation`` are as in `RadonTransform`. By default, the fastest for this size is taken.
         For a cone beam, it takes a volume of cubes to the array of `projections`.
@@ -303,11 +445,7 @@ class Scan:
             return MatrixTransform(
                 scipy.sparse.csc_array(self.geometry.matrix)[:, upright], (size, size), self.geometry.shape
             )
-        space = square_grid(size, pixel_size)
-        if self.is_volume:
-            heights = self.heights(pixel_size)
-            along = odl.uniform_partition(heights[0] - pixel_size / 2, heights[-1] + pixel_size / 2, len(heights))
-            space = odl.uniform_discr_frompartition(space.partition.append(along), "float32")
+        space = self._space(size, pixel_size)
         if isinstance(self.geometry, VectorGeometry):
             geometry = self.vectors
         else:
@@ -318,6 +456,19 @@ class Scan:
         return RadonTransform(space, geometry, impl, interpolation)
 
 
-def square_grid(size: int, pixel_size: float) -> odl.DiscretizedSpace:
+def square_grid(size: int, pixel_size: float, middle: tuple[float, float] = (0.0, 0.0)) -> odl.DiscretizedSpace:
     half = size * pixel_size / 2
-    return odl.uniform_discr([-half, -half], [half, half], (size, size), dtype="float32")
+    return odl.uniform_discr(np.subtract(middle, half), np.add(middle, half), (size, size), dtype="float32")
+
+
+def binned_shape(shape: tuple[int, ...], binning: int, view_step: int) -> tuple[int, ...]:
+    factors = whole_number("view_step", view_step, least=1), *[whole_number("binning", binning, least=1)] * 2
+    binned = tuple(count // factor for count, factor in zip(shape, factors, strict=True))
+    if min(binned) < 2:
+        raise ValueError(f"`binning` and `view_step` leave under 2 views, columns or rows of {shape}")
+    return binned
+
+
+def check_averaged_angles(spans: np.ndarray, view_step: int) -> None:
+    if spans.max() > _WIDEST_AVERAGE:
+        raise ValueError(f"`view_step` {view_step} would average views that are over 4° apart")

@@ -1,29 +1,28 @@
 """A 3-D scan on any trajectory. It is read a view at a time, and cut into slabs by the views that see them."""
 
 import copy
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NoReturn
+from functools import cached_property, partial
+from typing import Any, NoReturn, cast
 
 import numpy as np
+import scipy.sparse
 
 from ..arrays import Values, to_numpy
-from ..operators.conversion import lengths, unit
-from ..operators.geometry import PER_VIEW, VectorGeometry
-from ..operators.orbit import orbit_of
-from ..options import positive, whole_number
+from ..geometry.circle import MatrixGeometry, ScanGeometry
+from ..geometry.conversion import lengths, unit
+from ..geometry.coverage import axis_in_view, well_seen_heights
+from ..geometry.orbit import orbit_of
+from ..geometry.vectors import VectorGeometry
+from ..options import positive
 from .cone import BEYOND_FIELD, slice_heights
-from .scan import Scan
-from .stack import Stack, choose_slices, map_slices
+from .scan import Repair, Scan, binned_shape, check_averaged_angles
+from .stack import Stack, block_means, choose_slices, map_slices
 
-_SAMPLED_RAYS, _SAMPLED_VIEWS = 2**24, (16, 240)
-_HALF_TURN_AND_FAN = 0.65
-"""In turns: what a helix must travel past a slice to see it from all sides."""
-_SURE_COVERAGE = 0.3
-"""The share of the rows' height on the axis that they cover above the source, and below it, all over the field."""
-_WIDEST_AVERAGE = np.radians(4)
-"""Views that lie further apart are not averaged."""
+_SAMPLED_RAYS = 2**24
+_SAMPLED_VIEWS = (16, 240)
 
 
 def _finite_or_nan(picture: np.ndarray) -> np.ndarray:
@@ -37,13 +36,45 @@ def _rows_of(rows: slice, picture: np.ndarray) -> np.ndarray:
     return picture[:, rows]
 
 
-def _block_means(size: int, picture: np.ndarray) -> np.ndarray:
-    columns, rows = (count // size for count in picture.shape)
-    return picture[: columns * size, : rows * size].reshape(columns, size, rows, size).mean(axis=(1, 3))
+def _row_at(picture: np.ndarray, row: float) -> np.ndarray:
+    below = picture[:, math.floor(row)]
+    return below + (picture[:, math.ceil(row)] - below) * np.float32(row % 1)
 
 
-def _mean_of_views(pictures: Stack, count: int, index: int) -> np.ndarray:
-    return np.mean([pictures[index * count + n] for n in range(count)], axis=0)
+def _less_level(pictures: Stack, levels: np.ndarray, view: int) -> np.ndarray:
+    return pictures[view] - levels[view]
+
+
+class _Repaired:
+    """The views after repairs that need whole sinograms. All are read when the first is asked for."""
+
+    def __init__(self, pictures: Stack, repairs: tuple[Repair, ...]) -> None:
+        self._pictures = pictures
+        self._repairs = repairs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Repaired, (self._pictures, self._repairs)
+
+    def read(self) -> np.ndarray:
+        values = _read(self._pictures, range(len(self._pictures)))
+        for repair in self._repairs:
+            for row in range(values.shape[2]):
+                values[..., row] = repair(np.ascontiguousarray(values[..., row]))
+        return values
+
+    @cached_property
+    def _values(self) -> np.ndarray:
+        return self.read()
+
+    def __call__(self, view: int) -> np.ndarray:
+        return self._values[view]
+
+
+def _read(pictures: Stack, views: Sequence[int]) -> np.ndarray:
+    values = np.empty((len(views), *pictures.shape[1:]), np.float32)
+    for index, view in enumerate(views):
+        values[index] = pictures[view]
+    return values
 
 
 class VectorScan(Scan):
@@ -83,18 +114,21 @@ class VectorScan(Scan):
             raise ValueError(f"the data has shape {data.shape}, but the geometry needs {geometry.shape}")
         if span is not None and not -np.inf < span[0] < span[1] < np.inf:
             raise ValueError(f"`span` must go from a lower to a higher z, got {span}")
-        self.data = map_slices(data, _finite_or_nan)
+        self.data = self._pictures = map_slices(data, _finite_or_nan)
+        self._repairs: tuple[Repair, ...] = ()
+        """They are applied to the rows of `_pictures` only when those are read, so a slab repairs its own rays."""
         self.geometry = geometry
         self.hand = geometry.hand
         self.unit = unit
         self.size = size
         self.pixel_size = pixel_size
         self.notes = list(notes or [])
-        self.span = span or self._well_seen_span()
+        self.span = span or well_seen_heights(geometry)
         self.water = None if water is None else positive("water", water)
         self.cone = self.planes = self.positions = None
         self.first_position = 0.0
         self.slice_spacing = self._spacing_and_field()[0]
+        self._centre_on(geometry)
 
     @property
     def is_volume(self) -> bool:
@@ -106,33 +140,78 @@ class VectorScan(Scan):
     def __getitem__(self, index: int | slice) -> NoReturn:
         raise ValueError("a scan with vectors for each view has no single slices; choose a range of `z`")
 
-    def _well_seen_span(self) -> tuple[float, float]:
-        spacing, field = self._spacing_and_field()
-        orbit = orbit_of(self.geometry)
-        if orbit is None or not orbit.is_upright:
-            return -field / 2, field / 2
-        on_axis = orbit.row_heights(0).mean(axis=0)
-        coverage = np.ptp(on_axis[0]) * len(self) / max(len(self) - 1, 1) or spacing
-        middles = on_axis.mean(axis=1)
-        if not orbit.feed:
-            return float(np.median(middles) - coverage / 2), float(np.median(middles) + coverage / 2)
-        inset = max(_HALF_TURN_AND_FAN * abs(orbit.feed) - _SURE_COVERAGE * coverage, 0)
-        half = max(np.ptp(middles) / 2 - inset, spacing / 2)
-        middle = (middles.min() + middles.max()) / 2
-        return float(middle - half), float(middle + half)
-
     def heights(self, pixel_size: float | None = None) -> np.ndarray:
         return slice_heights(*self.span, pixel_size or self.grid()[1])
 
-    def _with(self, data: Stack, geometry: VectorGeometry, note: str | None = None) -> "VectorScan":
-        other = copy.copy(self)
-        other.data = data
+    def _slices_by_rows(self) -> tuple[float, np.ndarray]:
+        across, along = (lengths(step).mean() for step in self.geometry.steps)
+        spacing = float(self._spacing_and_field()[0] * along / across)
+        return spacing, self.heights(spacing)
+
+    def _with(
+        self, pictures: Stack, geometry: VectorGeometry, note: str | None = None, repairs: tuple[Repair, ...] = ()
+    ) -> "VectorScan":
+        other = self._noted(note)
         other.geometry = geometry
-        other.notes = self.notes + ([note] if note else [])
+        other._pictures = pictures
+        other._repairs = repairs
+        other.data = Stack(pictures.shape, _Repaired(pictures, repairs)) if repairs else pictures
         return other
 
-    def between(self, bottom: float, top: float) -> "VectorScan":
-        """Return the scan of a range of z. If its panel is upright, only the views and rows that see that are read."""
+    def changed(
+        self,
+        data: Values | Stack,
+        geometry: ScanGeometry | MatrixGeometry | VectorGeometry | None = None,
+        note: str | None = None,
+    ) -> "VectorScan":
+        """Return the same volume's scan with other data, and perhaps other vectors."""
+        checked = VectorScan(
+            data, cast(VectorGeometry, self.geometry if geometry is None else geometry), span=self.span
+        )
+        return self._with(checked.data, checked.geometry, note)
+
+    def _each_sinogram(self, function: Repair, note: str | None = None) -> "VectorScan":
+        return self._with(self._pictures, self.geometry, note, (*self._repairs, function))
+
+    def _each_ray(self, function: Repair, note: str | None = None) -> "VectorScan":
+        return self._each_sinogram(function, note) if self._repairs else self.mapped(function, note)
+
+    def _less_levels(self, levels: np.ndarray, note: str) -> "VectorScan":
+        pictures = Stack(self._pictures.shape, partial(_less_level, self._pictures, levels.ravel()))
+        return self._with(pictures, self.geometry, note, self._repairs)
+
+    def _repaired(self, sinogram: np.ndarray) -> np.ndarray:
+        for repair in self._repairs:
+            sinogram = repair(sinogram)
+        return sinogram
+
+    def _sinogram(self, row: int) -> np.ndarray:
+        return self._repaired(np.array([self._pictures[view][:, row].copy() for view in range(len(self.geometry))]))
+
+    def _middle_slice(self) -> Scan:
+        """Each view that sees the slice gives the rays that cross the axis there, as in single-slice rebinning."""
+        orbit = self._orbit("finding a number from one slice")
+        if not orbit.is_upright:
+            raise ValueError(
+                "this scan's rays cross many slices, so none can be reconstructed alone; "
+                "give `hardening` as a number, and leave the centre to `align`"
+            )
+        lows, highs = axis_in_view(orbit)
+        levels = (lows + highs) / 2 if self.geometry.sources is None else self.geometry.sources[:, 2]
+        nearest = np.argmin(np.abs(levels - np.mean(self.span)))
+        height = np.clip(levels[nearest], lows[nearest], highs[nearest])
+        views = np.flatnonzero((lows <= height) & (height <= highs))
+        places = self.geometry.locate(np.array([[*orbit.centre, height]]))[1, :, 0]
+        rows = np.clip(places, 0, len(self) - 1)
+        lines = [_row_at(self._pictures[view], rows[view]) for view in views.tolist()]
+        plane = replace(orbit.plane[views], pivot=orbit.centre[None])
+        one = Scan(self._repaired(np.array(lines)), plane, self.unit, notes=self.notes)
+        one.size, one.pixel_size = self.size, self.pixel_size
+        one.middle = self.middle
+        return one
+
+    def _slab(self, bottom: float, top: float) -> "VectorScan":
+        """If the panel is upright, only the views and rows that see the range are read."""
         part = copy.copy(self)
         orbit = orbit_of(self.geometry)
         if orbit is not None and orbit.is_upright:
@@ -143,30 +222,24 @@ class VectorScan(Scan):
                     f"no ray sees z from {bottom:g} to {top:g}; they reach from {low.min():g} to {high.max():g}"
                 )
             seeing_views, seeing_rows = (np.flatnonzero(is_seeing.any(axis=axis)).tolist() for axis in (1, 0))
-            views = range(seeing_views[0], seeing_views[-1] + 1) if orbit.feed else range(len(is_seeing))
+            views = range(seeing_views[0], seeing_views[-1] + 1) if orbit.climbs else range(len(is_seeing))
             rows = slice(max(seeing_rows[0] - 2, 0), min(seeing_rows[-1] + 3, len(self)))
             # A part may be too short to show the whole's axis.
             pivot = np.array([(*orbit.centre, 0), orbit.frame[2]])
             geometry = replace(self.geometry[views], pivot=pivot).padded((0, 0), (-rows.start, rows.stop - len(self)))
-            data = map_slices(choose_slices(self.data, views), partial(_rows_of, rows), geometry.detector_shape)
-            part = self._with(data, geometry)
+            data = map_slices(choose_slices(self._pictures, views), partial(_rows_of, rows), geometry.detector_shape)
+            part = self._with(data, geometry, repairs=self._repairs)
         part.span = float(bottom), float(top)
         return part
 
-    def _read(self, views: np.ndarray) -> np.ndarray:
-        values = np.empty((len(views), *self.geometry.detector_shape), np.float32)
-        for index, view in enumerate(views.tolist()):
-            values[index] = self.data[view]
-        return values
-
     def projections(self) -> np.ndarray:
         """Read all views."""
-        return self._read(np.arange(len(self.geometry)))
+        return _Repaired(self._pictures, self._repairs).read()
 
     def sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         count = int(np.clip(_SAMPLED_RAYS // np.prod(self.geometry.detector_shape), *_SAMPLED_VIEWS))
         views = np.unique(np.linspace(0, len(self.geometry) - 1, count).astype(int))
-        return views, np.arange(len(self)), self._read(views)
+        return views, np.arange(len(self)), _read(self._pictures, views.tolist())
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray], note: str | None = None) -> "VectorScan":
         """Return the scan with a picklable function applied to each view."""
@@ -175,20 +248,10 @@ class VectorScan(Scan):
     def binned(self, binning: int = 1, view_step: int = 1) -> "VectorScan":
         """Average blocks of so many columns and rows, and runs of so many views."""
         geometry = self.geometry
-        views = len(geometry) // whole_number("view_step", view_step, least=1)
-        shape = [count // whole_number("binning", binning, least=1) for count in geometry.detector_shape]
-        if min(views, *shape) < 2:
-            raise ValueError(f"`binning` and `view_step` leave under 2 views, columns or rows of {geometry.shape}")
-        means: dict[str, Any] = {}
-        for name in PER_VIEW:
-            if (vectors := getattr(geometry, name)) is not None:
-                means[name] = vectors[: views * view_step].reshape(views, view_step, 3).mean(axis=1)
+        views, *shape = binned_shape(geometry.shape, binning, view_step)
         runs = unit(geometry.headings[: views * view_step]).reshape(views, view_step, 3)
-        if np.vecdot(runs, runs[:, :1]).min() < np.cos(_WIDEST_AVERAGE):
-            raise ValueError(f"`view_step` {view_step} would average views that are over 4° apart")
-        for name in "column_steps", "row_steps":
-            means[name] = unit(means[name]) * lengths(getattr(geometry, name))[: views * view_step : view_step, None]
-        data = Stack((views, *geometry.detector_shape), partial(_mean_of_views, self.data, view_step))
-        binned = replace(geometry, **means).with_detector(shape, (binning - 1) / 2, binning)
+        check_averaged_angles(np.arccos(np.minimum(np.vecdot(runs, runs[:, :1]), 1)), view_step)
+        means = scipy.sparse.kron(scipy.sparse.eye_array(views), np.full((1, view_step), 1 / view_step))
+        binned = geometry[: views * view_step]._mixed(means).with_detector(shape, (binning - 1) / 2, binning)
         note = "averaged from {} views of {} × {}".format(*geometry.shape)
-        return self._with(map_slices(data, partial(_block_means, binning), tuple(shape)), binned, note)
+        return self._with(block_means(self.data, (view_step, binning, binning)), binned, note)

@@ -17,8 +17,10 @@ from .ellipses import Ellipse, Shape, coverage, in_disc
 
 _THREAD_TURNS, _THREAD_DEPTH = 8, 0.3
 """A screw's turns over half its length, and its thread's depth as a share of its radius."""
-_SCREW_SLOPE, _LONG = 10.0, 150.0
-"""In degrees, and the half-length in mm of rods and stems."""
+_SCREW_SLOPE = 10.0
+"""In degrees."""
+_LONG = 150.0
+"""In mm: the half-length of rods and stems."""
 _CUP_HOLLOW = 0.82
 """A cup's inner radius over its outer one."""
 
@@ -132,7 +134,7 @@ def _cup(body: _Anatomy) -> list[Implant]:
 
 
 def _screws(body: _Anatomy) -> list[Implant]:
-    (x, y) = body.place()
+    x, y = body.place()
     heading = body.random.uniform(60, 120)
     uniform = body.random.uniform
     metal = body.metal("titanium", "titanium", "steel")
@@ -161,7 +163,7 @@ def _screws(body: _Anatomy) -> list[Implant]:
 
 
 def _fillings(body: _Anatomy) -> list[Implant]:
-    (x, y) = body.place()
+    x, y = body.place()
     start = body.random.uniform(0, 2 * np.pi)
     uniform = body.random.uniform
     arch = 22 * np.exp(1j * (start + 0.5 * body.random.choice(7, body.random.integers(2, 5), replace=False)))

@@ -10,10 +10,10 @@ import odl
 import scipy.ndimage
 
 from ..arrays import Values, require_finite, to_numpy
+from ..geometry.circle import BEAMS
 from ..operators import FilteredBackProjection, RadonTransform
 from ..options import one_of, positive, whole_number
 from ..scan import Cone, Scan, ScanGeometry
-from ..scan.geometry import BEAMS
 from ..scan.scan import square_grid
 from . import physics
 from .ellipses import draw_ellipses

@@ -1,4 +1,4 @@
-"""A guard for ``M − T ⪰ 0``, which rests on estimates. Where it fails, some wave grows with every step."""
+"""A guard for ``M − T ⪰ 0``, which rests on estimates. Where it fails, some mode grows with every step."""
 
 _STEPS, _GROWTH = 4, 4.0
 """The steps' energy must rise so many times in a row and by this factor in all, or twice by this factor each time."""
@@ -24,7 +24,7 @@ class Brake:
         self._peak = max(self._peak, energy)
         self._rising = [*self._rising, energy] if self._rising and energy > self._rising[-1] else [energy]
         if energy > _NEGLIGIBLE * self._peak and self._is_growing():
-            # A wave that is overshot κ times grows by κ − 1 in each step.
+            # A mode that is overshot κ times grows by κ − 1 in each step.
             overshoot = 1 + (energy / self._rising[-2]) ** 0.5
             self._share = self._share * min(_SHORTER, 2 * _SHORTER / overshoot)
             self._rising = [energy]

@@ -8,6 +8,7 @@ import odl
 from odl.functionals import Functional, SeparableSum, ZeroFunctional
 
 from ..arrays import Element, Values
+from ..functionals.denoiser import scaled
 from ..operators.arithmetic import inner, random_element
 from ..options import one_of, positive
 from ..preconditioners import NormalOperator
@@ -41,6 +42,8 @@ class Block(NamedTuple):
 
 def split_blocks(x: Element, g: Functionals, L: Operators) -> list[Block]:
     """Return the pairs ``(gᵢ, Lᵢ)``, from lists or from a ``SeparableSum`` and a ``BroadcastOperator``."""
+    if isinstance(g, Functional):
+        g = scaled(g, 1.0)
     if isinstance(g, SeparableSum) and isinstance(L, odl.BroadcastOperator):
         g, L = g.functionals, L.operators
     if isinstance(g, Sequence) or isinstance(L, Sequence):

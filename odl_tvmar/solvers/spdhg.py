@@ -10,7 +10,6 @@ from odl.functionals import Functional
 from ..arrays import Element
 from ..functionals.compact_dual import CompactDual
 from ..functionals.on_views import OnViews
-from ..functionals.variation_dual import VariationDual
 from ..operators.arithmetic import combine, combine_many
 from ..options import positive, whole_number
 from ..preconditioners import NormalOperator
@@ -52,7 +51,7 @@ class _Dual:
 
 
 def _steady_dual(block: Block, sigma: float) -> _Dual | CompactDual:
-    if VariationDual.takes(block.functional, block.operator):
+    if CompactDual.takes(block.functional, block.operator):
         return CompactDual(block.functional, block.operator.domain, sigma)
     return _Dual(block, sigma)
 
@@ -67,7 +66,14 @@ def _safe_tau(blocks: list[Block], subsets: int, sigma: list[float], inverse: od
 
 
 class _Stochastic(Run):
-    """The subsets' changes are extrapolated, and the other blocks see an extrapolated ``x``."""
+    """Takes one subset ``i`` of ``n`` at a time, with all other blocks ``j``.
+
+    With ``z = Σᵢ Lᵢ* yᵢ`` as the force, a step is::
+
+        Δ  = prox[σᵢ gᵢ*](yᵢ + σᵢ Lᵢ x) − yᵢ,   yᵢ += Δ,   z += Lᵢ* Δ
+        x⁺ = prox[τ f](x − τ M⁻¹ (z + n Lᵢ* Δ + Σⱼ Lⱼ* yⱼ))
+        yⱼ = prox[σⱼ gⱼ*](yⱼ + σⱼ Lⱼ (2 x⁺ − x))
+    """
 
     def __init__(
         self,

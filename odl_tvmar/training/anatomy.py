@@ -1,6 +1,7 @@
 """Slices without metal, and random windows of them. Values are in HU / 1000."""
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,11 +13,16 @@ from ..io.errors import blaming
 from ..operators.kernels.filters import smoothed
 from .draws import Draws
 
-AIR, BONE = -1.0, 0.2
+AIR = -1.0
+BONE = 0.2
 _SKIN = -0.4
 _MOST_HU = 2500
 """A slice with brighter pixels may hold metal, and so has no ground truth."""
 _COARSER = 4
+_GAIN_AT_40_KEV = 2.5
+"""How many times as bright bone is in a monochromatic image of 40 keV as at 120 kV."""
+_ZOOMED_PIXELS = 0.2, 0.5
+"""In mm."""
 
 
 @dataclass(frozen=True)
@@ -38,21 +44,29 @@ def _read_series(folder: Path) -> list[tuple[np.ndarray, float]]:
     return [(image.hounsfield, image.pixel_size[0]) for image in images]
 
 
-def read_people(folder: Path, leave_out: Collection[str] = ()) -> list[list[Slice]]:
-    """Return the slices of each ``.npz`` file, and of each subfolder of DICOM files, that show bone and no metal."""
-    sources = {path.stem: path for path in sorted(folder.iterdir()) if path.is_dir() or path.suffix == ".npz"}
+def read_people(folders: Path | Sequence[Path], leave_out: Collection[str] = ()) -> list[list[Slice]]:
+    """Return the slices of each ``.npz`` file, and of each subfolder of DICOM files, that show bone and no metal.
+
+    The same name in several folders is one person.
+    """
+    folders = [folders] if isinstance(folders, Path) else folders
+    where = " and ".join(map(str, folders))
+    sources = defaultdict(list)
+    for path in (path for folder in folders for path in sorted(folder.iterdir())):
+        if path.is_dir() or path.suffix == ".npz":
+            sources[path.name if path.is_dir() else path.stem].append(path)
     if unknown := sorted(set(leave_out) - set(sources)):
-        raise ValueError(f"{folder} has nobody called {unknown[0]!r} to leave out")
+        raise ValueError(f"there is nobody called {unknown[0]!r} to leave out in {where}")
     people = []
-    for name, path in sources.items():
+    for name, paths in sources.items():
         if name in leave_out:
             continue
-        images = _read_series(path) if path.is_dir() else _read_npz(path)
+        images = [image for path in paths for image in (_read_series(path) if path.is_dir() else _read_npz(path))]
         usable = [(image, size) for image, size in images if 1000 * BONE < image.max() < _MOST_HU]
         if usable:
             people.append([Slice(np.maximum(image, -1024).astype(np.float32) / 1000, size) for image, size in usable])
     if not people:
-        raise ValueError(f"{folder} holds no .npz file or folder of DICOM files with slices in HU that have no metal")
+        raise ValueError(f"no .npz file or folder of DICOM files in {where} has slices in HU without metal")
     return people
 
 
@@ -99,7 +113,7 @@ def _cut(image: np.ndarray, middle: np.ndarray, step: complex, size: int, order:
 
 def _with_other_contrast(draws: Draws, image: np.ndarray) -> np.ndarray:
     """Change the values as another voltage, kernel, dose or patient would."""
-    gain = draws.uniform(1.3, 1.9) if draws.chance(0.12) else draws.uniform(0.75, 1.3)
+    gain = draws.uniform(1.3, _GAIN_AT_40_KEV) if draws.chance(0.16) else draws.uniform(0.75, 1.3)
     image = image + (gain - 1) * np.maximum(image - 0.1, 0)
     image += np.float32(draws.normal(0, 0.015)) * np.clip(image + 1, 0, 1)
     if draws.chance(0.35):
@@ -112,19 +126,22 @@ def _with_other_contrast(draws: Draws, image: np.ndarray) -> np.ndarray:
     return image
 
 
-def random_window(draws: Draws, people: list[list[Slice]], size: int) -> Window:
+def random_window(draws: Draws, people: list[list[Slice]], size: int, is_zoomed: bool = False) -> Window:
     person = draws.one_of(people, [len(slices) ** 0.6 for slices in people])
     source = draws.one_of(person)
     whole = source.image[::-1] if draws.chance(0.5) else source.image
     bone = np.argwhere(whole > BONE)
     towards_bone = draws.uniform(0, 0.9)
     middle = towards_bone * bone[draws.integers(len(bone))] + (1 - towards_bone) * bone.mean(axis=0)
-    if draws.chance(0.3):
+    if is_zoomed:
+        step = draws.log_uniform(*_ZOOMED_PIXELS) / source.pixel_size * draws.direction()
+        image = _cut(whole, middle, step, size, order=3)
+    elif draws.chance(0.3):
         # Without interpolation, the scanner's own noise stays as it is.
         step = 1j ** int(draws.integers(4))
         image = _cut(whole, middle.round() + (size - 1) % 2 / 2, step, size, order=0)
     else:
-        zoom = draws.log_uniform(0.3, 0.7) if draws.chance(0.2) else draws.log_uniform(0.7, 1.9)
+        zoom = draws.log_uniform(0.4, 0.7) if draws.chance(0.1) else draws.log_uniform(0.7, 1.9)
         step = zoom * draws.direction()
         image = _cut(whole, middle, step, size, order=3 if zoom < 1.2 else 1)
     surroundings = _cut(whole, middle, step * _COARSER, 2 * size // _COARSER, order=1) - AIR

@@ -36,7 +36,7 @@ class Case:
 def _export(draws: Draws, images: np.ndarray) -> np.ndarray:
     """Clip, crop and resample a stack of images alike."""
     floor = draws.one_of([-1.024, -1.0, LOWEST], [55, 25, 20])
-    ceiling = draws.one_of([3.071, draws.uniform(2.5, 4.1), HIGHEST], [60, 15, 25])
+    ceiling = draws.one_of([3.071, draws.uniform(2.5, 4.1), HIGHEST], [50, 12, 38])
     images = np.clip(images, floor, ceiling)
     size = images.shape[-1]
     if draws.chance(0.2):
@@ -52,7 +52,7 @@ def _export(draws: Draws, images: np.ndarray) -> np.ndarray:
 
 def _with_dense_anatomy(draws: Draws, gantry: Gantry, window: Window, is_likely: bool) -> list[complex]:
     """Add teeth or contrast agent to some windows, and return the places of the teeth."""
-    if draws.chance(0.5 if is_likely else 0.2):
+    if draws.chance(0.5 if is_likely or gantry.is_zoomed else 0.15):
         return findings.draw_teeth(draws, window)
     if draws.chance(0.8 if is_likely else 0.12):
         window.image += hardening_streaks(draws, gantry, findings.draw_contrast_agent(draws, window))
@@ -75,12 +75,12 @@ def metal_share(layers: list[list[hardware.Piece]], window: Window) -> np.ndarra
 
 def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_metal: bool = True) -> Case:
     size = gantry.scanner.radon.domain.shape[0]
-    window = random_window(draws, people, size)
+    window = random_window(draws, people, size, gantry.is_zoomed)
     teeth = _with_dense_anatomy(draws, gantry, window, is_likely=not has_metal)
     share = np.zeros_like(window.image)
     lesions = streaks = np.zeros_like(window.image)
     if has_metal:
-        pieces = hardware.fillings(draws, teeth) if teeth else hardware.random_hardware(draws, window)
+        pieces = hardware.dental_work(draws, teeth) if teeth else hardware.random_hardware(draws, window)
         layers = hardware.through_the_slice(draws, pieces)
         share = metal_share(layers, window)
         if np.any(share > 0.2):

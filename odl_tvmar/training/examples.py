@@ -15,8 +15,10 @@ from .streaks import Gantry
 
 TRUTH, TRUE_METAL, SHARE, LESIONS = range(-4, 0)
 """The planes of an example that follow its inputs. In the files, some go on with the inputs without the lesions."""
-_SIZES, _SIZE_ODDS = (192, 256, 320, 416), (4, 10, 3, 1)
+_SIZES = (192, 256, 320, 416)
+_SIZE_ODDS = (4, 10, 3, 1)
 _WITHOUT_METAL = 0.14
+_ZOOMED = 0.17
 _FALSE_ALARM = 0.15
 """The odds that the corrector is shown a case without metal, against one with it."""
 _NEAR_THE_METAL = 0.75
@@ -59,7 +61,7 @@ def write_examples(
     path: Path, draws: Draws, people: list[list[Slice]], count: int, weights: Path | None, has_twins: bool
 ) -> None:
     """Write ``[example, plane, x, y]`` for one random scanner. Without ``weights``, all are for the first pass."""
-    gantry = Gantry(draws, draws.one_of(_SIZES, _SIZE_ODDS))
+    gantry = Gantry(draws, draws.one_of(_SIZES, _SIZE_ODDS), is_zoomed=draws.chance(_ZOOMED))
     networks = None if weights is None else Networks(weights)
     cases = (random_case(draws, people, gantry, has_twins or not draws.chance(_WITHOUT_METAL)) for _ in range(count))
     with replacing(path) as draft:

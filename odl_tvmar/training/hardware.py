@@ -119,7 +119,7 @@ def _pellets(draws: Draws, window: Window) -> list[Piece]:
     return [Piece(metal, first + draws.offset(spread) + shape) for shape in shapes]
 
 
-def fillings(draws: Draws, teeth: list[complex]) -> list[Piece]:
+def _fillings(draws: Draws, teeth: list[complex]) -> list[Piece]:
     """Return fillings, crowns and posts in some of the teeth."""
     metals = draws.one_of(["amalgam", "amalgam", "gold", "cocr", "titanium"]), draws.one_of(["amalgam", "steel"])
     pieces = []
@@ -130,6 +130,27 @@ def fillings(draws: Draws, teeth: list[complex]) -> list[Piece]:
             shape = blob(draws, draws.log_uniform(0.7, 4.5), draws.uniform(0.1, 0.5))
         pieces.append(Piece(draws.one_of(metals, [3, 1]), tooth + draws.offset(1) + shape * draws.direction()))
     return pieces
+
+
+def _bridges(draws: Draws, teeth: list[complex]) -> list[Piece]:
+    """Return one or two rows of crowns that touch. Each is solid, or cut where the stump of a tooth lies within."""
+    metal = draws.one_of(["cocr", "cocr", "steel", "gold", "titanium"])
+    crowned: set[int] = set()
+    for first in draws.integers(len(teeth) - 1, size=draws.integers(1, 3)):
+        crowned.update(range(first, min(first + draws.integers(2, 5), len(teeth))))
+    hollowness = draws.uniform(-0.3, 0.8)
+    pieces = []
+    for index in sorted(crowned):
+        radius = draws.uniform(3.5, 6)
+        hollow = np.clip(hollowness + draws.normal(0, 0.15), 0, 0.85)
+        shape = arc(radius, radius * (1 - hollow), 2 * np.pi) if hollow else blob(draws, radius, 0.15)
+        stretched = shape.real + 1j * draws.uniform(0.75, 1) * shape.imag
+        pieces.append(Piece(metal, teeth[index] + stretched * draws.direction()))
+    return pieces
+
+
+def dental_work(draws: Draws, teeth: list[complex]) -> list[Piece]:
+    return _bridges(draws, teeth) if draws.chance(0.4) else _fillings(draws, teeth)
 
 
 _ODDS: dict[Callable[[Draws, Window], list[Piece]], float] = {

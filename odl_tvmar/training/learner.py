@@ -18,10 +18,18 @@ from .models import Corrector, Detector, Prior, export
 from .muon import Muon
 
 _CHECKPOINT_VERSION = 1
-_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH = 6, 3, 96
-_DETECTOR_BATCH, _DETECTOR_PATCH = 8, 56
-_PRIOR_BATCH, _PRIOR_TWINS, _PRIOR_PATCH, _PRIOR_NEAR = 8, 2, 88, 0.65
-_MUON_RATE, _ADAM_RATE, _DECAY = 6e-3, 1e-3, 0.02
+_CORRECTOR_BATCH = 6
+_TWINS = 3
+_CORRECTOR_PATCH = 96
+_DETECTOR_BATCH = 6
+_DETECTOR_PATCH = 72
+_PRIOR_BATCH = 8
+_PRIOR_TWINS = 2
+_PRIOR_PATCH = 88
+_PRIOR_NEAR = 0.65
+_MUON_RATE = 6e-3
+_ADAM_RATE = 1e-3
+_DECAY = 0.02
 _AVERAGED_STEPS = 200
 """The exported weights are a moving average over about so many steps."""
 
@@ -44,6 +52,12 @@ class _Trained:
         self.muon = Muon(inner, _MUON_RATE, _DECAY)
         self.adam = torch.optim.Adam(outer, _ADAM_RATE, betas=(0.9, 0.99), fused=False, foreach=True)
         self.parts: list[Any] = [self.model, self.average, self.muon, self.adam]
+
+    def with_twins(self, batch: Tensor, twins: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the output for a batch, and how far that of its first patches lies above that of their twins."""
+        channels = torch.cat([batch[:, : self.model.inputs], twins]).contiguous(memory_format=torch.channels_last)
+        output, twin_output = self.model(channels).split([len(batch), len(twins)])
+        return output, output[: len(twins)] - twin_output
 
     def descend(self, loss: Tensor, rate: float, step: int) -> None:
         self.model.zero_grad()
@@ -74,10 +88,10 @@ class Learner:
     def _parts(self) -> list[Any]:
         return [part for network in self.networks.values() for part in network.parts]
 
-    def export(self, folder: Path) -> None:
+    def export(self, folder: Path, recipe: dict[str, Any] | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for name, network in self.networks.items():
-            export(network.average, folder / name)
+            export(network.average, folder / name, {**(recipe or {}), "steps_done": self.steps})
 
     def save(self, path: Path, recipe: dict[str, Any]) -> None:
         states = [part.state_dict() for part in self._parts]
@@ -107,10 +121,9 @@ class ImageLearner(Learner):
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
         corrector, detector = self.networks.values()
         batch, twins = map(_tensor, patches.for_corrector(_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH))
-        channels = torch.cat([batch[:, : self.inputs], twins]).contiguous(memory_format=torch.channels_last)
-        output, twin_output = corrector.model(channels).split([_CORRECTOR_BATCH, _TWINS])
+        output, response = corrector.with_twins(batch, twins)
         loss, ratio = corrector_loss(output, batch)
-        loss = loss + lesion_loss(output[:_TWINS] - twin_output, batch[:_TWINS], twins)
+        loss = loss + lesion_loss(response, batch[:_TWINS], twins)
         corrector.descend(loss, rate, self.steps)
 
         batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
@@ -128,10 +141,9 @@ class PriorLearner(Learner):
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
         batch, twins = map(_tensor, patches.for_corrector(_PRIOR_BATCH, _PRIOR_TWINS, _PRIOR_PATCH, _PRIOR_NEAR))
-        channels = torch.cat([batch[:, : self.inputs], twins]).contiguous(memory_format=torch.channels_last)
-        output, twin_output = self.networks[PRIOR].model(channels).split([_PRIOR_BATCH, _PRIOR_TWINS])
+        output, response = self.networks[PRIOR].with_twins(batch, twins)
         loss, ratio = prior_loss(output, batch)
-        loss = loss + prior_lesion_loss(output[:_PRIOR_TWINS] - twin_output, batch[:_PRIOR_TWINS])
+        loss = loss + prior_lesion_loss(response, batch[:_PRIOR_TWINS])
         self.networks[PRIOR].descend(loss, rate, self.steps)
         self.steps += 1
         return (ratio,)

@@ -10,7 +10,8 @@ from ..metal.learned.networks import FAINTEST_METAL
 from .anatomy import BONE
 from .examples import LESIONS, SHARE, TRUTH
 
-_METAL, _HIDDEN = CHANNELS.index("metal"), CHANNELS.index("hidden")
+_METAL = CHANNELS.index("metal")
+_HIDDEN = CHANNELS.index("hidden")
 _BONE_WEIGHT, _LESION_WEIGHT, _NEAR_WEIGHT = 0.8, 2.0, 2.0
 """Added to a pixel's weight of one."""
 _FADED_LESION, _FADED_EDGE, _FADED_BONE = 0.6, 0.3, 0.25
@@ -25,7 +26,8 @@ _BONE_LEVEL, _BONE_SOFTNESS, _OVERLAP = 0.25, 0.05, 0.15
 """Where a segmentation would put the bone's edge, how sharply, and the weight of its Dice coefficient."""
 _WANTED_CONTRAST, _LOST_CONTRAST, _LOST_BY_PRIOR = 0.9, 0.5, 0.15
 """The share of a lesion's contrast that should stay, and each network's weight of what is missing from that."""
-_FALSE_METAL, _FEW_PIXELS = 2.0, 20
+_FALSE_METAL = 2.0
+_FEW_PIXELS = 20
 
 
 def _mean(values: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """The networks in PyTorch, and their export."""
 
 import io
+import json
 import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import onnx
 import torch
@@ -16,6 +18,7 @@ from ..metal.from_sinograms import prior
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import FORMAT_VERSION, STRIDE, VERSION_KEY
 
+RECIPE_KEY = "odl_tvmar_recipe"
 _CORRECTOR_VIEWS: list[tuple[dict[str, int], float]] = [
     ({"image": 1}, 0.2),
     ({"image": 1, "estimate": 1}, 0.2),
@@ -48,7 +51,8 @@ _PRIOR_VIEWS: list[tuple[dict[str, int], float]] = [
     ({"metal": 1}, 0.3),
     ({"hidden": 1}, 0.2),
 ]
-_THROUGH_SCALE, _PRIOR_FREE_SCALE = 0.5, 0.04
+_THROUGH_SCALE = 0.5
+_PRIOR_FREE_SCALE = 0.04
 
 
 class _Residual(nn.Module):
@@ -148,7 +152,7 @@ class Prior(nn.Module):
         return channels[:, :1] + change + _PRIOR_FREE_SCALE * free
 
 
-def export(model: Corrector | Detector | Prior, path: Path) -> None:
+def export(model: Corrector | Detector | Prior, path: Path, recipe: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     sample = torch.zeros(1, model.inputs, 4 * STRIDE, 4 * STRIDE)
     axes = {name: {2: "x", 3: "y"} for name in ("channels", "output")}
@@ -166,6 +170,6 @@ def export(model: Corrector | Detector | Prior, path: Path) -> None:
             dynamo=False,
         )
     graph = onnx.load_from_string(buffer.getvalue())
-    onnx.helper.set_model_props(graph, {VERSION_KEY: FORMAT_VERSION})
+    onnx.helper.set_model_props(graph, {VERSION_KEY: FORMAT_VERSION, RECIPE_KEY: json.dumps(recipe)})
     with replacing(path) as draft:
         onnx.save(graph, draft)

@@ -17,7 +17,8 @@ from .cases import metal_share
 from .draws import Draws
 from .streaks import Beam, Gantry, behind_metal
 
-_SIZE, _VIEWS = 256, (360, 900)
+_SIZE = 256
+_VIEWS = (360, 900)
 _WATER = 0.02
 """Per mm."""
 _PARTS, _TEETH, _FLAWED = 0.1, 0.08, 0.5
@@ -54,7 +55,7 @@ def _object(draws: Draws, people: list[list[Slice]]) -> tuple[Window, list[hardw
         teeth = findings.draw_teeth(draws, window)
     inside = smoothed(np.abs(window.places()) < (_SIZE / 2 - 4) * window.pixel_size, 0.7)
     window.image = AIR + inside * np.maximum(window.image - AIR, 0)
-    return window, hardware.fillings(draws, teeth) if teeth else hardware.random_hardware(draws, window)
+    return window, hardware.dental_work(draws, teeth) if teeth else hardware.random_hardware(draws, window)
 
 
 def _sinogram(draws: Draws, gantry: Gantry, window: Window, layers: list[list[hardware.Piece]]) -> np.ndarray:

@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import shutil
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
@@ -21,16 +21,19 @@ from .examples import Patches, write_examples
 from .raw_examples import write_raw_examples
 
 Network: TypeAlias = Literal["images", "prior"]
-ROUNDS, CASES = {"images": 62, "prior": 16}, {"images": 144, "prior": 72}
+ROUNDS = {"images": 42, "prior": 16}
+CASES = {"images": 108, "prior": 72}
 STEPS = {"images": 400, "prior": 900}
-_CASES_PER_SCANNER = 24
+_CASES_PER_SCANNER = {"images": 12, "prior": 24}
 _TWINS_IN_EVERY = 3
 """One in so many scanners simulates each case with and without its lesions."""
 _KEPT_ROUNDS = 20
 """Patches are cut from the examples of so many rounds."""
 _LAG = 3
 """A round's examples are made with the weights from so many rounds before, so that they are ready in time."""
-_WARM_UP_STEPS, _COOLING_SHARE, _LAST_RATE = 100, 0.5, 0.02
+_WARM_UP_STEPS = 100
+_COOLING_SHARE = 0.5
+_LAST_RATE = 0.02
 _EXAMPLES, _PATCHES = range(2)
 """Two streams of random numbers."""
 
@@ -44,9 +47,9 @@ class Progress(NamedTuple):
     detector_loss: float | None = None
 
 
-def _start_simulator(folder: Path, leave_out: Collection[str]) -> None:
+def _start_simulator(folders: list[Path], leave_out: Collection[str]) -> None:
     set_num_threads(1)
-    _people[:] = read_people(folder, leave_out)
+    _people[:] = read_people(folders, leave_out)
 
 
 def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | None, network: Network) -> Path:
@@ -68,7 +71,7 @@ class _Workshop:
         self._folder = folder
         self._pool = pool
         self._seed = seed
-        self._counts = np.diff([*range(0, cases, _CASES_PER_SCANNER), cases]).tolist()
+        self._counts = np.diff([*range(0, cases, _CASES_PER_SCANNER[network]), cases]).tolist()
         self._orders: dict[int, list[Future[Path]]] = {}
 
     def weights_after(self, round_: int) -> Path:
@@ -111,7 +114,7 @@ def _fingerprint(people: list[list[Slice]]) -> str:
 
 
 def train(
-    slices: str | os.PathLike[str],
+    slices: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     output: str | os.PathLike[str],
     *,
     network: Network = "images",
@@ -130,11 +133,13 @@ def train(
 
     Parameters
     ----------
-    slices : folder
+    slices : folder, or several
         CT slices without metal. Each person is a subfolder of DICOM files, or an ``.npz`` file with ``hounsfield``
-        as ``[slice, row, column]`` and ``spacing``, whose last entry is the pixel size in mm.
+        as ``[slice, row, column]`` and ``spacing``, whose last entry is the pixel size in mm. The same name in
+        several folders is one person.
     output : folder
-        Gets the weights after each round. Its subfolder ``work`` holds the checkpoint and up to 6 GB of examples.
+        Gets the weights after each round, with their recipe in the metadata. Its subfolder ``work`` holds the
+        checkpoint and up to 6 GB of examples.
     network : {"images", "prior"}
         Those of ``method="learned"``, or the prior of the method for sinograms.
     leave_out : collection of str
@@ -160,7 +165,7 @@ def train(
         require(module, "train", "training")
     from .learner import ImageLearner, PriorLearner
 
-    source = Path(slices)
+    source = [Path(slices)] if isinstance(slices, str | os.PathLike) else [Path(folder) for folder in slices]
     work = Path(output) / "work" / network
     recipe = {"slices": _fingerprint(read_people(source, leave_out)), "seed": seed, "steps": steps, "cases": cases}
     learner = (PriorLearner if network == "prior" else ImageLearner)(whole_number("seed", seed), threads)
@@ -179,7 +184,7 @@ def train(
             patches = workshop.patches(round_, learner.inputs)
             losses = [learner.step(patches, _rate(learner.steps, rounds * steps)) for _ in range(steps)]
             learner.export(workshop.weights_after(round_))
-            learner.export(Path(output))
+            learner.export(Path(output), {**recipe, "rounds": rounds, "threads": threads})
             learner.save(checkpoint, recipe)
             workshop.clear_before(round_)
             if report is not None:

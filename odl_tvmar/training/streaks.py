@@ -34,12 +34,18 @@ _SOURCE_CLEARANCE = 1.45
 
 
 class Gantry:
-    """A random geometry for windows of one size. Lengths are in pixels."""
+    """A random geometry for windows of one size. Lengths are in pixels.
 
-    def __init__(self, draws: Draws, size: int, view_range: tuple[int, int] = (300, 1200)) -> None:
+    In a zoomed reconstruction of a small field, the pixels are far finer than the bins.
+    """
+
+    def __init__(
+        self, draws: Draws, size: int, view_range: tuple[int, int] = (300, 1200), is_zoomed: bool = False
+    ) -> None:
+        self.is_zoomed = is_zoomed
         beam = draws.one_of(_BEAMS, [4, 4.5, 1.5])
         views = round(draws.log_uniform(*view_range) * (0.75 if beam == "parallel" else 1))
-        spacing = draws.log_uniform(0.6, 1.5)
+        spacing = draws.log_uniform(1.2, 3) if is_zoomed else draws.log_uniform(0.6, 1.5)
         bins = math.ceil(1.6 * size / spacing)
         centre = (bins - 1) / 2 + draws.one_of([0, 0.25])
         turn = np.pi if beam == "parallel" else 2 * np.pi
@@ -93,9 +99,9 @@ def _sway(draws: Draws, angles: np.ndarray) -> np.ndarray:
 
 def _layer_weights(draws: Draws, layers: int, angles: np.ndarray) -> np.ndarray:
     """Return each layer's share in each view. A helix moves the slice's profile to and fro."""
-    swing = draws.uniform(0, 0.9) if draws.chance(0.4) else 0.0
+    swing = draws.uniform(0, 1) if draws.chance(0.55) else 0.0
     heights = np.arange(layers)[:, None] - (layers - 1) / 2
-    phases = draws.one_of([1, 2, 4, 12]) * angles + draws.uniform(0, 7)
+    phases = draws.log_uniform(1, 24) * angles + draws.uniform(0, 7)
     return ((1 + swing * heights * np.sin(phases)) / layers).astype(np.float32)
 
 
@@ -130,6 +136,17 @@ def _paler_bone(draws: Draws, gantry: Gantry, window: Window, shadow: np.ndarray
     return draws.uniform(0.1, 0.55) * (1 - np.sqrt(np.clip(shadow, 0, 1))) * calcium
 
 
+def _adaptively_filtered(draws: Draws, counts: np.ndarray, shadow: np.ndarray) -> np.ndarray:
+    """Smooth the dimmest rays over many views and bins, as light or as line integrals, as clinical scanners do."""
+    widths = draws.log_uniform(1, 8), draws.log_uniform(0.6, 5)
+    dimness = -np.log(np.clip(smoothed(shadow, 1.0), 1e-9, 1))
+    share = np.clip(dimness / (draws.uniform(0.3, 1) * dimness.max() + 1e-6), 0, 1) ** draws.uniform(0.7, 2)
+    if draws.chance(0.5):
+        return counts + share * (smoothed(counts, widths) - counts)
+    depths = np.log(counts)
+    return np.exp(depths + share * (smoothed(depths, widths) - depths))
+
+
 def _measured(draws: Draws, plain: np.ndarray, shadow: np.ndarray) -> np.ndarray:
     """Return the signal behind the metal, with the noise that the slice does not have yet."""
     photons = max(draws.log_uniform(4e4, 2e7), 60 / float(plain.min()))
@@ -145,7 +162,10 @@ def _measured(draws: Draws, plain: np.ndarray, shadow: np.ndarray) -> np.ndarray
         smooth = smoothed(counts, (draws.uniform(0.5, 2), draws.uniform(0.3, 1.2)))
         counts += (smooth - counts) * np.exp(-np.maximum(smooth, 0) / draws.log_uniform(10, 300))
     floor = 1.0 if draws.chance(0.4) else draws.log_uniform(0.1, 20)
-    return np.maximum(counts, floor) / photons
+    counts = np.maximum(counts, floor)
+    if draws.chance(0.35):
+        counts = _adaptively_filtered(draws, counts, shadow)
+    return counts / photons
 
 
 def _with_kernel(draws: Draws, gantry: Gantry, sinogram: np.ndarray) -> np.ndarray:

@@ -3,22 +3,24 @@
 import math
 import time
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import scipy.ndimage
 
 from ..arrays import to_numpy
+from ..geometry.coverage import unseen_parts
+from ..geometry.orbit import orbit_of
 from ..io.errors import in_words
 from ..io.images import Images
 from ..limits import usable_memory
 from ..operators import as_projector
-from ..operators.orbit import orbit_of
 from ..options import positive
 from ..reconstruction import Result
 from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.inputs import Rays
+from ..reconstruction.misfit import cast_doubt
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
 from ..reconstruction.truncation import covered_ends
 from ..scan import Scan
@@ -27,17 +29,38 @@ from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .costs import cost_of
 from .jobs import Job, Pieces, Recipe, shared_by_metal, storable
-from .scan_job import first_look, geometry_settings, scan_images
+from .scan_job import geometry_settings, plain_image, scan_images
 
 _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
 _FREE_SHARE = 0.7
+_MOST_MADE_UP = 0.03
+"""The share of a volume's mass that may lie where no view sees it, as noise does."""
 _TIMED_VOXELS = 2**21
 _TIMED_VIEWS = 24
 
 
 def _slices_first(volume: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(volume, 2, 0))
+
+
+def _clear_unseen(result: Result, cells: np.ndarray) -> None:
+    """Set the `unseen_parts` to zero, and warn if the object seems to reach into them."""
+    if not cells.any():
+        return
+    size = result.image.shape[1]
+    cell_of_pixel = ((np.arange(size) + 0.5) * len(cells) / size).astype(int)
+    total = made_up = 0.0
+    for image, own in zip(result.image, np.moveaxis(cells, 2, 0), strict=True):
+        is_unseen = own[np.ix_(cell_of_pixel, cell_of_pixel)]
+        total += float(np.abs(image).sum())
+        made_up += float(np.abs(image[is_unseen]).sum())
+        image[is_unseen] = 0
+    if count := cells.all(axis=(0, 1)).sum():
+        cast_doubt(result, f", as no view sees {count} of its slices, which are left at zero", stacklevel=3)
+    elif made_up > _MOST_MADE_UP * total:
+        reason = f", as the object reaches into the {cells.mean():.0%} of the volume that no view sees"
+        cast_doubt(result, f"{reason}, which is left at zero", stacklevel=3)
 
 
 class ConeJob(Job):
@@ -54,6 +77,7 @@ class ConeJob(Job):
         self._overlap = 0 if recipe.is_fbp else _OVERLAP
         self._fade = self._overlap // 2
         self._orbit = orbit_of(scan.vectors)
+        self._unseen = unseen_parts(scan.vectors, scan._space(*self._grid))
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
         self._cost = cost_of(recipe, self._orbit, self._grid[0])
         self._is_continued = recipe.is_fbp and self._is_truncated()
@@ -121,7 +145,7 @@ class ConeJob(Job):
     def _part(self, index: int) -> Scan:
         heights = self._heights[self._slices(index, self._overlap)]
         half = self._grid[1] / 2
-        return self.scan.between(heights[0] - half, heights[-1] + half)
+        return self.scan._slab(heights[0] - half, heights[-1] + half)
 
     def _sizes(self, index: int) -> tuple[float, float]:
         """Return how many voxels a slab is solved on, if the object fills it, and how many rays it has."""
@@ -184,7 +208,12 @@ class ConeJob(Job):
         return storable({**command, **grid, **geometry, **self.recipe.keywords})
 
     def read(self, index: int) -> np.ndarray:
-        return self._part(index).projections()
+        return self._all_rays if self.count == 1 else self._part(index).projections()
+
+    @cached_property
+    def _all_rays(self) -> np.ndarray:
+        """They are kept for the figure, which adds nothing to the peak of memory."""
+        return self._part(0).projections()
 
     def prepare(self) -> list[int]:
         """Take the noise from rows all over the panel, and λ and the scale of water from the fullest slab."""
@@ -229,12 +258,13 @@ class ConeJob(Job):
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
         result = self._solve(index, values, callback)
         result.image = self._kept(index, to_numpy(result.image))
+        _clear_unseen(result, self._unseen[..., self._slices(index, self._fade)])
         result.metal = None if result.metal is None else self._kept(index, result.metal)
         return result
 
     def before(self, index: int) -> np.ndarray:
         radon = self._part(index).operator(*self._grid, impl="cpu")
-        return self._kept(index, first_look(radon, self.read(index)))
+        return self._kept(index, plain_image(radon, self.read(index)))
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         return scan_images(self.scan, stack, self._grid[1], parameters)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.orbit import Orbit
 from ..operators.backends import why_no_gpu
-from ..operators.orbit import Orbit
 from ..options import one_of
 from ..reconstruction.subsets import takes_subsets
 from .jobs import Recipe
@@ -25,8 +25,8 @@ class Cost(NamedTuple):
 
 _PLAIN = {"fbp": Cost((2, 4), 1.5), "tv": Cost((12, 12), 55)}
 _METAL = {"li": Cost((6, 8), 4), "nmar": Cost((6, 8), 5), "tv": Cost((12, 14), 90), "thesis": Cost((12, 14), 240)}
-_PLAIN_IN_SUBSETS = Cost((6, 5), 13)
-_METAL_IN_SUBSETS = Cost((9, 11), 45)
+_PLAIN_IN_SUBSETS = Cost((6, 5), 20)
+_METAL_IN_SUBSETS = Cost((9, 11), 60)
 
 
 def _is_in_subsets(recipe: Recipe, orbit: Orbit | None, size: int) -> bool:

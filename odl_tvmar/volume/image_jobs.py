@@ -2,9 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,13 +18,16 @@ from ..io.readers.dicom_files import Source
 from ..io.readers.dicom_series import Series
 from ..io.readers.volumes import Volume, read_volume
 from ..metal.from_images.hounsfield import Scale, scale_of
-from ..metal.from_images.reduce import ImageReduction, choose_method
+from ..metal.from_images.reduce import ImageReduction, SeriesReduction, choose_method, name_slices
+from ..metal.learned.series import Slice
 from ..reconstruction import Result
 from ..scan.stack import Stack, map_slices
 from ..solvers.loop import Callback
 from .jobs import Job, digest, storable
 
 _WINDOW = -1000.0, 1000.0
+_ASIDE = 1.0
+"""In pixels."""
 _SAMPLES = 7
 """So many slices of a series tell whether its values are in HU."""
 
@@ -41,9 +44,17 @@ class Part(NamedTuple):
     numbers: range
     """Of the same slices within the whole series."""
 
+    def numbers_of(self, indices: Collection[int]) -> list[int]:
+        return [number for index, number in zip(self.indices, self.numbers, strict=True) if index in indices]
+
+
+class _Reductions(dict[Part, SeriesReduction]):
+    """They hold the slices in progress, and stay behind when a job goes to another worker."""
+
 
 class ImageJob(Job):
     parts: list[Part]
+    run_length = 16
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.shared = {}
@@ -78,16 +89,39 @@ class ImageJob(Job):
         return scale_of(samples)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not isinstance(value, Volume)}
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Volume | _Reductions)}
 
     @cached_property
     def _mask(self) -> Volume:
         assert self._mask_path is not None
         return read_volume(self._mask_path)
 
-    def _reduction(self, callback: Callback | None = None) -> ImageReduction:
-        options = {name: value for name, value in self._options.items() if name != "metal"}
-        return ImageReduction(callback=callback, **options)
+    def _reduction(self) -> ImageReduction:
+        return ImageReduction(**{name: value for name, value in self._options.items() if name != "metal"})
+
+    @cached_property
+    def _reductions(self) -> _Reductions:
+        return _Reductions(
+            (part, SeriesReduction(self._reduction(), partial(self._slice, part), len(part.indices), scale.offset))
+            for part, scale in zip(self.parts, self._scales, strict=True)
+        )
+
+    def _slice(self, part: Part, number: int) -> Slice:
+        image = self.read(part.indices[number])
+        return Slice(image, self._given_metal(part.indices[number], image.shape))
+
+    @property
+    def gives_uncertainty(self) -> bool:
+        return self._options["method"] == "learned"
+
+    def name_pieces(self, indices: list[int]) -> str:
+        """Slices are counted as ``slices`` counts them."""
+        names = []
+        for part in self.parts:
+            if numbers := part.numbers_of(indices):
+                name = name_slices(numbers, part.numbers.step)
+                names.append(name if len(self.parts) == 1 else f"{part.name}, {name}")
+        return "; ".join(names)
 
     def part_of(self, index: int) -> Part:
         return next(part for part in self.parts if index in part.indices)
@@ -134,9 +168,8 @@ class ImageJob(Job):
         return metal[..., index]
 
     def compute(self, index: int, values: np.ndarray, callback: Callback | None) -> Result:
-        offset = self._scales[self.parts.index(self.part_of(index))].offset
-        metal = self._given_metal(index, values.shape)
-        return self._reduction(callback).of_slice(values, self.pixel_size_of(index), metal, offset)
+        part = self.part_of(index)
+        return self._reductions[part].of_slice(part.indices.index(index), values, self.pixel_size_of(index), callback)
 
     def before(self, index: int) -> np.ndarray:
         return _air_for_padding(self.read(index))
@@ -146,6 +179,7 @@ class DicomJob(ImageJob):
     def __init__(self, series: Sequence[Series], chosen: slice, as_dicom: bool, options: Mapping[str, Any]) -> None:
         super().__init__(options)
         self._as_dicom = as_dicom
+        self._structure_sets = list(dict.fromkeys(file for each in series for file in each.structure_sets))
         self.files: list[Source] = []
         self.parts = []
         has_patients = len({each.patient for each in series}) > 1
@@ -203,17 +237,30 @@ class DicomJob(ImageJob):
             positions = [n * float(np.linalg.norm(affine[:3, 2])) for n in range(len(positions))]
         return positions, affine
 
+    def _check_in_line(self, positions: list[float], affine: np.ndarray) -> None:
+        """Refuse slices whose field moved sideways, which one matrix would misplace."""
+        numbers = (np.array(positions) - positions[0]) / ((positions[-1] - positions[0]) or 1) * (len(positions) - 1)
+        for index, number in zip(self.parts[0].indices, numbers, strict=True):
+            with suppress(FileError):
+                across = np.linalg.solve(affine, self._place_of(index)[:, 3] - affine @ (0, 0, number, 1))[:2]
+                if np.abs(across).max() > _ASIDE:
+                    problem = f"{self.name_pieces([index])} lies {np.abs(across).max():.0f} pixels beside the others"
+                    raise ValueError(f"{problem}, which a volume file cannot hold; write DICOM, or choose `slices`")
+
     def affine_of(self, part: Part) -> np.ndarray:
         return self._layout(part)[1]
 
     def placed(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         positions, affine = self._layout(self.parts[0])
+        self._check_in_line(positions, affine)
         stack = map_slices(stack, _air_for_padding)
         return Images(stack, self._pixel_size, "mm", "HU", parameters, positions, window=_WINDOW, affine=affine)
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         if self._as_dicom:
-            return Images(stack, self._pixel_size, "mm", "HU", parameters, sources=self.files)
+            return Images(
+                stack, self._pixel_size, "mm", "HU", parameters, sources=self.files, structure_sets=self._structure_sets
+            )
         return self.placed(stack, parameters)
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import to_numpy
-from ..io.images import MASK, Images
+from ..io.images import MASK, UNCERTAINTY, Images
 from ..metal import reduce_metal_artifacts
+from ..metal.from_images.reduce import in_ranges
 from ..operators.radon import Impl
 from ..options import one_of
 from ..reconstruction import Result, reconstruct
@@ -94,6 +95,15 @@ class Job:
     """Whether a piece takes all the cores and the memory of a machine."""
     bytes_needed: float = 0
     """By one piece, where that can be much."""
+    run_length = 1
+    """So many pieces in a row go to one remote worker, which then does the work that they share only once."""
+
+    @property
+    def gives_uncertainty(self) -> bool:
+        return False
+
+    def name_pieces(self, indices: list[int]) -> str:
+        return f"{self.piece_name}{'s' if len(indices) > 1 else ''} {in_ranges(indices)}"
 
     @property
     def count(self) -> int:
@@ -143,6 +153,10 @@ class Job:
         """Return the metal as a volume that overlays the output."""
         images = self.placed(map_slices(metal, _as_numbers), {})
         return replace(images, stack=map_slices(images.stack, np.rint), values=MASK, window=(0, 1), water=None)
+
+    def deviations(self, uncertainty: Stack) -> Images:
+        """Return the uncertainty as a volume that overlays the output."""
+        return replace(self.placed(uncertainty, {}), values=UNCERTAINTY, window=None, water=None)
 
 
 def _as_numbers(mask: np.ndarray) -> np.ndarray:

@@ -4,12 +4,11 @@ import math
 import shutil
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack, cast
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from ..io.readers.volumes import volume_format
 from ..io.writers import check_output, is_dicom_output, output_path, split_name, write_images
 from ..io.writers.dicom_folders import results_of_other_inputs
 from ..operators.radon import Impl
+from ..reconstruction.misfit import DOUBT, doubts_among
 from ..scan import Scan
 from ..scan.stack import Stack
 from .cone_job import ConeJob
@@ -34,8 +34,18 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Progress = Callable[[int, int], object]
-Look = Callable[[dict[str, Any], int, Stack, Stack], object]
-"""Takes the parameters and number of the piece with the most metal or else the middle one, the slices and the metal."""
+
+
+class Stacks(NamedTuple):
+    """What a run has made, slice by slice."""
+
+    images: Stack
+    metal: Stack | None
+    uncertainty: Stack | None
+
+
+Look = Callable[[dict[str, Any], int, Stacks], object]
+"""Takes the parameters and the number of the piece with the most metal, or else of the middle one."""
 
 
 @dataclass
@@ -74,12 +84,9 @@ class VolumeReport:
     metal_pixels: dict[int, int] = field(default_factory=dict)
 
 
-def _image_or_nan(job: Job, store: Store, failed: dict[int, str], index: int) -> np.ndarray:
-    return np.full(job.piece_shape(index), np.nan, np.float32) if index in failed else store.image(index)
-
-
-def _metal_or_none(job: Job, store: Store, failed: dict[int, str], index: int) -> np.ndarray:
-    return np.zeros(job.piece_shape(index), bool) if index in failed else store.metal(index)
+def _stored(job: Job, load: Callable[[int], np.ndarray], failed: Container[int], filler: np.generic) -> Stack:
+    """Return the slices of the stored pieces, with a filler for those that failed."""
+    return job.assemble(lambda index: np.full(job.piece_shape(index), filler) if index in failed else load(index))
 
 
 def run_job(
@@ -122,9 +129,13 @@ def run_job(
         records = {index: store.record(index) for index in range(count) if index not in failed}
         middle = min(records, key=lambda index: abs(index - count // 2))
         parameters = {**job.settings(), **records[middle]["parameters"]}
-        stack, metals = (job.assemble(partial(get, job, store, failed)) for get in (_image_or_nan, _metal_or_none))
+        stack = _stored(job, store.image, failed, np.float32(np.nan))
+        metals = _stored(job, store.metal, failed, np.False_)
+        uncertainty = _stored(job, store.uncertainty, failed, np.float32(np.nan)) if job.gives_uncertainty else None
         images = job.finish(stack, parameters)
         images.window = window or images.window
+        if count == len(images.stack):
+            images.doubted = [index for index, record in records.items() if doubts_among(record["notes"])]
         if failed:
             images.missing = [n for n in range(len(images.stack)) if np.isnan(images.stack[n]).any()]
         stem, suffix = split_name(output)
@@ -144,12 +155,21 @@ def run_job(
         )
         fullest = max(summary.metal_pixels, key=summary.metal_pixels.__getitem__, default=middle)
         if look is not None:
-            look(records[fullest]["parameters"], fullest, stack, metals)
+            look(records[fullest]["parameters"], fullest, Stacks(stack, metals, uncertainty))
         if not failed:
             store.clear()
         if not failed and was_begun:
             _remove_stale(incomplete)
     return summary
+
+
+def doubt_about(report: VolumeReport, job: Job) -> str | None:
+    """Name the pieces not to trust. A remote worker's warnings do not reach the user, nor do an earlier run's."""
+    doubted = [index for index, notes in report.notes.items() if doubts_among(notes)]
+    if not doubted:
+        return None
+    count = f"{len(doubted)} {job.piece_name}{'s' if len(doubted) > 1 else ''}"
+    return f"{DOUBT} in {count}, as the notes explain: do not trust {job.name_pieces(doubted)}"
 
 
 def _remove_stale(incomplete: Path) -> None:
@@ -233,4 +253,7 @@ def reconstruct_volume(
         else:
             kinds = "a Scan, a list of DICOM series, or a NIfTI, NRRD or MetaImage file"
             raise TypeError(f"`source` must be {kinds}, got {type(source).__name__}")
-        return run_job(job, target, scheduler, progress, restart)
+        report = run_job(job, target, scheduler, progress, restart)
+    if doubt := doubt_about(report, job):
+        warnings.warn(doubt, stacklevel=2)
+    return report

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import odl
 
-from ..arrays import to_numpy
+from ..geometry.circle import MatrixGeometry
 from ..io.errors import FileError, in_words
 from ..io.images import Images
 from ..limits import usable_memory
@@ -16,13 +16,10 @@ from ..options import one_of
 from ..preconditioners import Reused
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..reconstruction import Result
-from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.field import Field, checked_margin
-from ..reconstruction.inputs import Rays
-from ..reconstruction.inverse import least_squares_image
+from ..reconstruction.truncation import first_look
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
-from ..scan.geometry import MatrixGeometry
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .jobs import Job, Recipe, shared_by_metal, storable
@@ -38,19 +35,17 @@ def scan_images(scan: Scan, stack: Stack, pixel_size: float, parameters: dict[st
     images.water = parameters.get("water") or scan.water
     images.thickness = pixel_size if scan.is_volume else abs(scan.slice_spacing)
     images.hand = scan.hand
+    images.middle = scan.middle
     images.window = (0.0, 2 * images.water) if images.water else None
     if scan.is_stack or scan.positions is not None or scan.first_position:
         images.positions = scan.heights(pixel_size).tolist()
     return images
 
 
-def first_look(radon: odl.Operator, values: np.ndarray) -> np.ndarray:
-    """Return FBP, or a short least-squares fit where there is none."""
-    try:
-        return to_numpy(back_project_filtered(radon, Rays(values)).image)
-    except ValueError:
-        projector = as_projector(radon)
-        return least_squares_image(projector, projector.arranged(fill_gaps(values, np.isnan(values))))
+def plain_image(radon: odl.Operator, values: np.ndarray) -> np.ndarray:
+    """Return what a result is drawn beside."""
+    projector = as_projector(radon)
+    return first_look(projector, projector.arranged(fill_gaps(values, np.isnan(values))))
 
 
 def geometry_settings(scan: Scan) -> dict[str, Any]:
@@ -58,6 +53,8 @@ def geometry_settings(scan: Scan) -> dict[str, Any]:
     if isinstance(scan.geometry, MatrixGeometry):
         return {"rays": scan.geometry.shape}
     numbers = {name: getattr(scan.geometry, name) for name in scan.geometry.__dataclass_fields__}
+    if any(scan.middle):
+        numbers["middle"] = scan.middle
     return numbers if scan.cone is None else numbers | vars(scan.cone) | {"beam": "cone"}
 
 
@@ -168,9 +165,9 @@ class ScanJob(Job):
         return result
 
     def before(self, index: int) -> np.ndarray:
-        return first_look(self.radon, self.read(index))
+        return plain_image(self.radon, self.read(index))
 
     def finish(self, stack: Stack, parameters: dict[str, Any]) -> Images:
         if self.scan.planes is not None:
-            stack = self.scan.planes.to_axial(stack, self._grid[1])
+            stack = self.scan.planes.to_axial(stack, self._grid[1], self.scan.middle)
         return scan_images(self.scan, stack, self._grid[1], parameters)

@@ -17,13 +17,17 @@ from ..io.atomic import replacing
 from ..io.errors import FileError, blaming
 from .jobs import Job, digest
 
-FORMAT, VERSION = "odl-tvmar unfinished volume", 1
+FORMAT = "odl-tvmar unfinished volume"
+VERSION = 1
 _OURS = re.compile(r"run\.json|lock|slice_\d+\.npz|\.unfinished-.*")
 
 
 @dataclass(frozen=True)
 class Store:
-    """``run.json`` describes the run. Each ``slice_N.npz`` has an image, its input's digest, a record and metal."""
+    """``run.json`` describes the run.
+
+    Each ``slice_N.npz`` has an image, its input's digest, a record, the metal, and perhaps the uncertainty.
+    """
 
     folder: Path
 
@@ -31,11 +35,20 @@ class Store:
         return self.folder / f"slice_{index:06}.npz"
 
     def save(
-        self, index: int, image: np.ndarray, source: str, record: dict[str, Any], metal: np.ndarray | None = None
+        self,
+        index: int,
+        image: np.ndarray,
+        source: str,
+        record: dict[str, Any],
+        metal: np.ndarray | None = None,
+        uncertainty: np.ndarray | None = None,
     ) -> None:
         pixels = np.zeros(0, int) if metal is None else np.flatnonzero(metal)
+        arrays: dict[str, Any] = {"image": image, "metal": pixels}
+        if uncertainty is not None and pixels.size:
+            arrays["uncertainty"] = uncertainty
         with replacing(self._path(index)) as draft:
-            np.savez(draft, image=image, source=source, record=json.dumps(record, default=str), metal=pixels)
+            np.savez(draft, source=source, record=json.dumps(record, default=str), **arrays)
 
     def _load(self, index: int, name: str) -> np.ndarray:
         with np.load(self._path(index), allow_pickle=False) as file:
@@ -56,6 +69,13 @@ class Store:
         with suppress(KeyError):
             mask.flat[self._load(index, "metal")] = True
         return mask
+
+    def uncertainty(self, index: int) -> np.ndarray:
+        """It is NaN, for unknown, in a slice with metal that a release without uncertainties has finished."""
+        try:
+            return self._load(index, "uncertainty")
+        except KeyError:
+            return np.full(self._shape(index), np.nan if self.metal_pixels(index) else 0, np.float32)
 
     def metal_pixels(self, index: int) -> int:
         try:

@@ -22,7 +22,8 @@ from .store import Store
 if TYPE_CHECKING:
     from distributed import Client
 
-_POLL_SECONDS, _PATIENCE_SECONDS = 0.2, 60
+_POLL_SECONDS = 0.2
+_PATIENCE_SECONDS = 60
 
 _ALONE = threading.Lock()
 Outcome = tuple[int, str | None]
@@ -50,8 +51,12 @@ def run_slice(
         "stop_reason": result.stop_reason,
         "notes": result.notes,
     }
-    store.save(index, to_numpy(result.image), digest(values), record, result.metal)
+    store.save(index, to_numpy(result.image), digest(values), record, result.metal, result.uncertainty)
     return index, None
+
+
+def _run_slices(job: Job, store: Store, indices: list[int], threads: int) -> list[Outcome]:
+    return [run_slice(job, store, index, threads) for index in indices]
 
 
 def run_locally(job: Job, store: Store, indices: list[int]) -> Iterator[Outcome]:
@@ -133,14 +138,15 @@ def run_on_cluster(client: "Client", job: Job, store: Store, indices: list[int])
     """The job is itself a task, so each worker gets it once, and the scheduler can replace it if a worker dies."""
     distributed = require("distributed", "dask", "running on a cluster")
     remote = client.submit(_on_worker, job, store, pure=False)
-    waiting = deque(indices)
-    running: dict[Any, tuple[int, str | None]] = {}
+    length = min(job.run_length, max(len(indices) // max(sum(client.nthreads().values()), 1), 1))
+    waiting = deque(indices[first : first + length] for first in range(0, len(indices), length))
+    running: dict[Any, tuple[list[int], str | None]] = {}
     watch = _WorkerWatch(client)
 
     def submit(worker: str | None, threads: int) -> None:
-        index = waiting.popleft()
+        run = waiting.popleft()
         place = {} if worker is None else {"workers": [worker], "allow_other_workers": True}
-        running[client.submit(run_slice, remote, store, index, threads, pure=False, **place)] = index, worker
+        running[client.submit(_run_slices, remote, store, run, threads, pure=False, **place)] = run, worker
 
     try:
         while waiting and not job.is_one_at_a_time:
@@ -152,11 +158,14 @@ def run_on_cluster(client: "Client", job: Job, store: Store, indices: list[int])
                     submit(worker, threads)
             done = [future for future in running if future.done()]
             for future in done:
-                index, _ = running.pop(future)
+                run, _ = running.pop(future)
                 try:
-                    yield future.result()
+                    yield from future.result()
                 except distributed.KilledWorker:
-                    yield index, "several workers died on this slice"
+                    if len(run) == 1:
+                        yield run[0], "several workers died on this slice"
+                    else:
+                        waiting.extend([index] for index in run)
             watch.check()
             if not done:
                 time.sleep(_POLL_SECONDS)

@@ -13,7 +13,7 @@ from odl_tvmar.cli import flags, main, previewing
 from odl_tvmar.cli.figures import save_rows
 from odl_tvmar.io import writers as output
 from odl_tvmar.io.keywords import ReadKeywords
-from odl_tvmar.io.read_options import ReadOptions
+from odl_tvmar.read_options import ReadOptions
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation.ellipses import Ellipse, project_ellipses
 from tests.helpers import correlation, error, run_python

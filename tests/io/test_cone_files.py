@@ -32,6 +32,7 @@ def wrongness(scan, flip=1):
 
 
 @pytest.mark.parametrize("is_horizontal", [False, True])
+@pytest.mark.slow
 def test_axis_centre_tilt_and_direction_are_found(tmp_path, is_horizontal):
     counts = pictures(-np.arange(0, 360, 4.0), centre=34.2, tilt=2.0)
     tifffile.imwrite(tmp_path / "a.tif", counts.transpose(0, 2, 1) if is_horizontal else counts)
@@ -84,6 +85,7 @@ def scanner_folder(folder, name):
 
 
 @pytest.mark.parametrize("name", HEADERS)
+@pytest.mark.slow
 def test_a_scanners_folder_needs_no_flags(tmp_path, name):
     scanner_folder(tmp_path, name)
     scan = read_scan(tmp_path)

@@ -15,6 +15,7 @@ from odl_tvmar.volume.jobs import Recipe
 from tests.clinical import FIRST_Z, WATER, scanner, through_balls, write_views
 from tests.handed import BALLS, ball_centres, read_with_itk
 from tests.helpers import error
+from tests.io.test_assembly import save
 
 DETECTOR, VIEWS = scanner()
 
@@ -33,6 +34,7 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_every_ball_lies_at_its_place_in_the_patient_and_in_hu(folder, capsys):
     assert main(["reconstruct", str(folder), "-o", "series", "--method", "fbp"]) == 0
     assert "helix with a feed of 13.33 mm" in capsys.readouterr().out
@@ -71,6 +73,7 @@ def test_slabs_read_their_own_views_and_give_the_whole(folder, options, toleranc
     assert error(np.load("slabs.npy"), np.load("whole.npy")) < tolerance
 
 
+@pytest.mark.slow
 def test_binning_keeps_the_places():
     write_views("views", *scanner(72, 12, 200, 3.5, 1.0), balls)
     assert (
@@ -156,3 +159,13 @@ def test_screws_lose_their_streaks_better_than_by_nmar():
         tissue = (depths[BODY[0]] > 2) & np.all([depths[ball] < -2 for ball in SCREWS], axis=0)
         errors[method] = np.sqrt(np.mean((SimpleITK.GetArrayFromImage(image) - truth)[tissue] ** 2))
     assert errors["tv"] < 0.8 * errors["nmar"] and Path("tv-before-after.png").exists()
+
+
+def test_ges_z_runs_the_other_way_and_images_beside_the_views_are_passed_over(folder):
+    Path("study").mkdir()
+    write_views("study/views", DETECTOR, VIEWS[:40], balls, change=lambda _, file: file.update({"Manufacturer": "GE"}))
+    save(Path("study/images"), "slice", 0)
+    ge, other = read_scan("study").vectors, read_scan(folder).vectors[:40]
+    np.testing.assert_allclose(ge.sources, other.sources * (1, 1, -1), atol=1e-3)
+    np.testing.assert_allclose(ge.row_steps, other.row_steps * (1, 1, -1), atol=1e-3)
+    assert main(["mar", "study", "-o", "out", "--no-figure"]) == 0 and len(list(Path("out").rglob("*.dcm"))) == 1

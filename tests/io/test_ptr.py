@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from odl_tvmar.cli import main
 from odl_tvmar.io import FileError, read_scan
-from odl_tvmar.io.read_options import ReadOptions
 from odl_tvmar.io.readers.ptr import read_helical
+from odl_tvmar.read_options import ReadOptions
 from tests.helices import BODY, Helix, cross_section, ptr_file
 from tests.helpers import error
 

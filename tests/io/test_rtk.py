@@ -109,3 +109,14 @@ def test_projections_without_their_geometry_say_what_is_missing():
     save_scan(plain_geometry(4))
     with pytest.raises(FileError, match="RTK's XML"):
         read_scan("projections.mha")
+
+
+def test_an_element_that_rtk_does_not_know_is_skipped():
+    save_scan(plain_geometry().replace("<Projection>", "<Projection><Phase>0.5</Phase>"))
+    assert_in_place("reconstruct --method fbp")
+
+
+def test_pictures_that_are_stored_transposed_keep_their_place():
+    save_scan(plain_geometry())
+    SimpleITK.WriteImage(SimpleITK.PermuteAxes(SimpleITK.ReadImage("projections.mha"), [1, 0, 2]), "projections.mha")
+    assert_in_place("reconstruct --method fbp")

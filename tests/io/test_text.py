@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from odl_tvmar.io.read_options import make_options
+from odl_tvmar.io.geometry_files import make_options
 from odl_tvmar.io.text_files import read_table
 
 CLEAN = "0.5,-1.25,3e-2\n10,2.5,7\n"

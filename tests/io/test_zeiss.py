@@ -83,3 +83,10 @@ def test_the_real_files():
     assert "shifts of up to" in " ".join(read_scan(folder / "txrm_test_chip_tomo.txrm").notes)
     with pytest.raises(FileError, match="one picture"):
         read_scan(folder / "test_chip00.xrm")
+
+
+def test_a_flat_with_a_longer_exposure_is_scaled_to_the_views():
+    expected = read_scan(txrm(0 * SHIFTS), mend="none").projections()
+    longer = {"ReferenceData/Image": 4 * FLAT, "ReferenceData/ExpTime": np.float32(2)}
+    longer["ImageInfo/ExpTimes"] = np.full(len(DEGREES), 0.5, "f4")
+    np.testing.assert_allclose(read_scan(txrm(0 * SHIFTS, longer), mend="none").projections(), expected, atol=1e-4)

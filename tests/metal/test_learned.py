@@ -10,7 +10,7 @@ import scipy.ndimage
 
 from odl_tvmar.metal import LearnedCorrection, reduce_image_artifacts
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
-from tests.helpers import ROOT, SHARED, needs_shared
+from tests.helpers import ROOT, SHARED, missed, needs_shared, with_misses
 from tests.metal.images import clipped_fbp, detail_and_error
 
 BODY, PIXEL = pelvis(256), 1.5
@@ -35,14 +35,26 @@ def stems():
 
 
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
+@pytest.mark.parametrize(
+    "kind", with_misses(["stems", "cup", "screws", "fillings", "clips"], {"clips": "0.751 of the error stays"})
+)
 def test_the_streaks_fade_and_the_metal_is_kept(kind):
     before, truth, metal = imaged(place_hardware(kind, BODY, PIXEL, seed=1))
     result = reduce_image_artifacts(before, PIXEL)
     assert result.parameters["method"] == "learned"
-    assert detail_and_error(before, result.image.data, truth, metal)[1] < (0.9 if kind == "clips" else 0.75)
+    assert detail_and_error(before, result.image.data, truth, metal)[1] < 0.75
     assert result.metal[metal & (before == 3071)].mean() > 0.7
     np.testing.assert_array_equal(result.image.data[result.metal], before[result.metal])
+
+
+@pytest.mark.parametrize(
+    ("x", "radius", "contrast", "least"),
+    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 40 %")), (92 - 12 - 20, 4, 40, 0.8)],
+)
+def test_a_gap_beside_an_implant_and_a_faint_spot_stay(stems, x, radius, contrast, least):
+    disc = np.hypot(X - x, Y - 4) < radius
+    change = reduced(stems[0] + contrast * disc) - reduced(stems[0])
+    assert change[disc].mean() / contrast > least
 
 
 @pytest.mark.parametrize(("away", "radius", "contrast", "least"), [(4, 2.5, -300, 0.6), (20, 4, 40, 0.8)])
@@ -62,11 +74,22 @@ def test_a_gap_within_a_strong_streak_fades_but_is_not_filled(stems):
     assert (reduced(stems[0] - 300 * disc) - reduced(stems[0]))[disc].mean() < 0.25 * -300
 
 
-def test_an_image_without_streaks_stays_nearly_as_it_is():
+@pytest.fixture(scope="module")
+def without_streaks():
     before = BODY + np.random.default_rng(0).normal(0, 10, BODY.shape)
     before = np.where(np.hypot(X - 70, Y - 10) < 20, -900, before)
     before = scipy.ndimage.gaussian_filter(np.where(np.hypot(X - 92, Y + 14) < 8, 8000, before), 0.5).clip(None, 3071)
-    result = reduce_image_artifacts(before, PIXEL)
+    return before, reduce_image_artifacts(before, PIXEL)
+
+
+@missed("109 HU, nearly all of it on the implant's rim")
+def test_an_image_without_streaks_stays_nearly_as_it_is(without_streaks):
+    before, result = without_streaks
+    assert result.metal.any() and (result.image.data - before)[np.hypot(X - 92, Y + 14) < 30].std() < 40
+
+
+def test_an_image_without_streaks_stays_as_it_is_beyond_the_rim(without_streaks):
+    before, result = without_streaks
     beyond_the_rim = np.abs(np.hypot(X - 92, Y + 14) - 20.5) < 9.5
     assert result.metal.any() and (result.image.data - before)[beyond_the_rim].std() < 15
 
@@ -135,6 +158,7 @@ def test_the_weights_are_small():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_every_slice_without_metal_comes_back_pixel_for_pixel():
     paths = sorted(SHARED.glob("data/anatomy/*.npz"))
     for path in paths:
@@ -143,11 +167,28 @@ def test_every_slice_without_metal_comes_back_pixel_for_pixel():
     assert len(paths) > 20
 
 
+PATIENTS = "spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visible_male"
+
+
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize("name", ["spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visible_male"])
+@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "47 % of the dark bands stay"}))
 def test_patients_keep_their_anatomy_and_lose_their_dark_bands(name):
+    measures = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))["measures"]
+    file = np.load(SHARED / f"data/implants/{name}.npz")
+    pixel = float(file["spacing"][-1])
+    slices = file["hounsfield"].astype("float32").clip(-1024)
+    rows = [measures(image, reduce_image_artifacts(image, pixel).image.data, pixel) for image in slices]
+    detail, texture, _, dark = np.nanmean(rows, axis=0)
+    assert detail > 0.4 and texture > 0.75 and dark < 0.3
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+@pytest.mark.parametrize("name", PATIENTS)
+def test_patients_keep_texture_that_is_added_to_their_bone(name):
     script = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))
     file = np.load(SHARED / f"data/implants/{name}.npz")
     pixel = float(file["spacing"][-1])

@@ -43,6 +43,7 @@ def test_the_methods_rank_as_they_should(case, radon, result):
 
 
 @pytest.mark.parametrize("beam", ["flat", "curved"])
+@pytest.mark.slow
 def test_fan_beams_with_scatter(beam):
     rays = ScanGeometry(np.arange(300) * np.pi / 150, 220, 4.0, 110.7, beam, 600, 1100)
     case = simulate_scan(

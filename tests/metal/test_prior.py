@@ -29,14 +29,15 @@ def hip():
     return scanned(pelvis(SIZE), STEM)
 
 
-def test_a_body_gets_it_and_none_needs_no_weights(hip, tmp_path):
+def test_it_is_used_when_asked_for_and_else_needs_no_weights(hip, tmp_path):
     seen = []
-    result = reduce_metal_artifacts(hip.scan, callback=lambda image: seen.append(image.copy()))
+    result = reduce_metal_artifacts(hip.scan, prior="learned", callback=lambda image: seen.append(image.copy()))
     assert result.parameters["prior"] == "learned" and "a trained prior" in str(result)
     away = ~scipy.ndimage.binary_dilation(result.metal, iterations=3)
     assert len(seen) == result.niter == 40 and error(seen[-1].data[away], result.image.data[away]) < 0.01
     plain = reduce_metal_artifacts(hip.scan, prior=None, model_folder=tmp_path)
     assert plain.parameters["prior"] is None and error(plain.image, result.image) > 1e-4
+    assert reduce_metal_artifacts(hip.scan).image == plain.image
     with pytest.raises(ValueError, match="no weights"):
         reduce_metal_artifacts(hip.scan, model_folder=tmp_path, niter=4)
     with pytest.raises(ValueError, match="`prior`"):
@@ -53,11 +54,10 @@ def test_the_command_turns_it_off(hip, tmp_path, capsys):
 
 def test_measured_rays_overrule_what_it_invents(hip, monkeypatch):
     invented = np.hypot(X + 40, Y - 20) < 12
-    honest = hounsfield(hip)
+    honest = hounsfield(hip, prior="learned")
     guess = tv.guess_tissue
     monkeypatch.setattr(tv, "guess_tissue", lambda *given: guess(*given) + np.float32(0.5 * hip.water) * invented)
     assert abs((hounsfield(hip, prior="learned") - honest)[invented].mean()) < 0.15 * 500
-    assert "misses the measured rays" in str(reduce_metal_artifacts(hip.scan))
 
 
 def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
@@ -66,7 +66,7 @@ def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
         np.where(np.hypot(X, 1.4 * Y) < 150, 0.0, -1000), rods, flaws=["scatter", "halo", "motion", "outside"]
     )
     result = reduce_metal_artifacts(case.scan)
-    assert result.parameters["prior"] is None and "does not look like a body" in str(result)
+    assert result.parameters["prior"] is None
     inside = (np.hypot(X, 1.4 * Y) < 130) & (scipy.ndimage.distance_transform_edt(case.metal == 0) > 3)
     streaks = []
     for image in result.image.data, reduce_metal_artifacts(case.scan, method="li").image.data:

@@ -25,7 +25,7 @@ from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.flaws import FLAWS
-from tests.helpers import ROOT, SHARED, error, needs_shared
+from tests.helpers import ROOT, SHARED, error, needs_shared, with_misses
 from tests.metal.images import clipped_fbp, detail_and_error
 
 BODY, PIXEL = pelvis(160), 2.4
@@ -131,6 +131,7 @@ def test_fitted_streaks_remove_hardening_and_leave_the_bone(clean):
     [{"flaws": [name]} for name in FLAWS] + [{"flaws": list(FLAWS), "beam": "curved", "views": 360}],
     ids=[*FLAWS, "all in a fan"],
 )
+@pytest.mark.slow
 def test_flawed_scans_come_out_no_worse_than_nmar_and_without_holes(options):
     case = simulated(**options)
     ours, nmar = (reduce_metal_artifacts(case.scan, method=name) for name in ("tv", "nmar"))
@@ -162,16 +163,14 @@ def test_uneven_angles():
     assert case.error(ours.image) < case.error(nmar.image)
 
 
-@pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
+@pytest.mark.parametrize("kind", with_misses(["stems", "cup", "screws", "fillings", "clips"], {"clips": "0.99"}))
 def test_an_image_gets_better_and_keeps_its_bright_pixels(kind):
     case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
     before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
     result = reduce_image_artifacts(before, PIXEL, method="tv")
     reference = 1000 * (case.reference / case.water - 1)
     near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
-    # Clips draw hardly any streaks here.
-    most = 0.995 if kind == "clips" else 0.85
-    assert np.linalg.norm((result.image.data - reference)[near]) < most * np.linalg.norm((before - reference)[near])
+    assert np.linalg.norm((result.image.data - reference)[near]) < 0.85 * np.linalg.norm((before - reference)[near])
     replaced = (before >= 2800) & (result.image.data != before)
     assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
 
@@ -215,6 +214,7 @@ def test_the_score_of_the_flawed_cases():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_score_of_the_image_with_screws():
     detail, wrong = re.search(r"(\d+)% .* ([\d.]+) of", printed_by("image-cases/score.py")).groups()
     assert int(detail) >= 80 and float(wrong) <= 0.46

@@ -34,6 +34,7 @@ def test_analytic_integrals_and_adjoint_on_voxels_that_are_no_cubes(name, panel)
 @pytest.mark.parametrize("options", [{}, {"interpolation": "pixel"}, {"oversample": 2}], ids=str)
 @pytest.mark.parametrize(("shape", "panel"), [((20, 17, 33), (24, 40)), ((1, 3, 1), (1, 1)), ((9, 9, 70), (60, 3))])
 @pytest.mark.parametrize("name", ["helix", "anywhere"])
+@pytest.mark.slow
 def test_adjoint_in_double_precision(name, shape, panel, options):
     radon = RadonTransform(box(shape, "float64"), EVERY_KIND[name](5, panel), **options)
     assert radon(radon.domain.one()).norm() > 0 and mismatch(radon) < 1e-12

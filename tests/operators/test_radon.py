@@ -176,6 +176,7 @@ def test_threads_and_processes_give_identical_results(geometry):
         np.testing.assert_array_equal(result, expected)
 
 
+@pytest.mark.slow
 def test_compiled_code_is_cached():
     round_trip(RadonTransform(square(8), parallel(3, 12)))
     script = "from tests.operators.test_radon import *; round_trip(RadonTransform(square(8), parallel(3, 12)))"

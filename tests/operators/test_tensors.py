@@ -140,3 +140,93 @@ def test_gradients_through_a_curved_helix():
     space = odl.uniform_discr([-1] * 3, [1] * 3, (3, 3, 3))
     radon = RadonTransform(space, TRAJECTORIES["clinical"](3, (5, 3)))
     assert torch.autograd.gradcheck(radon, torch.ones(3, 3, 3, dtype=torch.float64, requires_grad=True))
+
+
+def small(kind):
+    """Return an operator, by name."""
+    radon = RadonTransform(square(8, dtype="float64"), fan(7, 10))
+    cube = odl.uniform_discr([-1] * 3, [1] * 3, (4, 4, 3))
+    makers = {
+        "radon": lambda: radon,
+        "adjoint": lambda: radon.adjoint,
+        "fbp": lambda: radon.inverse().with_filter("hann"),
+        "helical fbp": lambda: RadonTransform(cube, TRAJECTORIES["clinical"](24, (8, 4))).inverse(),
+        "multiple": lambda: 0.5 * radon,
+        "normal": lambda: (radon.adjoint @ radon + 2 * (radon.inverse() @ radon)) / 3,
+        "tikhonov": lambda: ((radon.adjoint @ radon) ** 3 + 0.1 * odl.IdentityOperator(radon.domain)).adjoint,
+        "adjoint of a sum": lambda: (radon - 3 * radon).adjoint,
+    }
+    return makers[kind]()
+
+
+def random_batch(operator, *leading):
+    return torch.randn(*leading, *operator.domain.shape, dtype=torch.float64, generator=torch.manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    "kind", ["radon", "adjoint", "fbp", "helical fbp", "multiple", "normal", "tikhonov", "adjoint of a sum"]
+)
+def test_operators_behave_as_pytorchs_own(kind):
+    operator = small(kind)
+    batch = random_batch(operator, 2)
+    expected = operator(batch)
+    with torch.no_grad():
+        torch.testing.assert_close(operator(batch[0]), expected[0])
+    torch.testing.assert_close(torch.vmap(operator, in_dims=-1)(batch.movedim(0, -1)), expected)
+    torch.testing.assert_close(torch.func.jvp(operator, (batch,), (2 * batch,))[1], 2 * expected)
+    slopes = torch.vmap(torch.func.grad(lambda x: operator(x).square().sum() / 2))(batch)
+    torch.testing.assert_close((slopes * batch).sum(), expected.square().sum())
+    torch.compiler.reset()
+    compiled = torch.compile(lambda x: operator(x).square().sum() / 2, backend="aot_eager", fullgraph=True)
+    torch.testing.assert_close(torch.autograd.grad(compiled(batch.requires_grad_()), batch)[0], slopes)
+    with torch.autocast("cpu"):
+        halved = operator(batch.bfloat16())
+    assert halved.dtype == torch.bfloat16 and (halved - expected).norm() < 0.02 * expected.norm()
+
+
+@pytest.mark.parametrize("kind", ["radon", "adjoint", "fbp", "helical fbp"])
+def test_the_custom_operator_passes_opcheck(kind):
+    from odl_tvmar.operators.autograd import linear
+
+    operator = small(kind)
+    torch.library.opcheck(linear, (random_batch(operator, 1).requires_grad_(), operator._key, False))
+
+
+@pytest.mark.parametrize("name", ["clinical", "laminography", "wobbling"])
+def test_every_fbp_of_tensors_is_that_of_arrays(name):
+    space = odl.uniform_discr([-1] * 3, [1] * 3, [16] * 3, "float32")
+    radon = RadonTransform(space, TRAJECTORIES[name](90, (30, 10 if name == "clinical" else 28)))
+    data = radon(np.exp(-8 * sum((x - 0.1) ** 2 for x in space.meshgrid))).data
+    assert error(radon.inverse()(torch.from_numpy(data)).numpy(), radon.inverse()(data)) < 0.03
+
+
+MOVABLE = {
+    "parallel": lambda: parallel(5, 90),
+    "fan": lambda: fan(5, 90),
+    "curved": lambda: fan(5, 90, curved=True),
+    "cone": lambda: TRAJECTORIES["wobbling"](4, (70, 60)),
+    "parallel in 3-D": lambda: GEOMETRIES_3D["euler"](2, (60, 56)),
+}
+
+
+@pytest.mark.parametrize("kind", MOVABLE)
+def test_gradients_of_the_vectors_are_those_of_finite_differences(kind):
+    geometry = MOVABLE[kind]()
+    space = odl.uniform_discr([-1] * geometry.ndim, [1] * geometry.ndim, [48] * geometry.ndim)
+    radon = RadonTransform(space, geometry)
+    vectors = radon.vectors
+    image, other = (
+        torch.from_numpy(np.exp(-12 * sum((x - shift * (n + 1)) ** 2 for n, x in enumerate(space.meshgrid))))
+        for shift in (0.08, -0.03)
+    )
+    weights = radon.along(other)
+    random = np.random.default_rng(0)
+    names = ["centres", "directions" if vectors.is_parallel else "sources"]
+    for name in names + ["column_steps", "row_steps"][: (vectors.ndim - 1) * (vectors.radius is None)]:
+        start = torch.tensor(getattr(vectors, name), requires_grad=True)
+        [gradient] = torch.autograd.grad((weights * radon.along(image, **{name: start})).sum(), start)
+        noise = torch.from_numpy(random.normal(size=start.shape))
+        size = 0.03 * (start[0].detach().norm() if name.endswith(("steps", "directions")) else 1)
+        change = size * (gradient / gradient.norm() + 0.5 * noise / noise.norm())
+        ahead, behind = ((weights * radon.along(image, **{name: start.detach() + s * change})).sum() for s in (1, -1))
+        assert float((gradient * change).sum()) == pytest.approx(float(ahead - behind) / 2, rel=0.03), name

@@ -14,7 +14,7 @@ from odl_tvmar.functionals import Denoiser
 from odl_tvmar.operators import MatrixTransform
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from tests.cones import GEOMETRIES_3D, TRAJECTORIES, ball_integrals, draw_balls
-from tests.helpers import dense, error, needs_astra, noise, parallel, plain_matrix, square
+from tests.helpers import dense, error, needs_astra, noise, parallel, plain_matrix, square, with_misses
 
 SPACE = square(32, dtype="float64")
 RADON = RadonTransform(SPACE, parallel(30, 48))
@@ -25,6 +25,7 @@ GRADIENT = odl.Gradient(SPACE, pad_mode="symmetric")
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.slow
 def test_odls_pdhg_finds_the_same_minimiser_of_a_changed_model(nonnegative):
     model = build_model(RADON, DATA, nonnegative=nonnegative)
     model.lam *= 2
@@ -164,7 +165,6 @@ def test_a_scaled_operator_is_widened_at_its_own_scale(function):
 
 
 BODY = [(0.8, (0, 0, 0), 0.75), (0.5, (0.3, 0.15, 0.2), 0.2), (-0.4, (-0.1, -0.35, -0.2), 0.2)]
-METAL = [(40, (x, 0.1, -0.05), 0.11) for x in (-0.35, 0.1)]
 CUBE = odl.uniform_discr([-1] * 3, [1] * 3, (32,) * 3, dtype="float32")
 SCANNERS = {
     "clinical": lambda: TRAJECTORIES["clinical"](200, (44, 12)),
@@ -176,21 +176,57 @@ SCANNERS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SCANNERS)
-def test_every_scanner_takes_tv_and_metal_reduction(name):
+def scanned(name):
     geometry = SCANNERS[name]()
     radon = RadonTransform(CUBE, geometry)
-    truth = draw_balls(CUBE, BODY)
-    clean = ball_integrals(geometry, BODY) + 0.01 * noise(radon.range).data
-    solved = reconstruct(radon, clean, niter=60).image.data
-    assert error(solved, truth) < (0.3 if name == "laminography" else 0.15)
+    return geometry, radon, ball_integrals(geometry, BODY) + 0.01 * noise(radon.range).data
 
-    hardened = clean + 1.5 * np.log1p(ball_integrals(geometry, METAL) / 1.5)
+
+def with_metal(name, density):
+    """Return the result and the metal's image, once the tissue has proved better than by plain TV."""
+    geometry, radon, clean = scanned(name)
+    balls = [(density, (x, 0.1, -0.05), 0.11) for x in (-0.35, 0.1)]
+    hardened = clean + 1.5 * np.log1p(ball_integrals(geometry, balls) / 1.5)
     result = reduce_metal_artifacts(radon, hardened)
-    metal = draw_balls(CUBE, METAL) > 0
-    tissue = (truth > 0.3) & ~scipy.ndimage.binary_dilation(metal, iterations=2)
+    truth, metal = draw_balls(CUBE, BODY), draw_balls(CUBE, balls)
+    tissue = (truth > 0.3) & ~scipy.ndimage.binary_dilation(metal > 0, iterations=2)
     plain = reconstruct(radon, hardened, niter=40).image.data
-    assert scipy.ndimage.label(result.metal)[1] == 2 and result.trace.shape == radon.range.shape
-    assert scipy.ndimage.binary_dilation(result.metal, np.ones((3, 3, 3)))[draw_balls(CUBE, METAL) > 30].all()
     assert error(result.image.data[tissue], truth[tissue]) < error(plain[tissue], truth[tissue])
+    assert result.trace.shape == radon.range.shape
+    return result, metal
+
+
+TV_MISSES = {"clinical": "0.137", "anywhere": "0.122", "euler": "0.139", "rows first": "0.140"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", with_misses(SCANNERS, TV_MISSES))
+def test_every_scanner_takes_tv(name):
+    _, radon, clean = scanned(name)
+    solved = reconstruct(radon, clean, niter=60).image.data
+    assert error(solved, draw_balls(CUBE, BODY)) < (0.3 if name == "laminography" else 0.12)
+
+
+LIGHT_METAL_MISSES = {
+    "clinical": "83 % of the metal is found",
+    "wobbling": "the error is 0.119, against plain TV's 0.109",
+    "laminography": "70 % of the metal is found",
+    "anywhere": "53 % of the metal is found",
+    "euler": "70 % of the metal is found",
+    "rows first": "80 % of the metal is found",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", with_misses(SCANNERS, LIGHT_METAL_MISSES))
+def test_every_scanner_takes_light_metal(name):
+    result, metal = with_metal(name, 14)
+    assert result.metal[metal > 10].mean() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCANNERS)
+def test_every_scanner_takes_dense_metal(name):
+    result, metal = with_metal(name, 40)
+    assert scipy.ndimage.label(result.metal)[1] == 2
+    assert scipy.ndimage.binary_dilation(result.metal, np.ones((3, 3, 3)))[metal > 30].all()

@@ -13,7 +13,7 @@ from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduc
 from odl_tvmar.operators import Gradient
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from tests.cones import BALLS, GEOMETRIES_3D, ball_integrals, ball_scan, box, draw_balls
-from tests.helpers import dense, error, noise
+from tests.helpers import dense, error, noise, with_misses
 
 
 def test_the_minimiser_is_cvxpys():
@@ -94,7 +94,8 @@ def test_peak_memory_with_metal(views):
 
 
 @pytest.mark.slow
-def test_metal_in_a_flawed_cone_scan():
+@pytest.mark.parametrize("blur", with_misses([0, 0.55], {0: "0.77 of NMAR's error"}))
+def test_metal_in_a_flawed_cone_scan(blur):
     implants = [Implant("steel", 90, 10, 22, 6, 30, "screw", slope=10), Implant("titanium", -90, 0, 9, half_depth=200)]
     volume = np.repeat(pelvis(96)[..., None], 10, axis=2)
     case = simulate_scan(volume, 4.0, implants, views=120, beam="cone", flaws=["scatter", "flicker"], photons=3e5)
@@ -102,6 +103,6 @@ def test_metal_in_a_flawed_cone_scan():
     first = FilteredBackProjection(case.scan.operator())(case.scan.projections())
     # The reference is an FDK, and so less sharp.
     tissue = np.where(scipy.ndimage.binary_dilation(ours.metal), case.reference, ours.image.data)
-    blurred = scipy.ndimage.gaussian_filter(tissue, 0.55)
-    assert case.error(blurred) < 0.75 * case.error(nmar.image) < 0.75 * case.error(first)
+    image = scipy.ndimage.gaussian_filter(tissue, blur) if blur else ours.image
+    assert case.error(image) < 0.75 * case.error(nmar.image) < 0.75 * case.error(first)
     assert ours.metal[case.metal > 0.9].mean() > 0.95 and ours.metal[case.metal == 0].mean() < 0.002

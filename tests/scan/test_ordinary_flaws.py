@@ -114,6 +114,7 @@ def test_strong_rings_get_a_warning():
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", SHAPES)
+@pytest.mark.slow
 def test_a_sound_object_of_any_shape_keeps_its_values(name):
     fan = FAN | {"source_origin": 400, "source_detector": 800}
     for seed, fringes, (degrees, beam) in itertools.product(range(2), (0, 0.7, 2), ((HALF_TURN, {}), (TURN, fan))):

@@ -27,6 +27,7 @@ def test_attenuation_matches_nist():
         )
 
 
+@pytest.mark.slow
 def test_tables_are_what_their_script_writes():
     expected = runpy.run_path(str(ROOT / "examples/benchmarks/make_tables.py"))["tables"]()
     stored = json.loads((ROOT / "odl_tvmar/simulation/tables.json").read_text())

@@ -110,7 +110,7 @@ def test_each_bound_is_active(name):
 
 
 @pytest.mark.parametrize("solver", ["pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if "tgv" in n else n for n in MODELS])
 def test_reaches_the_optimum(name, solver):
     model = MODELS[name]
     if solver == "pdrq2" and "bound" in model:
@@ -134,6 +134,7 @@ def test_admm_with_other_numbers_of_steps(cg_steps):
 
 @pytest.mark.parametrize("solver", ["pdhg", "douglas_rachford_pd", "admm_linearized"])
 @pytest.mark.parametrize("name", ["nonnegative bound", "tgv"])
+@pytest.mark.slow
 def test_our_functionals_in_odls_solvers(name, solver):
     if name == "tgv":
         penalty = SecondOrderTGV(SPACE, LAM)

@@ -5,10 +5,13 @@ import numpy as np
 import odl
 import pytest
 import scipy.fft
+from odl.applications import tomo
 
-from odl_tvmar import RadonTransform, reconstruct, solvers
+from odl_tvmar import RadonTransform, build_model, reconstruct, solvers
 from odl_tvmar.functionals import DataFit, DriftingFit, IsotropicTV, NonNegativity
+from odl_tvmar.functionals.compact_dual import CompactDual
 from odl_tvmar.functionals.on_views import OnViews
+from odl_tvmar.operators.kernels.products import times
 from odl_tvmar.preconditioners import LowCut
 from tests.cones import TRAJECTORIES, ball_scan, box
 from tests.helpers import dense, error, noise, parallel, square
@@ -98,6 +101,7 @@ def test_the_low_cut_is_a_ramp_under_the_dct(shape):
 
 
 @pytest.mark.parametrize("name", ["circle", "clinical"])
+@pytest.mark.slow
 def test_volumes_take_it_by_default_and_reach_pdrqs_image(name):
     if name == "circle":
         scan = ball_scan(48, 24, noise=0.01)
@@ -111,3 +115,42 @@ def test_volumes_take_it_by_default_and_reach_pdrqs_image(name):
     assert quick.parameters["solver"] == "spdhg" and quick.stop_reason == "converged" and quick.niter <= 15
     assert error(exact, expected) < 0.01 and error(quick.image, expected) < 0.06
     assert np.array_equal(data, kept) and data.flags.writeable
+
+
+@pytest.mark.parametrize("shape", [(5, 7, 3), (4, 1, 6), (1, 5, 4), (9, 6), (11,)])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_compact_dual_follows_the_plain_one(shape, is_weighted):
+    space = odl.uniform_discr([0] * len(shape), np.multiply(shape, [1, 2, 0.5][: len(shape)]), shape)
+    radii = np.random.default_rng(2).uniform(0, 2, shape) if is_weighted else None
+    term = IsotropicTV(space, 0.7, radii)
+    dual = CompactDual(term, space, 0.4)
+    plain = term.operator.range.zero()
+    for x in noise(space), 2 * noise(space) + 1:
+        dual.update(x, is_measured=True)
+        plain = term.convex_conj.proximal(0.4)(plain + 0.4 * term.operator(x))
+    force = space.zero()
+    dual.add_force(force)
+    assert error(force, term.operator.adjoint(plain)) < 1e-6
+    assert dual.value == pytest.approx(term(term.operator(x)))
+
+
+@pytest.mark.parametrize("shape", [(3, 21, 37), (20, 9, 5)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_products_along_an_axis_are_numpys(shape, axis):
+    generator = np.random.default_rng(3)
+    source = generator.standard_normal(shape, "float32")
+    matrix = generator.standard_normal((11, shape[axis]))
+    expected = np.moveaxis(np.tensordot(matrix, source, (1, axis)), 0, axis)
+    assert np.allclose(times(matrix, source, axis, np.ones(expected.shape, "float32")), 1 + expected, atol=1e-4)
+
+
+def test_the_coarse_start_fills_in_what_the_cone_misses():
+    """FDK blurs the faces of discs that lie across the axis."""
+    space = odl.uniform_discr([-32, -32, -16], [32, 32, 16], (64, 64, 32), "float32")
+    x, y, z = space.meshgrid
+    discs = ((np.hypot(x, y) < 26) & (np.abs(np.abs(z) - 9) < 3)).astype("float32")
+    panel = odl.uniform_partition([-72, -48], [72, 48], (72, 48))
+    radon = RadonTransform(space, tomo.ConeBeamGeometry(odl.uniform_partition(0, 2 * np.pi, 90), panel, 120, 120))
+    data = radon(discs) + 0.2 * noise(radon.range)
+    model = build_model(radon, data, extend=False)
+    assert error(model.start, discs) < 0.8 * error(radon.inverse("shepp-logan")(data), discs)

@@ -11,6 +11,7 @@ from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from odl_tvmar.training import train
 from odl_tvmar.training.anatomy import read_people
 from tests.helpers import error
+from tests.io.test_assembly import save
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
 pytest.importorskip("onnx", reason="training needs the train extra")
@@ -78,3 +79,9 @@ def test_people_are_left_out_by_name_and_slices_with_metal_always(people):
     assert [len(slices[0].image) for slices in read_people(people, ["one"])] == [240]
     with pytest.raises(ValueError, match="nobody called 'four'"):
         read_people(people, ["four"])
+
+
+def test_folders_that_are_named_by_uids_are_different_people(tmp_path):
+    for name in "1.2.840.1", "1.2.840.2":
+        save(tmp_path / name, "slice", 0, 700)
+    assert len(read_people(tmp_path)) == 2 and len(read_people(tmp_path, ["1.2.840.1"])) == 1

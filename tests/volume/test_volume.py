@@ -204,6 +204,7 @@ def test_a_cluster_agrees_with_this_machine_though_a_worker_is_killed(tmp_path, 
     )
 
 
+@pytest.mark.slow
 def test_a_run_says_so_when_its_last_worker_is_gone(tmp_path, scan_file, monkeypatch):
     import distributed
 

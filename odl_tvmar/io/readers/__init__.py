@@ -5,13 +5,13 @@ from pathlib import Path
 
 import h5py
 
+from ...read_options import ReadOptions
 from ...scan import Scan
 from ..archives import is_archive
 from ..contents import Contents
 from ..errors import check_readable
-from ..read_options import ReadOptions
 from . import zeiss
-from .ct_pd import is_projection_data, read_projection_data
+from .ct_pd import has_projections, read_projection_data
 from .data_exchange import read_data_exchange
 from .dicom_files import is_dicom
 from .hdf5 import read_dataset
@@ -60,7 +60,7 @@ def read_file(path: Path, options: ReadOptions) -> Contents | Scan:
             "if these are projections, give RTK's XML as `geometry_file`"
         )
     if path.suffix.lower() not in _READERS and is_dicom(path):
-        if is_projection_data(path):
+        if has_projections(path):
             return read_projection_data(path, options)
         raise ValueError("DICOM files hold images, not projections; `tvmar mar` can reduce their metal artifacts")
     if is_archive(path):

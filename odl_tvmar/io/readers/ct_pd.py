@@ -10,23 +10,29 @@ import numpy as np
 import pydicom
 
 from ...operators import VectorGeometry
+from ...read_options import ReadOptions
 from ...scan import VectorScan
 from ...scan.stack import Stack
 from ..errors import FileError, check_shape
-from ..read_options import ReadOptions
-from .dicom_files import candidates, is_collection, lenient, read_header, read_whole
+from .dicom_files import SOURCE_ANGLE, candidates, is_collection, is_view, lenient, read_header, read_whole
 
-_ROWS, _CHANNELS = 0x70291010, 0x70291011
-_PITCH_ACROSS, _PITCH_ALONG, _SHAPE = 0x70291002, 0x70291006, 0x7029100B
-_ARC_CENTRE = 0x70311001, 0x70311002, 0x70311003
+_ROWS = 0x70291010
+_CHANNELS = 0x70291011
+_PITCH_ACROSS = 0x70291002
+_PITCH_ALONG = 0x70291006
+_SHAPE = 0x7029100B
+_ARC_CENTRE = SOURCE_ANGLE, 0x70311002, 0x70311003
 """φ, z and ρ of the nominal source."""
-_TO_DETECTOR, _CENTRAL_ELEMENT = 0x70311031, 0x70311033
+_TO_DETECTOR = 0x70311031
+_CENTRAL_ELEMENT = 0x70311033
 _SPOT_SHIFTS = 0x7033100B, 0x7033100C, 0x7033100D
-_SOURCE_INDEX, _IS_LOGARITHM = 0x70331063, 0x70391009
+_SOURCE_INDEX = 0x70331063
+_IS_LOGARITHM = 0x70391009
 _WATER = 0x70411001, 0x00180061
 _LARGEST_ANGLE_SHIFT = 0.02
 """In radians. A larger "angle" is a height, from a dictionary that has the two tags the other way round."""
-_GE_CHANNELS, _GE_WRONG_CENTRE = 888, 444.75
+_GE_CHANNELS = 888
+_GE_WRONG_CENTRE = 444.75
 _TO_OUR_FRAME = np.diag([1.0, -1.0, 1.0])
 """From LPS to x left, y front and z up, as in an upright slice. That frame is left-handed."""
 
@@ -49,14 +55,29 @@ def _text(header: pydicom.Dataset, tag: int) -> str:
     return (value.decode("ascii", "replace") if isinstance(value, bytes) else str(value or "")).strip(" \0").upper()
 
 
-def is_projection_data(path: Path) -> bool:
-    """Say whether the first DICOM file in a folder or archive is a view."""
-    first = next(candidates(path), None) if is_collection(path) else path
+def _holds_a_view(file: Path) -> bool:
     try:
-        with lenient(path):
-            return first is not None and _ARC_CENTRE[0] in read_header(first)
+        with lenient(file):
+            return is_view(read_header(file))
     except FileError:
         return False
+
+
+def _kinds_by_folder(path: Path) -> dict[Path, bool]:
+    """Say for each folder of DICOM files whether it holds views, by its first file."""
+    kinds: dict[Path, bool] = {}
+    for file in candidates(path) if is_collection(path) else [path]:
+        if file.parent not in kinds:
+            kinds[file.parent] = _holds_a_view(file)
+    return kinds
+
+
+def has_projections(path: Path) -> bool:
+    return any(_kinds_by_folder(path).values())
+
+
+def has_only_projections(path: Path) -> bool:
+    return set(_kinds_by_folder(path).values()) == {True}
 
 
 class _Detector(NamedTuple):
@@ -124,19 +145,20 @@ class _Pictures:
             return values if shape == self.shape else values.T
 
 
-def _vectors(detector: _Detector, places: np.ndarray) -> VectorGeometry:
+def _vectors(detector: _Detector, places: np.ndarray, z_sign: float) -> VectorGeometry:
+    """``z_sign`` takes the tags' z to the patient's."""
     angle, z, radius, angle_shift, z_shift, radius_shift = places.T
     if np.abs(angle_shift).max() > _LARGEST_ANGLE_SHIFT >= np.abs(z_shift).max():
         angle_shift, z_shift = z_shift, angle_shift
 
     def point(angle: np.ndarray, z: np.ndarray, radius: np.ndarray) -> np.ndarray:
-        return np.column_stack([radius * np.sin(angle), -radius * np.cos(angle), -z])
+        return np.column_stack([radius * np.sin(angle), -radius * np.cos(angle), z_sign * z])
 
     on_central_ray = VectorGeometry(
         (1, 1),
         centres=point(angle, z, radius - detector.distance),
         column_steps=-detector.pitch_across * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle]),
-        row_steps=np.array([0, 0, detector.pitch_along]),
+        row_steps=np.array([0, 0, -z_sign * detector.pitch_along]),
         sources=point(angle + angle_shift, z + z_shift, radius + radius_shift),
         radius=detector.distance if detector.shape == "CYLINDRICAL" else None,
         hand="left",
@@ -184,7 +206,8 @@ def _water(header: pydicom.Dataset) -> float | None:
 
 
 def read_projection_data(path: Path, options: ReadOptions) -> VectorScan:
-    found = [_view_in(file) for file in (candidates(path) if is_collection(path) else [path])]
+    has_views = _kinds_by_folder(path)
+    found = [_view_in(file) for file in (candidates(path) if is_collection(path) else [path]) if has_views[file.parent]]
     views = _one_scan(found, options.system)
     _check_turning(views)
     detector = views[0].detector
@@ -199,5 +222,9 @@ def read_projection_data(path: Path, options: ReadOptions) -> VectorScan:
             f"GE's central channel of {_GE_WRONG_CENTRE} is known to be wrong, and {detector.central_channel} was taken"
         )
     pictures = Stack(shape, _Pictures([view.path for view in views], shape[1:]))
-    vectors = _vectors(detector, np.array([view.place for view in views]))
+    maker = str(header.get("Manufacturer") or "").upper()
+    is_ge = maker.split()[:1] == ["GE"] or maker.startswith("GENERAL ELECTRIC")
+    if not is_ge and not (maker.startswith("SIEMENS") and "HEAD" not in str(header.get("BodyPartExamined")).upper()):
+        notes.append("the direction of z is known only for GE and for Siemens body scans; check that the head is up")
+    vectors = _vectors(detector, np.array([view.place for view in views]), 1.0 if is_ge else -1.0)
     return VectorScan(pictures, vectors, notes=notes, water=_water(header))

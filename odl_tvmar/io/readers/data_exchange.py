@@ -5,9 +5,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...read_options import ReadOptions
 from ...scan.calibration.fields import steady_mean
 from ..contents import Contents
-from ..read_options import ReadOptions
 from .hdf5 import describe, frames_at, mean_frame, millimetres, number, optional, small_values, stored, text_attribute
 
 

@@ -15,8 +15,9 @@ import pydicom.pixels
 from ..archives import first_bytes, is_archive, members, open_file, version_of
 from ..errors import blaming, check_shape
 from . import dicom_codecs
-from .dicom_frames import classic_header, frame_count, is_enhanced
+from .dicom_frames import classic_header, frame_count, has_frames
 
+SOURCE_ANGLE = 0x70311001
 _PREAMBLE = 128
 _PIXEL_DATA_TAGS = b"\xe0\x7f\x10\x00", b"\x7f\xe0\x00\x10"
 
@@ -44,7 +45,7 @@ def _name_on_disc(path: Path) -> str:
 
 
 def is_index(path: Path) -> bool:
-    return _name_on_disc(Path(path.name)) == "DICOMDIR"
+    return _name_on_disc(Path(path.name)) in ("DICOMDIR", "DIRFILE")
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -53,18 +54,28 @@ def _walk(folder: Path) -> Iterator[Path]:
         yield from filter(Path.is_file, (Path(root, name) for name in sorted(names) if not name.startswith(".")))
 
 
-def _indexed(index: Path) -> list[Path]:
-    """Return the files that a DICOMDIR lists."""
+def _listed_in(index: Path) -> set[str]:
     with lenient(index):
         records = read_header(index).get("DirectoryRecordSequence") or ()
         names = [record.ReferencedFileID for record in records if record.get("ReferencedFileID")]
-    wanted = {_name_on_disc(Path(name) if isinstance(name, str) else Path(*name)) for name in names}
-    files = [path for path in _walk(index.parent) if _name_on_disc(path.relative_to(index.parent)) in wanted]
+    return {_name_on_disc(Path(name) if isinstance(name, str) else Path(*name)) for name in names}
+
+
+def _indexed(index: Path) -> list[Path]:
+    """Return the files that a DICOMDIR lists. Philips's lists further indexes, whose names start from the same root."""
+    present = {_name_on_disc(path.relative_to(index.parent)): path for path in _walk(index.parent)}
+    wanted: set[str] = set()
+    indexes = [index]
+    while indexes:
+        names = _listed_in(indexes.pop()) - wanted
+        wanted |= names
+        indexes += [present[name] for name in names & present.keys() if is_index(present[name])]
+    files = [path for name, path in present.items() if name in wanted]
     if len(files) < len(wanted):
         warnings.warn(
             f"{len(wanted) - len(files)} of the {len(wanted)} files in {index.name} are missing", stacklevel=2
         )
-    return files
+    return [path for path in files if not is_index(path)]
 
 
 def is_collection(path: Path) -> bool:
@@ -150,7 +161,7 @@ def _read_frame(path: Path, frame: int) -> np.ndarray:
 def read_slice(path: Path, frame: int | None = None) -> tuple[pydicom.Dataset, np.ndarray]:
     """Return a classic header and the stored pixels. Of a multi-frame file, only one frame is decoded."""
     header = read_header(path)
-    is_framed = is_enhanced(header)
+    is_framed = has_frames(header)
     if is_framed and frame is None and frame_count(header) > 1:
         raise ValueError(f"this multi-frame file has {frame_count(header)} slices; choose one")
     if is_framed:
@@ -169,7 +180,14 @@ def read_slice(path: Path, frame: int | None = None) -> tuple[pydicom.Dataset, n
         raise ValueError(f"its {name} pixels cannot be decoded; {advice}") from error
 
 
+def is_view(dataset: pydicom.Dataset) -> bool:
+    """Say whether this is a projection in DICOM-CT-PD."""
+    return SOURCE_ANGLE in dataset
+
+
 def why_not_a_slice(dataset: pydicom.Dataset) -> str | None:
+    if is_view(dataset):
+        return "it is a projection, not a CT slice"
     if dataset.get("Modality", "CT") != "CT" or "DirectoryRecordSequence" in dataset:
         return f"its modality is {dataset.get('Modality')}, not CT"
     if "LOCALIZER" in (dataset.get("ImageType") or ()) or dataset.get("SamplesPerPixel", 1) != 1:

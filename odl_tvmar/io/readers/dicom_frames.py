@@ -1,9 +1,11 @@
-"""Enhanced multi-frame CT, whose frames are each made to look like a classic slice."""
+"""Multi-frame CT, whose frames are each made to look like a classic slice."""
 
 import copy
 
+import numpy as np
 import pydicom
 from pydicom.uid import CTImageStorage
+from pydicom.valuerep import format_number_as_ds
 
 _GROUPS = "SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"
 _FROM_GROUPS = {
@@ -27,17 +29,34 @@ _ONLY_ENHANCED = (
     "VolumeBasedCalculationTechnique",
     "ContentQualification",
     "PresentationLUTShape",
+    "FrameIncrementPointer",
 )
+_NEEDED = "KVP", "AcquisitionNumber", "Laterality"
+"""A classic slice has these, if empty."""
 
 
-def is_enhanced(dataset: pydicom.Dataset) -> bool:
+AXIAL = 1, 0, 0, 0, 1, 0
+
+
+def normal_of(dataset: pydicom.Dataset) -> np.ndarray:
+    orientation = np.array(dataset.get("ImageOrientationPatient") or AXIAL, dtype=float)
+    return np.cross(orientation[:3], orientation[3:])
+
+
+def _is_enhanced(dataset: pydicom.Dataset) -> bool:
     return any(name in dataset for name in _GROUPS)
+
+
+def has_frames(dataset: pydicom.Dataset) -> bool:
+    """Say whether a file places its frames: as enhanced CT does, or by a first position and a spacing."""
+    is_spaced = int(dataset.get("NumberOfFrames") or 1) > 1 and bool(dataset.get("SpacingBetweenSlices"))
+    return is_spaced or _is_enhanced(dataset)
 
 
 def frame_count(dataset: pydicom.Dataset) -> int:
     count = int(dataset.get("NumberOfFrames") or 1)
     described = len(dataset.get(_GROUPS[1]) or ())
-    if count > 1 and count != described:
+    if _is_enhanced(dataset) and count > 1 and count != described:
         raise ValueError(f"this multi-frame file has {count} frames, but says where {described} of them lie")
     return count
 
@@ -46,7 +65,10 @@ def classic_header(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
     """Return one frame's header. Its own values win over those that all frames share."""
     if not 0 <= frame < frame_count(dataset):
         raise ValueError(f"there is no frame {frame}; the file has {frame_count(dataset)}")
-    header = pydicom.Dataset({e.tag: copy.copy(e) for e in dataset if e.keyword not in _ONLY_ENHANCED})
+    kept = (
+        element for element in dataset if element.keyword not in _ONLY_ENHANCED and "Palette" not in element.keyword
+    )
+    header = pydicom.Dataset({element.tag: copy.copy(element) for element in kept})
     header.file_meta = dataset.file_meta
     header.SOPClassUID = CTImageStorage
     header.InstanceNumber = frame + 1
@@ -57,4 +79,13 @@ def classic_header(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
                     setattr(header, name, item.get(name))
         for item in (group.get("CTImageFrameTypeSequence") or ())[:1]:
             header.ImageType = item.get("FrameType")
+        for item in (group.get("FrameContentSequence") or ())[:1]:
+            if time := item.get("TemporalPositionIndex"):
+                header.TemporalPositionIdentifier = time
+    if not _is_enhanced(dataset):
+        first = np.array(dataset.get("ImagePositionPatient") or (0, 0, 0), float)
+        position = first + frame * float(dataset.SpacingBetweenSlices) * normal_of(dataset)
+        header.ImagePositionPatient = [format_number_as_ds(number) for number in position.tolist()]
+    for name in _NEEDED:
+        header.setdefault(name, None)
     return header

@@ -11,10 +11,10 @@ import h5py
 import hdf5plugin  # noqa: F401  Registers the LZ4, bitshuffle, Blosc and Zstandard filters.
 import numpy as np
 
+from ...read_options import ReadOptions
 from ...scan.calibration.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
 from ..errors import check_bytes, check_shape
-from ..read_options import ReadOptions
 
 _MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 _PREFIXES = {"": 1e3, "centi": 10.0, "milli": 1.0, "micro": 1e-3, "nano": 1e-6}

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from ...geometry.circle import MatrixGeometry
+from ...read_options import ReadOptions
 from ...scan import Scan
-from ...scan.geometry import MatrixGeometry
 from ..contents import Contents, choose_variable, with_named_values
 from ..errors import check_bytes
-from ..read_options import ReadOptions
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:

@@ -31,7 +31,8 @@ _SYNONYMS = {
     "Orientation": "TransformMatrix",
     "ElementByteOrderMSB": "BinaryDataByteOrderMSB",
 }
-_MOST_LINES, _LONGEST_LINE = 10_000, 2**16
+_MOST_LINES = 10_000
+_LONGEST_LINE = 2**16
 _ZLIB_OR_GZIP = zlib.MAX_WBITS + 32
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import h5py
 import scipy.sparse
 
-from ...operators.geometry import HANDS, VectorGeometry
-from ...options import one_of
+from ...geometry.circle import BEAMS, MatrixGeometry, assumed_hand
+from ...geometry.vectors import HANDS, VectorGeometry
+from ...options import one_of, positive
 from ...scan import Cone, Scan, ScanGeometry, VectorScan
-from ...scan.geometry import BEAMS, MatrixGeometry, assumed_hand
 from ...scan.planes import TiltedPlanes
 from ...scan.stack import Stack
 from ..contents import StoredArray
@@ -52,32 +52,39 @@ def read_native(path: Path) -> Scan | None:
             return None
         if (version := file.attrs.get("version")) not in (VERSION, CONE_VERSION, VECTOR_VERSION):
             raise ValueError(f"version {version} of the scan layout needs a newer odl-tvmar")
-        data = stored(path, file, "line_integrals")
-        notes = list(file["notes"].asstr()[:1000])
-        if "hand" not in file.attrs and len(data.shape) == 3 and data.shape[0] > 1:
-            notes.append(assumed_hand("right"))
-        values = Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data
-        geometry = _geometry(file["geometry"], (data.shape[-2], data.shape[-1]))
-        unit = str(file.attrs["unit"])
-        size = int(file.attrs["size"]) if "size" in file.attrs else None
-        pixel_size = float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None
-        if isinstance(geometry, VectorGeometry) and geometry.ndim == 3:
-            bottom, top = map(float, file.attrs["span"])
-            water = float(file.attrs["water"]) if "water" in file.attrs else None
-            return VectorScan(
-                values, geometry, unit, size=size, pixel_size=pixel_size, notes=notes, span=(bottom, top), water=water
-            )
-        return Scan(
-            values,
-            geometry,
-            unit,
-            size=size,
-            pixel_size=pixel_size,
-            positions=small_values(file["positions"]) if "positions" in file else None,
-            planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
-            notes=notes,
-            hand=one_of("hand", text_attribute(file, "hand") or "right", HANDS),
-            cone=_cone(file["cone"]) if version == CONE_VERSION else None,
-            slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
-            first_position=float(file.attrs.get("first_position", 0.0)),
-        )
+        scan = _scan_in(path, file, int(version))
+        if "middle" in file.attrs:
+            x, y = map(float, file.attrs["middle"])
+            scan.middle = x, y
+        if "water" in file.attrs:
+            scan.water = positive("water", float(file.attrs["water"]))
+        return scan
+
+
+def _scan_in(path: Path, file: h5py.File, version: int) -> Scan:
+    data = stored(path, file, "line_integrals")
+    notes = list(file["notes"].asstr()[:1000])
+    if "hand" not in file.attrs and len(data.shape) == 3 and data.shape[0] > 1:
+        notes.append(assumed_hand("right"))
+    values = Stack(data.shape, partial(data.take, 0)) if isinstance(data, StoredArray) else data
+    geometry = _geometry(file["geometry"], (data.shape[-2], data.shape[-1]))
+    unit = str(file.attrs["unit"])
+    size = int(file.attrs["size"]) if "size" in file.attrs else None
+    pixel_size = float(file.attrs["pixel_size"]) if "pixel_size" in file.attrs else None
+    if isinstance(geometry, VectorGeometry) and geometry.ndim == 3:
+        bottom, top = map(float, file.attrs["span"])
+        return VectorScan(values, geometry, unit, size=size, pixel_size=pixel_size, notes=notes, span=(bottom, top))
+    return Scan(
+        values,
+        geometry,
+        unit,
+        size=size,
+        pixel_size=pixel_size,
+        positions=small_values(file["positions"]) if "positions" in file else None,
+        planes=TiltedPlanes(*(small_values(file["planes"][key]) for key in PLANES)) if "planes" in file else None,
+        notes=notes,
+        hand=one_of("hand", text_attribute(file, "hand") or "right", HANDS),
+        cone=_cone(file["cone"]) if version == CONE_VERSION else None,
+        slice_spacing=float(file.attrs["slice_spacing"]) if "slice_spacing" in file.attrs else None,
+        first_position=float(file.attrs.get("first_position", 0.0)),
+    )

@@ -6,8 +6,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ...read_options import ReadOptions
 from ..contents import Contents
-from ..read_options import ReadOptions
 from .hdf5 import (
     describe,
     frames_at,

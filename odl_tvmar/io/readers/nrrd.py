@@ -49,10 +49,10 @@ def _stored(path: Path, offset: int, header: dict[str, Any]) -> np.ndarray:
             return mapped(path, None if skip < 0 else file.tell() + skip, shape, dtype)
         if encoding in ("ascii", "text", "txt"):
             return np.array(file.read().split(), float).reshape(shape, order="F")
-        if encoding not in ("gzip", "gz", "bzip2", "bz2") or skip:
-            raise ValueError(f"its encoding, {encoding} with {skip} bytes to skip, is not supported")
+        if encoding not in ("gzip", "gz", "bzip2", "bz2"):
+            raise ValueError(f"its encoding, {encoding}, is not supported")
         with gzip.open(file) if encoding.startswith("gz") else bz2.open(file) as stream:
-            return unpacked(stream, shape, dtype)
+            return unpacked(stream, shape, dtype, None if skip < 0 else skip)
 
 
 def _affine(header: dict[str, Any], count: int) -> np.ndarray:

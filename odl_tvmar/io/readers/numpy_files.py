@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from ...read_options import ReadOptions
 from ..contents import Contents, StoredArray, check_numeric, choose_variable, cut, with_named_values
 from ..errors import check_bytes, check_shape
-from ..read_options import ReadOptions
 from ..text_files import read_table
 
 

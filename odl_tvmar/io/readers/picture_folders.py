@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from ...read_options import ReadOptions
 from ..contents import Contents
-from ..read_options import ReadOptions
-from .pictures import SUFFIXES, as_contents, pictures_in
+from .pictures import JPEG, SUFFIXES, as_contents, pictures_in
 
 _WORDS = {
     "dark": re.compile(r"dark|(?<![a-z])df(?![a-z])"),
@@ -29,8 +29,11 @@ def _listing(folder: Path) -> list[Path]:
 
 def _picture_files(folder: Path) -> list[Path]:
     # A figure from an earlier run is no projection.
-    files = (path for path in _listing(folder) if not path.stem.endswith("-before-after"))
-    return [path for path in files if path.suffix.lower() in SUFFIXES and not path.is_dir()]
+    files = (path for path in _listing(folder) if not path.stem.endswith(("-before-after", "-shifts")))
+    pictures = [path for path in files if path.suffix.lower() in SUFFIXES and not path.is_dir()]
+    # Beside a series in a lossless format, JPEGs are previews.
+    lossless = [path for path in pictures if path.suffix.lower() not in JPEG]
+    return lossless if len(lossless) >= min(_SERIES, len(pictures) - len(lossless)) else pictures
 
 
 def _pattern(path: Path) -> str:
@@ -81,7 +84,7 @@ def _find_files(folder: Path) -> dict[str, list[Path]]:
 def read_folder(folder: Path, options: ReadOptions) -> Contents:
     kinds = _find_files(folder)
     if not kinds["data"]:
-        raise ValueError("the folder holds no TIFF, PNG or DICOM files")
+        raise ValueError("the folder holds no TIFF, PNG, JPEG or DICOM files")
     groups = ([picture for file in kinds[kind] for picture in pictures_in(file)] for kind in ("data", "flat", "dark"))
     contents = as_contents(folder, *groups)
     for kind, words in ("flat", "taken as flats"), ("dark", "taken as darks"), ("stray", "left out as no projections"):

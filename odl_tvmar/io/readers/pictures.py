@@ -1,4 +1,4 @@
-"""TIFF and PNG files and stacks."""
+"""TIFF, PNG and JPEG files and stacks."""
 
 import math
 import struct
@@ -9,13 +9,15 @@ from typing import NamedTuple
 import imageio.v3
 import numpy as np
 import tifffile
+from PIL import Image
 
+from ...read_options import ReadOptions
 from ...scan.calibration.fields import steady_mean
 from ..contents import Contents, StoredArray, check_numeric
 from ..errors import blaming, check_readable, check_shape
-from ..read_options import ReadOptions
 
-SUFFIXES = ".tif", ".tiff", ".png"
+JPEG = ".jpg", ".jpeg"
+SUFFIXES = ".tif", ".tiff", ".png", *JPEG
 
 
 class Picture(NamedTuple):
@@ -33,7 +35,7 @@ class Picture(NamedTuple):
                 return np.fromfile(self.path, self.dtype, (end - begin) * self.shape[1], offset=offset).reshape(
                     end - begin, -1
                 )
-            if self.path.suffix.lower() != ".png":
+            if self.path.suffix.lower() not in (".png", *JPEG):
                 return tifffile.imread(self.path, key=self.page)[begin:end].copy()
             return _grey(imageio.v3.imread(self.path, plugin="pillow"))[begin:end].copy()
 
@@ -53,6 +55,9 @@ def pictures_in(path: Path) -> list[Picture]:
             if len(header) < 24 or not header.startswith(b"\x89PNG"):
                 raise ValueError("this is not a PNG file")
             return [Picture(path, 0, struct.unpack(">II", header[16:])[::-1])]
+        if path.suffix.lower() in JPEG:
+            with Image.open(path, formats=["JPEG"]) as picture:
+                return [Picture(path, 0, picture.size[::-1])]
         pictures = []
         size = path.stat().st_size
         with tifffile.TiffFile(path) as tiff:

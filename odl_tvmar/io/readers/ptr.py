@@ -8,18 +8,24 @@ from typing import IO, Any
 import defusedxml.ElementTree
 import numpy as np
 
+from ...read_options import ReadOptions
 from ...scan import HelicalScan, Scan, ScanGeometry, extract_slices, interleave_focal_spots, rebin_assr
 from ..errors import MOST_ALONG_AN_AXIS, blaming, check_bytes
-from ..read_options import ReadOptions
 
 MAGIC = b"XABC2000"
 SOURCE_DETECTOR = 1085.6
 """In mm. The file does not give it; this value reproduces the thesis's radial step of 5.4 mm."""
 
-_PARAMETER_ENTRY, _FRAME_ENTRY, _MOST_ENTRIES = 2, 5, 4096
-_ROWS, _MOST_CHANNELS, _MOST_FRAMES = 32, 4096, 2_000_000
+_PARAMETER_ENTRY = 2
+_FRAME_ENTRY = 5
+_MOST_ENTRIES = 4096
+_ROWS = 32
+_MOST_CHANNELS = 4096
+_MOST_FRAMES = 2_000_000
 # A frame is: metadata and line information; then for each system a header, the image and a block of unknown meaning.
-_LEADING_BYTES, _HEADER_BYTES, _TRAILING_BYTES = 640 + 512, 32, {"A": 3968, "B": 1920}
+_LEADING_BYTES = 640 + 512
+_HEADER_BYTES = 32
+_TRAILING_BYTES = {"A": 3968, "B": 1920}
 _METADATA = np.dtype(
     {
         "names": [
@@ -132,7 +138,7 @@ def read_helical(path: Path, options: ReadOptions) -> tuple[HelicalScan, list[st
         channels = {name: int(_number(parameters, f"ChannelsPerLine{name}", _MOST_CHANNELS)) for name in "AB"}
         blocks = {name: _HEADER_BYTES + 2 * _ROWS * channels[name] + _TRAILING_BYTES[name] for name in "AB"}
         frame_bytes = _LEADING_BYTES + sum(blocks.values())
-        (start, length) = entries[_FRAME_ENTRY]
+        start, length = entries[_FRAME_ENTRY]
         if length % frame_bytes or length // frame_bytes > _MOST_FRAMES:
             raise ValueError(f"its {length} bytes of frames are not up to {_MOST_FRAMES} whole frames of {frame_bytes}")
         records = []

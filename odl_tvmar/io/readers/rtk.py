@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import defusedxml.ElementTree
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from ...operators import VectorGeometry
 from ...scan import VectorScan
@@ -17,13 +17,13 @@ from ..errors import blaming, check_bytes, check_readable, check_shape
 from .volumes import read_volume
 from .voxels import LPS_TO_RAS, Voxels
 
-_ROOT, _VERSIONS = "rtkthreedcirculargeometry", ("2", "3")
+_ROOT = "rtkthreedcirculargeometry"
+_VERSIONS = ("2", "3")
 _NAMES = (
     *("SourceToIsocenterDistance", "SourceToDetectorDistance", "GantryAngle", "OutOfPlaneAngle", "InPlaneAngle"),
     *("SourceOffsetX", "SourceOffsetY", "ProjectionOffsetX", "ProjectionOffsetY", "RadiusCylindricalDetector"),
 )
 _BY_LOWER_CASE = {name.lower(): name for name in _NAMES} | {"angle": "GantryAngle"}
-_IGNORED = "matrix", "projection", "collimationuinf", "collimationusup", "collimationvinf", "collimationvsup"
 _MOST_XML_BYTES = 2**28
 _MATRIX_TOLERANCE = 0.05
 """In mm on the detector."""
@@ -42,12 +42,11 @@ def _numbers_in(element: Element, count: int) -> list[float]:
 
 
 def _values_in(element: Element) -> dict[str, float]:
+    """As RTK does, this skips the elements that it does not know."""
     values = {}
     for child in element:
         if child.tag.lower() in _BY_LOWER_CASE:
             [values[_BY_LOWER_CASE[child.tag.lower()]]] = _numbers_in(child, 1)
-        elif child.tag.lower() not in _IGNORED:
-            raise ValueError(f"{child.tag[:40]} is no part of RTK's geometry")
     return values
 
 
@@ -66,6 +65,15 @@ def _read_xml(path: Path) -> tuple[dict[str, np.ndarray], dict[int, list[float]]
         raise ValueError("it lists no Projection")
     shared = _values_in(root)
     views = [shared | _values_in(projection) for projection in projections]
+    stated = set().union(*views)
+    for index, (view, projection) in enumerate(zip(views, projections, strict=True)):
+        unknown = [child.tag for child in projection if child.tag.lower() not in (*_BY_LOWER_CASE, "matrix")]
+        if unknown and (lacking := sorted(stated - view.keys())):
+            raise ValueError(
+                f"{unknown[0][:40]} is no part of RTK's geometry, and Projection {index} lacks {lacking[0]}"
+            )
+    if len(views) > 1 and all(view == views[0] for view in views):
+        raise ValueError(f"all its views are the same; RTK's values are {', '.join(_NAMES)}")
     matrices = {
         index: _numbers_in(child, 12)
         for index, projection in enumerate(projections)
@@ -81,11 +89,13 @@ def read_geometry(path: Path) -> VectorGeometry:
         values, matrices = _read_xml(path)
         near, far, gantry, out_of_plane, in_plane, source_x, source_y, panel_x, panel_y, radii = values.values()
         is_parallel = not far.any()
-        if not is_parallel and min(near.min(), far.min()) <= 0:
-            raise ValueError("SourceToIsocenterDistance and SourceToDetectorDistance must be above 0 in every view")
+        if not is_parallel and (near * far).min() <= 0:
+            raise ValueError("SourceToIsocenterDistance and SourceToDetectorDistance must both be above 0, or below")
         if np.ptp(radii) or (is_parallel and radii[0]):
             raise ValueError("RadiusCylindricalDetector must be the same in every view, and needs a cone beam")
-        turns = Rotation.from_euler("YXZ", np.column_stack([gantry, out_of_plane, in_plane]), degrees=True)
+        turns = scipy.spatial.transform.Rotation.from_euler(
+            "YXZ", np.column_stack([gantry, out_of_plane, in_plane]), degrees=True
+        )
         across, up, outward = (turns.apply(axis) for axis in np.eye(3))
         centres = turns.apply(np.column_stack([panel_x, panel_y, 0 * near if is_parallel else near - far]))
         if is_parallel:
@@ -118,6 +128,22 @@ class _Pictures:
             return np.array(voxels.stored[..., index], np.float32) * voxels.slope + voxels.intercept
 
 
+def _on_pictures(at_origin: VectorGeometry, shape: tuple[int, int], affine: np.ndarray) -> VectorGeometry:
+    """Return the detector of pictures whose indices this matrix takes to ``(u, v)``."""
+    steps = affine[:2, :2]
+    if not np.allclose(affine[:2, 2], 0, atol=1e-6):
+        raise ValueError("its TransformMatrix mixes the views with the pictures' axes")
+    if np.allclose(steps, np.diag(np.diag(steps)), atol=1e-6):
+        return at_origin.with_detector(shape, affine[:2, 3], np.diag(steps))
+    if at_origin.radius is not None:
+        raise ValueError("its TransformMatrix turns the pictures, which needs a flat detector")
+    middle = affine[:2, 3] + steps @ (np.array(shape) - 1) / 2
+    across, up = np.tensordot(steps.T, at_origin.steps, 1)
+    return replace(
+        at_origin, detector_shape=shape, centres=at_origin.points(*middle)[:, 0], column_steps=across, row_steps=up
+    )
+
+
 def read_rtk(path: Path, geometry_path: Path) -> tuple[VectorScan, bool]:
     """Return the scan with its values as they are stored, and whether RTK would take them for counts."""
     at_origin = read_geometry(geometry_path)
@@ -127,10 +153,7 @@ def read_rtk(path: Path, geometry_path: Path) -> tuple[VectorScan, bool]:
     if views != [len(at_origin)]:
         raise ValueError(f"it has shape {voxels.stored.shape}, but {geometry_path.name} lists {len(at_origin)} views")
     affine = LPS_TO_RAS @ voxels.affine
-    pitches = np.diag(affine)[:2]
-    if not np.allclose(affine[:2, :3], np.diag(pitches) @ np.eye(2, 3), atol=1e-6):
-        raise ValueError("its pictures are turned by their TransformMatrix, which is not supported")
-    vectors = at_origin.with_detector((columns, rows), affine[:2, 3], pitches).in_frame(_TO_OUR_FRAME)
+    vectors = _on_pictures(at_origin, (columns, rows), affine).in_frame(_TO_OUR_FRAME)
     notes = [f"RTK geometry of {len(vectors)} views; a patient is taken to lie on the back, head first"]
     scan = VectorScan(Stack(vectors.shape, _Pictures(path)), replace(vectors, hand="left"), notes=notes)
     return scan, voxels.stored.dtype.kind in "iu"

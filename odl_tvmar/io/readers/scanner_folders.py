@@ -13,10 +13,10 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from ...read_options import ReadOptions
 from ...scan.examining.examination import parse_repairs
 from ..contents import Contents
 from ..errors import blaming
-from ..read_options import ReadOptions
 from ..text_files import read_text
 from .pictures import SUFFIXES, as_contents, pictures_in
 from .thermal_drift import undo_drift

@@ -47,10 +47,13 @@ class Volume:
 def read_volume(path: Path) -> Volume:
     with blaming(path):
         check_readable(path)
-        voxels = _FORMATS[volume_format(path) or "NIfTI"][1](path)
-        if not np.isfinite(voxels.affine).all() or np.linalg.matrix_rank(voxels.affine[:3, :3]) < 3:
-            raise ValueError("its header gives the voxels no size")
-        stored = np.atleast_3d(voxels.stored)
-        turn = orientations.ornt_transform(orientations.io_orientation(voxels.affine), _UPRIGHT)
-        affine = voxels.affine @ orientations.inv_ornt_aff(turn, stored.shape)
-        return Volume(path, voxels, orientations.apply_orientation(stored, turn), affine)
+        return upright_volume(path, _FORMATS[volume_format(path) or "NIfTI"][1](path))
+
+
+def upright_volume(path: Path, voxels: Voxels) -> Volume:
+    if not np.isfinite(voxels.affine).all() or np.linalg.matrix_rank(voxels.affine[:3, :3]) < 3:
+        raise ValueError("its header gives the voxels no size")
+    stored = np.atleast_3d(voxels.stored)
+    turn = orientations.ornt_transform(orientations.io_orientation(voxels.affine), _UPRIGHT)
+    affine = voxels.affine @ orientations.inv_ornt_aff(turn, stored.shape)
+    return Volume(path, voxels, orientations.apply_orientation(stored, turn), affine)

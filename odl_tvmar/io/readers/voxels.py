@@ -14,6 +14,7 @@ from ..errors import check_bytes, check_readable
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 """DICOM and ITK count to the left and the back, NIfTI to the right and the front. It is its own inverse."""
 _CHUNK_BYTES = 2**22
+_LONGEST_HEADER = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +48,20 @@ def mapped(path: Path, offset: int | None, shape: tuple[int, ...], dtype: np.dty
     return np.memmap(path, dtype, "r", size - needed if offset is None else offset, shape, order="F")
 
 
-def unpacked(stream: io.BufferedIOBase, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Return the voxels of a stream that decompresses them. They wait in a temporary file, not in memory."""
+def unpacked(stream: io.BufferedIOBase, shape: tuple[int, ...], dtype: np.dtype, offset: int | None = 0) -> np.ndarray:
+    """As `mapped`, for a stream that decompresses them. They wait in a temporary file, not in memory."""
     needed = _byte_count(shape, dtype)
+    check_bytes(offset or 0, _LONGEST_HEADER)
+    most = needed + (_LONGEST_HEADER if offset is None else offset)
     with tempfile.TemporaryFile() as file:
-        while chunk := stream.read(min(_CHUNK_BYTES, needed - file.tell())):
+        while chunk := stream.read(min(_CHUNK_BYTES, most - file.tell())):
             file.write(chunk)
-        _check_length(file.tell(), needed)
-        stream.read(1)  # Only at its end does a stream check its sum.
+        _check_length(file.tell() - (offset or 0), needed)
+        # Only at its end does a stream check its sum.
+        if stream.read(1) and offset is None:
+            raise ValueError("it holds far more bytes than its voxels need")
         file.flush()
-        return np.memmap(file, dtype, "r", 0, shape, order="F")
+        return np.memmap(file, dtype, "r", file.tell() - needed, shape, order="F")
 
 
 def data_file(header: Path, name: str) -> Path:

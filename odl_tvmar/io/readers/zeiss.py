@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import olefile
 
+from ...read_options import ReadOptions
 from ...scan.calibration.fields import steady_mean
 from ...scan.examining.examination import parse_repairs
 from ..contents import Contents, StoredArray
 from ..errors import check_bytes, check_shape
-from ..read_options import ReadOptions
 
 SUFFIXES = ".txrm", ".xrm", ".txm"
 _TYPES = {3: "u1", 4: "<i2", 5: "<u2", 10: "<f4"}
@@ -65,12 +65,26 @@ class _Pictures:
     views: int
     shape: tuple[int, int]
     dtype: str
+    gains: np.ndarray | None
+    """What brings each picture to the flat's exposure."""
 
     def __call__(self, axis: int, begin: int, end: int) -> np.ndarray:
         views = range(begin, end) if axis == 0 else range(self.views)
         rows = slice(None) if axis == 0 else slice(begin, end)
         with olefile.OleFileIO(self.path) as file:
-            return np.array([_picture(file, _picture_name(n), self.dtype, self.shape)[rows].copy() for n in views])
+            values = np.array([_picture(file, _picture_name(n), self.dtype, self.shape)[rows].copy() for n in views])
+        return values if self.gains is None else values * self.gains[views, None, None]
+
+
+def _exposure_gains(file: olefile.OleFileIO, views: int) -> np.ndarray | None:
+    if not file.exists("ImageInfo/ExpTimes"):
+        return None
+    seconds = _reals(file, "ImageInfo/ExpTimes", views)
+    names = filter(file.exists, ("MultiReferenceData/ExpTime", "ReferenceData/ExpTime"))
+    of_flat = next((_reals(file, name, 1)[0] for name in names), 0.0) or np.median(seconds)
+    if min(seconds.min(), of_flat) <= 0 or np.all(seconds == of_flat):
+        return None
+    return (of_flat / seconds).astype(np.float32)
 
 
 def _flat(file: olefile.OleFileIO, shape: tuple[int, int]) -> np.ndarray | None:
@@ -117,7 +131,8 @@ def read_txrm(path: Path, options: ReadOptions) -> Contents:
         check_shape((views, *shape))
         dtype = _pixel_type(file, "ImageInfo/DataType")
         _picture(file, _picture_name(views - 1), dtype, shape)
-        array = StoredArray(path, (views, *shape), _Pictures(path, views, shape, dtype), _BAND_SLICES)
+        gains = _exposure_gains(file, views)
+        array = StoredArray(path, (views, *shape), _Pictures(path, views, shape, dtype, gains), _BAND_SLICES)
         contents = Contents(f"Zeiss scan of {views} pictures", array, "projections", is_layout_fixed=True)
         contents.angles = -_reals(file, "ImageInfo/Angles", views)
         contents.angle_unit = "deg"
@@ -125,6 +140,8 @@ def read_txrm(path: Path, options: ReadOptions) -> Contents:
         contents.geometry = _geometry(file, views)
         contents.flat = _flat(file, shape)
         contents.is_counts = True
+        if gains is not None:
+            contents.notes.append("the pictures were scaled to one exposure time")
         if views < planned:
             contents.notes.append(f"only {views} of the {planned} planned pictures were taken")
         names = [f"Alignment/{axis}-Shifts" for axis in "YX"]

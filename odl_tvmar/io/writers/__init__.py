@@ -107,12 +107,11 @@ def check_output(path: Path, shape: tuple[int, ...] = (1,), inputs: Iterable[Pat
 
 
 def write_images(path: Path, images: Images, scratch: Path | None = None) -> None:
-    check_output(path, images.stack.shape)
     suffix = split_name(path)[1].lower()
-    if _WRITERS[suffix] in _ONE_SPACING and not images.is_evenly_spaced:
-        problem = (
-            f"the slices are unevenly spaced, but {suffix} holds one spacing; their mean, {images.slice_spacing:g}"
-        )
-        warnings.warn(f"{problem}, was stored", stacklevel=2)
+    if _WRITERS.get(suffix) in _ONE_SPACING and not images.is_evenly_spaced:
+        images = images.evenly_spaced()
+        done = f"they were resampled to {len(images.stack)} slices, {images.slice_spacing:g} {images.unit} apart"
+        warnings.warn(f"the slices are unevenly spaced, but {suffix} holds one spacing; {done}", stacklevel=2)
+    check_output(path, images.stack.shape)
     with replacing(path, scratch, suffix) as draft:
         _WRITERS[suffix](draft, images.as_pictures() if _WRITERS[suffix] in _PICTURES else images)

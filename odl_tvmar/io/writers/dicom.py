@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import itertools
 import warnings
 from pathlib import Path
 
@@ -15,7 +16,9 @@ from ..readers.dicom import hounsfield_of, padding_range, rescale, upright_axes
 from ..readers.dicom_files import Source, lenient, read_header, read_slice
 from ..readers.dicom_series import SOFTWARE
 from .dicom_folders import SeriesKey, folders_for, series_key
+from .structure_sets import reference_key, renewed_structure_set
 
+DOUBTED = f"{SOFTWARE}: do not trust this slice."
 _OUTDATED = (
     "PixelData",
     "SmallestImagePixelValue",
@@ -50,7 +53,7 @@ def _derived(source: Source, image: np.ndarray) -> tuple[pydicom.Dataset, np.nda
     with lenient(source.path):
         original, stored = read_slice(*source)
         axes = upright_axes(original)
-        (slope, intercept) = rescale(original)
+        slope, intercept = rescale(original)
         is_changed = np.flip(image != hounsfield_of(original, stored), axes).T
         bits = original.BitsStored
         is_signed = original.PixelRepresentation == 1
@@ -147,6 +150,7 @@ def write_dicom(path: Path, images: Images) -> None:
     study = _NewStudy(images) if images.sources is None else None
     now = datetime.datetime.now()
     series: dict[SeriesKey, tuple[int, str]] = {}
+    renamings: dict[SeriesKey, dict[tuple[str, int | None], str]] = {}
     folders = folders_for(source for index, source in enumerate(images.sources or ()) if index not in images.missing)
     if path.suffix.lower() != ".dcm":
         path.mkdir()
@@ -157,13 +161,18 @@ def write_dicom(path: Path, images: Images) -> None:
             dataset, pixels = _derived((images.sources or [])[index], images.stack[index])
         else:
             dataset, pixels = study.slice(index)
-        number, uid = series.setdefault(series_key(dataset), (len(series) + 1, generate_uid()))
+        key = series_key(dataset)
+        number, uid = series.setdefault(key, (len(series) + 1, generate_uid()))
         target = path
         if path.is_dir():
-            target = path / folders.get(series_key(dataset), "") / f"series{number}_{index:05}.dcm"
+            target = path / folders.get(key, "") / f"series{number}_{index:05}.dcm"
             target.parent.mkdir(parents=True, exist_ok=True)
         dataset.SeriesInstanceUID = uid
         dataset.SOPInstanceUID = generate_uid()
+        if study is None:
+            renamings.setdefault(key, {})[reference_key(dataset.SourceImageSequence[0])] = dataset.SOPInstanceUID
+        if index in images.doubted:
+            dataset.ImageComments = f"{DOUBTED} {dataset.get('ImageComments') or ''}".strip()
         kinds = dataset.get("ImageType")
         dataset.ImageType = [
             "DERIVED",
@@ -176,6 +185,16 @@ def write_dicom(path: Path, images: Images) -> None:
         dataset.add_new("PixelData", "OW" if pixels.itemsize > 1 else "OB", pixels.tobytes())
         dataset.file_meta = pydicom.dataset.FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pydicom")
-            dataset.save_as(target, enforce_file_format=True)
+        _save(dataset, target)
+    if not path.is_dir():
+        return
+    for (key, renaming), (count, file) in itertools.product(renamings.items(), enumerate(images.structure_sets, 1)):
+        number, uid = series[key]
+        if contours := renewed_structure_set(file, key[1], uid, renaming):
+            _save(contours, path / folders.get(key, "") / f"series{number}_contours{count}.dcm")
+
+
+def _save(dataset: pydicom.Dataset, path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pydicom")
+        dataset.save_as(path, enforce_file_format=True)

@@ -76,6 +76,8 @@ def results_of_other_inputs(output: Path, sources: Iterable[Source]) -> list[str
     renewed = set()
     with suppress(FileError):
         for header in _headers_in(output):
+            if header.get("Modality") == "RTSTRUCT":
+                continue
             key = series_key(header)
             labels[key] = f"series {header.get('SeriesNumber')} of patient {patient_of(header) or 'unknown'}"
             if any(item.get("ReferencedSOPInstanceUID") in uids for item in header.get("SourceImageSequence") or ()):

@@ -29,6 +29,8 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
         for key in "size", "pixel_size", "water", "span":
             if (value := getattr(scan, key, None)) is not None:
                 file.attrs[key] = value
+        if any(scan.middle):
+            file.attrs["middle"] = scan.middle
         file["notes"] = np.array(
             [n.encode(errors="replace").replace(b"\0", b"") for n in scan.notes], h5py.string_dtype()
         )

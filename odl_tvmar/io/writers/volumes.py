@@ -10,7 +10,7 @@ import nibabel
 import numpy as np
 from nibabel import orientations
 
-from ..images import MASK, Images
+from ..images import MASK, UNCERTAINTY, Images
 from ..readers import metaimage
 from ..readers.nifti import open_nifti
 from ..readers.volumes import volume_format
@@ -75,7 +75,8 @@ def _placed_like(values: np.ndarray, source: Path, to_source: np.ndarray) -> nib
 
 
 def write_nifti(path: Path, images: Images) -> None:
-    values, affine = _laid_out(path, images, None)
+    is_overlay = images.values in (MASK, UNCERTAINTY) and images.affine is not None
+    values, affine = _laid_out(path, images, _AS_ITK_READS_DICOM if is_overlay else None)
     source = images.source_volume
     if source is not None and volume_format(source.path) == "NIfTI":
         volume = _placed_like(values, source.path, np.linalg.solve(source.voxels.affine, affine))

@@ -9,7 +9,8 @@ from ..segmentation import without_hollows
 
 METAL = 2800.0
 """In HU. Twelve-bit images clip metal at 3071, and some scanners a little lower."""
-_DARKEST, _BRIGHTEST = -990.0, 3071.0
+_DARKEST = -990.0
+_BRIGHTEST = 3071.0
 _TISSUE = -300.0
 _STREAK_REACH = 20
 """In pixels from solid metal."""

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-_PADDING, _DARKER_THAN_FAT, _FAT = -1500, -400, -100
+from ..padding import find_padding
+
+_PADDING = -1500
+_DARKER_THAN_FAT = -400
+_FAT = -100
 _SHIFTED_WATER = 850, 1150
 _AROUND_SHIFTED_WATER = (300, 750), (1400, 1900)
 _SHIFTED_AIR = 300
@@ -31,7 +35,10 @@ def _density(values: np.ndarray, band: tuple[int, int]) -> float:
 
 
 def _sample(image: np.ndarray) -> np.ndarray:
-    values = image[tuple(slice(None, None, max(side // _SAMPLED_SIDE, 1)) for side in image.shape)]
+    planes = np.moveaxis(np.atleast_3d(image), 2, 0)
+    where = tuple(slice(None, None, max(side // _SAMPLED_SIDE, 1)) for side in image.shape[:2])
+    chosen = planes[:: max(len(planes) // _SAMPLED_SIDE, 1)]
+    values = np.concatenate([plane[where][~find_padding(plane[where])] for plane in chosen])
     return values[values > _PADDING]
 
 

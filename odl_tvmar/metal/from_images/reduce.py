@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 import numpy as np
@@ -12,13 +13,15 @@ import odl
 from ...arrays import Space, Values, checked_mask, require_finite, to_numpy
 from ...options import one_of, positive
 from ...reconstruction import Result
-from ...reconstruction.misfit import cast_doubt
+from ...reconstruction.misfit import DOUBT, doubts_among
 from ...solvers.loop import Callback
 from ..case import Case
 from ..from_sinograms import thesis
 from ..from_sinograms.reduce import METHODS, NO_METAL, Method, solve
-from ..learned import method as learned
+from ..learned.method import Correction, clipped_share
 from ..learned.networks import FAINTEST_METAL, Networks
+from ..learned.series import LearnedSeries, Slice
+from ..padding import find_padding
 from ..scanner import Scanner, dilate, parallel_scanner
 from ..settings import Settings
 from . import clipped
@@ -30,6 +33,8 @@ PixelSize: TypeAlias = float | tuple[float, ...]
 _ITERATING = "strength", "niter", "tol"
 _PADDING = -1500.0
 """In HU. Values a little below air are the dark side of streaks, and count. Those far below it are padding."""
+_PADDED = np.float32(-1e6)
+"""Stands for any padding while a slice is treated."""
 _VIEWS_PER_PIXEL = 45 / 32
 _HIDDEN_NOISE = 2
 """The first reconstruction has smoothed the noise, which hides half of it from the estimate."""
@@ -37,6 +42,8 @@ _SWAMPED = 0.1
 """Where the streaks that are clipped white have this share of the metal's area, the two cannot be told apart."""
 _NOTED_CLIPPING, _DOUBTED_CLIPPING = 0.02, 0.1
 """Shares of the tissue near the metal."""
+_DOUBTED_DEVIATION = 100.0
+"""In HU: the median uncertainty of that tissue at which fat can no longer be told from muscle."""
 _HIDDEN_BY_CLIPPING = " near the metal, where clipped streaks hide the anatomy: "
 
 
@@ -94,25 +101,26 @@ def _by_rules(plane: Space, original: np.ndarray, given: np.ndarray | None, meth
         )
     if saturated.sum() > _SWAMPED * found.sum():
         advice = "expect a blur, and pieces of streaks that look like metal; start from the sinogram if you have it"
-        cast_doubt(result, _HIDDEN_BY_CLIPPING + advice, stacklevel=4)
+        result.notes.append(DOUBT + _HIDDEN_BY_CLIPPING + advice)
     return result
 
 
-def _by_networks(
-    plane: Space, original: np.ndarray, given: np.ndarray | None, networks: Networks, callback: Callback | None
-) -> Result:
-    """Run the learned method. The result's image is a bare array."""
-    metal = learned.find_metal(original, networks) if given is None else given
-    if not metal.any():
-        return Result(original, metal=metal)
-    after_pass = None if callback is None else lambda image: callback(plane.element(1 + image / 1000))
-    result = Result(learned.correct(original, metal, networks, after_pass), metal=metal)
-    if given is not None and original[metal].max() < 1000 * FAINTEST_METAL:
-        cast_doubt(result, ", as nothing in `metal` is as bright as metal; the mask may be misplaced", stacklevel=4)
-    share = learned.clipped_share(original, result.image, metal, float(min(plane.cell_sides)))
+def _assessed(correction: Correction, pixel_size: float) -> Result:
+    """Return the learned method's result, with notes on how far it can be trusted. Its image is a bare array."""
+    result = Result(correction.after, metal=correction.metal, uncertainty=correction.uncertainty)
+    if not correction.metal.any():
+        return result
+    if correction.before[correction.metal].max() < 1000 * FAINTEST_METAL:
+        result.notes.append(f"{DOUBT}, as nothing in `metal` is as bright as metal; the mask may be misplaced")
+    near = correction.tissue_near_metal(pixel_size)
+    if not near.any():
+        return result
+    share = clipped_share(correction.before, near)
     if share > _DOUBTED_CLIPPING:
         advice = "it is filled in from its surroundings; start from the sinogram if you have it"
-        cast_doubt(result, _HIDDEN_BY_CLIPPING + advice, stacklevel=4)
+        result.notes.append(DOUBT + _HIDDEN_BY_CLIPPING + advice)
+    elif (typical := np.median(correction.deviation[near])) > _DOUBTED_DEVIATION:
+        result.notes.append(f"{DOUBT} near the metal, where the tissue is uncertain by {typical:.0f} HU")
     if share > _NOTED_CLIPPING:
         result.notes.append(f"{share:.0%} of the tissue near the metal was clipped to black or white, and is filled in")
     return result
@@ -129,33 +137,52 @@ def _space_for(shape: tuple[int, ...], pixel_size: PixelSize) -> Space:
 
 
 class ImageReduction:
-    """A method with its options, checked once for any number of slices."""
+    """A method with its options, checked once for any number of series."""
 
     def __init__(self, method: str | None = None, threshold: float | None = None, **options: Any) -> None:
         for name in options:
             one_of("option", name, ImageOptions.__annotations__)
-        self._method = choose_method(method, options)
-        self._threshold = threshold
-        self._networks = Networks(options.pop("model_folder", None))
-        self._settings = Settings(**options)
+        self.method = choose_method(method, options)
+        self.threshold = threshold
+        self.networks = Networks(options.pop("model_folder", None))
+        self.settings = Settings(**options)
 
-    def of_slice(self, image: np.ndarray, pixel_size: PixelSize, metal: Values | None, offset: float) -> Result:
-        """Treat one slice whose values lie ``offset`` above HU. The result's image is a bare array."""
+
+class SeriesReduction:
+    """Treats the slices of one series on demand. ``read`` gives a slice, whose values lie ``offset`` above HU."""
+
+    def __init__(self, how: ImageReduction, read: Callable[[int], Slice], count: int, offset: float) -> None:
+        self._how = how
+        self._offset = np.float32(offset)
+        self._read = partial(_checked_slice, read, how.threshold, self._offset)
+        self._learned = LearnedSeries(self._read, count, how.networks)
+
+    def of_slice(self, index: int, image: np.ndarray, pixel_size: PixelSize, callback: Callback | None) -> Result:
+        """Return the result for a slice with these values. Its image is a bare array, and its doubts are notes."""
         plane = _space_for(image.shape, pixel_size)
-        require_finite("hounsfield", image)
-        given = None
-        if metal is not None:
-            given = checked_mask("metal", metal, plane)
-        elif self._threshold is not None:
-            given = image >= self._threshold
-        original = np.ascontiguousarray(image - np.float32(offset))
-        if self._method == "learned":
-            result = _by_networks(plane, original, given, self._networks, self._settings.callback)
+        method = self._how.method
+        if method == "learned":
+            after_pass = None if callback is None else lambda image: callback(plane.element(1 + image / 1000))
+            result = _assessed(self._learned.corrected(index, after_pass), float(min(plane.cell_sides)))
         else:
-            result = _by_rules(plane, original, given, self._method, self._settings)
-        result.image = np.where(result.image == original, image, result.image + np.float32(offset))
-        result.parameters = {"method": self._method, **result.parameters}
+            result = _by_rules(plane, *self._read(index), method, replace(self._how.settings, callback=callback))
+        is_kept = (result.image == image - self._offset) | (result.image <= _PADDED)
+        result.image = np.where(is_kept, image, result.image + self._offset)
+        result.parameters = {"method": method, **result.parameters}
         return result
+
+
+def _checked_slice(read: Callable[[int], Slice], threshold: float | None, offset: np.float32, index: int) -> Slice:
+    """Return a slice in HU, with the metal that the user has chosen."""
+    image, metal = read(index)
+    padding = find_padding(image)
+    image = np.where(padding, _PADDED, image)
+    require_finite("hounsfield", image)
+    if metal is not None:
+        metal = checked_mask("metal", metal, _space_for(image.shape, 1.0))
+    elif threshold is not None:
+        metal = image >= threshold
+    return Slice(np.ascontiguousarray(image - offset), metal)
 
 
 def how_much_metal(mask: np.ndarray | None) -> str:
@@ -163,13 +190,21 @@ def how_much_metal(mask: np.ndarray | None) -> str:
     return f"{amount} pixels of metal" if amount else f"{NO_METAL}, so the image is unchanged"
 
 
+def in_ranges(numbers: list[int], step: int = 1) -> str:
+    """Return a list such as ``3, 9 to 12``."""
+    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) != step) + 1)
+    return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs)
+
+
+def name_slices(numbers: list[int], step: int = 1) -> str:
+    return f"slice{'s' if len(numbers) > 1 else ''} {in_ranges(numbers, step)}"
+
+
 def where_metal_is(slices: list[int], count: int, step: int = 1) -> str:
     """Return a summary such as ``metal in 4 of 20 slices (9 to 12)``."""
     if not slices:
         return f"{NO_METAL} in any of {count} slices, so they are unchanged"
-    runs = np.split(np.array(slices), np.flatnonzero(np.diff(slices) != step) + 1)
-    ranges = [str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs]
-    return f"metal in {len(slices)} of {count} slices ({', '.join(ranges)})"
+    return f"metal in {len(slices)} of {count} slices ({in_ranges(slices, step)})"
 
 
 def _stacked(results: list[Result]) -> Result:
@@ -178,7 +213,17 @@ def _stacked(results: list[Result]) -> Result:
     amounts = masks.sum(axis=(0, 1))
     notes = [where_metal_is(np.flatnonzero(amounts).tolist(), len(results))]
     notes += [f"slice {index}: {note}" for index, result in enumerate(results) for note in result.notes]
-    return replace(results[amounts.argmax()], notes=notes, metal=masks)
+    result = replace(results[amounts.argmax()], notes=notes, metal=masks)
+    if result.uncertainty is not None:
+        result.uncertainty = np.stack([np.asarray(each.uncertainty) for each in results], axis=-1)
+    return result
+
+
+def _warn_of_doubts(results: list[Result], is_volume: bool) -> None:
+    doubted = [index for index, result in enumerate(results) if doubts_among(result.notes)]
+    if doubted:
+        where = f" (do not trust {name_slices(doubted)})" if is_volume else ""
+        warnings.warn(doubts_among(results[doubted[0]].notes)[0] + where, stacklevel=3)
 
 
 def reduce_image_artifacts(
@@ -189,9 +234,10 @@ def reduce_image_artifacts(
     threshold: float | None = None,
     **options: Unpack[ImageOptions],
 ) -> Result:
-    """Reduce the streaks in a CT image, or in each slice of a volume. For research, not for diagnosis.
+    """Reduce the streaks in a CT image, or in a volume. For research, not for diagnosis.
 
-    The metal's pixels are kept, and a slice without metal comes back unchanged.
+    The metal's pixels are kept, and a slice without metal comes back unchanged. The learned method treats
+    neighbouring slices together, and its result has an ``uncertainty``. A warning names the slices not to trust.
 
     Parameters
     ----------
@@ -211,16 +257,23 @@ def reduce_image_artifacts(
     reduction = ImageReduction(method, threshold, **options)
     values = np.array(to_numpy(hounsfield), dtype=np.float32, order="C")
     space = _space_for(values.shape, pixel_size)
-    require_finite("hounsfield", values)
     given = None if metal is None else np.atleast_3d(checked_mask("metal", metal, space))
     scale = scale_of([values])
     sides = tuple(space.cell_sides[:2].tolist())
 
+    slices = np.atleast_3d(values)
+    cleaned = np.empty_like(slices)
+
+    def read(index: int) -> Slice:
+        return Slice(slices[..., index], None if given is None else given[..., index])
+
+    series = SeriesReduction(reduction, read, slices.shape[2], scale.offset)
     results = []
-    for index, image in enumerate(np.moveaxis(np.atleast_3d(values), -1, 0)):
-        result = reduction.of_slice(image, sides, None if given is None else given[..., index], scale.offset)
-        image[:] = result.image
+    for index in range(slices.shape[2]):
+        result = series.of_slice(index, slices[..., index], sides, reduction.settings.callback)
+        cleaned[..., index] = result.image
         results.append(replace(result, image=None))
+    _warn_of_doubts(results, values.ndim == 3)
 
     result = results[0] if values.ndim == 2 else _stacked(results)
     if values.ndim == 2:
@@ -228,5 +281,5 @@ def reduce_image_artifacts(
     if scale.doubt:
         result.notes.append(scale.doubt)
         warnings.warn(scale.doubt, stacklevel=2)
-    result.image = space.element(values)
+    result.image = space.element(cleaned.reshape(values.shape))
     return result

@@ -19,7 +19,8 @@ _SCALES = 0.0, 1.0, 3.0
 """In pixels, at which flatness is judged."""
 _FLAT = 0.005
 """In water: differences below this count as squares, and larger ones, such as edges, by their size."""
-_ROUNDS, _MOST_SAMPLES = 12, 40_000
+_ROUNDS = 12
+_MOST_SAMPLES = 40_000
 
 
 def _paths(scanner: Scanner, metal: np.ndarray) -> list[np.ndarray]:

@@ -7,9 +7,12 @@ from ...operators.kernels.sums import dot
 from ..scanner import Scanner, Window
 from .trace import Trace
 
-_ROUNDS, _STEPS = 3, 6
-_SWAY, _MOST_SWAY = 0.02, 1.5
-"""The share of the views over which the metal stays in place, and the most bins that it moves."""
+_ROUNDS = 3
+_STEPS = 6
+_STILL_VIEWS = 0.02
+"""The share of the views over which the metal stays in place."""
+_MOST_SWAY = 1.5
+"""In bins."""
 _MISFIT = 0.05
 """In natural-log units: rays that are further from the model count less."""
 _MISFIT_WIDTHS = 3, 0.7
@@ -75,7 +78,7 @@ class MetalModel:
         trace = self._trace
         slope = trace.within_views(lambda views: np.gradient(views, axis=1), explained)
         along, square = (
-            scipy.ndimage.gaussian_filter1d(trace.sum_by_view(weights * slope * values), _SWAY * len(trace.mask))
+            scipy.ndimage.gaussian_filter1d(trace.sum_by_view(weights * slope * values), _STILL_VIEWS * len(trace.mask))
             for values in (misfit, slope)
         )
         slope *= trace.by_ray(np.clip(along / np.maximum(square, 1e-30), -_MOST_SWAY, _MOST_SWAY))

@@ -13,7 +13,7 @@ from ...options import one_of, positive
 from ...reconstruction import Result, reconstruct
 from ...reconstruction.field import Field
 from ...reconstruction.inputs import arranged, operator_and_data
-from ...reconstruction.misfit import check_direction, check_fit, checked_rows
+from ...reconstruction.misfit import check_filtered, check_fit, checked_rows
 from ...reconstruction.model import NITER, TOL
 from ...scan import Scan
 from ...scan.gaps import fill_gaps
@@ -81,7 +81,7 @@ def _solved_and_checked(
         residual = fitted - checked_rows(field.crop_rays(projection))
         check_fit(result, field.original, measured, residual, judged, _LENIENCY)
     else:
-        check_direction(result, field.original, measured)
+        check_filtered(result, field.original, measured)
     if case.scanner.filtered_inverse is None:
         result.notes.append("the operator has no filtered inverse, so conjugate gradients took the place of FBP")
     result.image = field.image(result.image)
@@ -151,8 +151,8 @@ def reduce_metal_artifacts(
     lam_without_metal : "auto" or float, optional
         Takes the place of ``lam`` if no metal is found, with the weights that ``lam="auto"`` would have.
     prior : {"auto", "learned", None}
-        For ``"tv"``: a trained guess of the tissue, which measured rays overrule. ``"auto"`` uses it if the object
-        looks like a body and the rays agree with it. With ``None``, nothing that was trained touches the result.
+        For ``"tv"``: a trained guess of the tissue, which measured rays overrule. ``"auto"`` uses it only with
+        a ``model_folder``. Without it, nothing that was trained touches the result.
     model_folder : folder, optional
         Weights from ``tvmar train --network prior``, in place of the shipped ones.
 

@@ -14,7 +14,8 @@ DILATION = 5
 """In pixels, around the metal of the first reconstruction."""
 NITER = 200
 _SHARE = 0.8
-_MOST_GROWTH, _WORTH_GROWING = 6, 0.02
+_MOST_GROWTH = 6
+_WORTH_GROWING = 0.02
 
 
 def reduce_by_bounds(case: Case, bound: Values | None, **options: Any) -> Result:
@@ -46,7 +47,7 @@ def reduce_by_growing(case: Case, **options: Any) -> Result:
         wider = scipy.ndimage.binary_dilation(case.trace, np.ones((1, 3, 1)[: case.trace.ndim]))
         if wider.all() or (tried := attempt(wider))[0] > (1 - _WORTH_GROWING) * streaks:
             break
-        (streaks, result) = tried
+        streaks, result = tried
         case.trace = wider
         growth = growth + 1
     result.image = case.with_metal(to_numpy(result.image))

@@ -6,8 +6,9 @@
 3. The metal's pixels and a hardening curve are fitted to what the tissue leaves on the trace (`hardening`).
 4. With that part taken away, the trace is fitted too, each ray as far as it was explained (`trust`). Starved rays are
    only bounded from below. Steps 3 and 4 are repeated.
-5. In a body, a network guesses the tissue before the last stage (`prior`). The metal is fitted again beside that guess,
+5. If asked, a network guesses the tissue before the last stage (`prior`). The metal is fitted again beside that guess,
    and TV is taken of the difference from it.
+6. The streaks that are left are measured from each slice, and taken out (`flattening`).
 """
 
 from dataclasses import replace
@@ -15,48 +16,49 @@ from dataclasses import replace
 import numpy as np
 
 from ...operators.kernels.filters import smooth_in_place
+from ...operators.kernels.threads import map_in_threads
 from ...reconstruction import Result
 from ...reconstruction.noise import NoiseModel, fit_noise
-from ...reconstruction.scales import noise_gain
 from ...scan.gaps import fill_gaps
 from ..case import Case
+from ..flattening import remaining_streaks
 from ..holes import Floor
 from ..learned.networks import Networks
 from ..scanner import dilate
 from ..settings import Settings
 from ..tissue import Tissue
 from .hardening import MetalModel
-from .prior import PriorInputs, guess_tissue, objection_to_prior
+from .prior import PriorInputs, guess_tissue
 from .scatter import remove_scatter
 from .trace import Trace
 from .trust import TraceTrust, drift_reach
 
 STAGES = 4
 NITER = {"pdrq1": 40, "spdhg": 20}
-_NOISES, _STRENGTHS = (0.015, 0.04), (0.6, 1.0)
-"""An image's noise, in water, and the share of `Tissue`'s λ that goes with it. Clean scans stay sharp."""
-_JAGGED, _BLURS = (0.06, 0.2), (0.0, 0.55)
-"""With more noise, TV leaves jagged edges, which a blur of so many pixels smooths."""
+_STRENGTH_BY_NOISE = {0.015: 0.6, 0.04: 1.0}
+"""From an image's noise, in water, to the share of `Tissue`'s λ. Clean scans stay sharp."""
+_BLUR_BY_NOISE = {0.06: 0.0, 0.2: 0.55}
+"""From that noise to the blur, in pixels, that smooths the jagged edges which TV then leaves."""
 _FOR_DISAGREEMENT = 1.0
 """Where all views disagree, TV is stronger by this share."""
 _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _BEFORE_PRIOR = 0.25
 """The leniency towards rays through metal before the prior, which tells their errors from tissue better than TV."""
-_WORSE_FIT, _PRIOR_ERROR = 2.0, 1.5e-3
-"""The rays refute a prior that misses them so many times as much as TV does, and by this share of a typical ray."""
 _MANY = 0.4
 """The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
-_DOUBTED_REACH, _USED = 2.5, 0.02
-"""For the notes: the reach in bins below which a ray counts as inconsistent, and the weight from which it is used."""
+_DOUBTED_REACH = 2.5
+"""In bins. The notes count a ray with less as inconsistent."""
+_USED_WEIGHT = 0.02
+"""The notes count a ray with more as used."""
+
+
+def _looked_up(table: dict[float, float], key: float) -> float:
+    return float(np.interp(key, list(table), list(table.values())))
 
 
 def stage_lengths(niter: int, stages: int) -> list[int]:
     return [niter * (stage + 1) // stages - niter * stage // stages for stage in range(stages)]
-
-
-def _image_noise(case: Case, noise: NoiseModel) -> float:
-    return noise.level * noise_gain(case.scanner.radon) / case.water
 
 
 def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, TraceTrust, list[str]]:
@@ -73,7 +75,7 @@ def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, T
         share = scatter.beside / (1 + scatter.beside)
         notes.append(f"scatter was removed: {share:.0%} of the light in the darkest rays beside the metal")
     if settings.lam == "auto":
-        share = float(np.interp(_image_noise(case, noise), _NOISES, _STRENGTHS))
+        share = _looked_up(_STRENGTH_BY_NOISE, case.image_noise(noise))
         settings = replace(settings, strength=share * settings.strength)
     return Tissue(case, scatter.sinogram, start, noise, settings), trust, notes
 
@@ -90,12 +92,10 @@ class Stages:
 
     def __init__(self, case: Case, settings: Settings) -> None:
         self._case = case
-        self._prior = settings.prior
-        self.objection: str | None = None
-        """Why the prior is not used, although it was asked for."""
+        self.takes_prior = settings.wants_prior and case.scanner.filtered_inverse is not None
         self._noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
         self.tissue, self.trust, self.notes = _start(case, self._noise, settings)
-        self.blur = float(np.interp(_image_noise(case, self._noise), _JAGGED, _BLURS))
+        self.blur = _looked_up(_BLUR_BY_NOISE, case.image_noise(self._noise))
         case.free("sinogram", "weights")
         self._model = None
         if case.metal.any():
@@ -125,11 +125,7 @@ class Stages:
         tissue.fit.data[case.trace] = self._measured - metal_part
         tissue.weigh_trace(weights)
         tissue.fit.set_bounds(*self.trust.bounds(metal_part))
-        self.used = float(np.mean(weights > _USED))
-
-    @property
-    def takes_prior(self) -> bool:
-        return self._prior is not None and self.objection is None
+        self.used = float(np.mean(weights > _USED_WEIGHT))
 
     def up_to_the_last(self) -> int:
         """Run all stages but the last, and prepare that. Return its length."""
@@ -140,8 +136,6 @@ class Stages:
             tissue.advance(length)
             if stage == 0:
                 self.floor = Floor(tissue.image, self._case.metal, self._case.water)
-            if stage == 0 and self._prior is not None:
-                self.objection = objection_to_prior(self._case, tissue.image, self._prior == "learned")
             if tissue.was_stopped:
                 break
             tissue.weigh_trace(0)
@@ -158,22 +152,22 @@ class Stages:
         return PriorInputs(self._case, self.tissue, self.trust.by_light)
 
     def lean_on_prior(self, networks: Networks) -> None:
-        """Go on from the network's guess, unless the rays beside the metal refute it."""
-        tissue = self.tissue
-        prior = guess_tissue(self._case, self.prior_inputs(), networks)
-        projection = self._case.scanner.project(prior)
-        tissue.weigh_trace(0)
-        by_tv = tissue.misfit_of(tissue.projection)
-        by_prior = tissue.misfit_of(projection)
-        harmless = tissue.misfit_of_noise(_PRIOR_ERROR * self._noise.typical)
-        if self._prior == "auto" and by_prior > max(_WORSE_FIT * by_tv, harmless):
-            self.objection = f"it misses the measured rays {by_prior / by_tv:.1f} times as much as TV"
-        else:
-            tissue.move_to(prior, projection)
-        del prior, projection
+        """Go on from the network's guess."""
+        self.tissue.move_to(guess_tissue(self._case, self.prior_inputs(), networks))
+        self.tissue.weigh_trace(0)
         self._fit_trace()
-        if self.takes_prior:
-            tissue.lean_on_image()
+        self.tissue.lean_on_image()
+
+
+def _flatten(image: np.ndarray, case: Case) -> None:
+    """Take the streaks that are left out of each slice, in place."""
+    slices = np.moveaxis(np.atleast_3d(image), 2, 0)
+    masks = np.moveaxis(np.atleast_3d(case.metal), 2, 0)
+
+    def flatten(index: int) -> None:
+        slices[index] -= case.water * remaining_streaks(slices[index] / case.water - 1, masks[index])
+
+    map_in_threads(flatten, np.flatnonzero(masks.any(axis=(1, 2))).tolist(), slices[0].size)
 
 
 def reduce_by_tv(case: Case, settings: Settings) -> Result:
@@ -182,14 +176,12 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     notes = stages.notes
     last = stages.up_to_the_last()
     prior = None
-    if settings.prior is not None and last and not tissue.was_stopped:
-        if stages.takes_prior:
-            stages.lean_on_prior(Networks(settings.model_folder))
-        if stages.objection is None:
-            prior = "learned"
-            notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
-        else:
-            notes.append(f"the trained prior was not used, as {stages.objection}")
+    if stages.takes_prior and last and not tissue.was_stopped:
+        stages.lean_on_prior(Networks(settings.model_folder))
+        prior = "learned"
+        notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
+    elif settings.wants_prior and not stages.takes_prior:
+        notes.append("the trained prior was not used, as it needs a filtered inverse")
     if not tissue.was_stopped:
         tissue.advance(last)
 
@@ -201,6 +193,7 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     result = tissue.finish(stages.niter)
     if stages.blur:
         result.image = smooth_in_place(result.image, stages.blur)
+    _flatten(result.image, case)
     result.image = case.with_metal(result.image + stages.floor.depth(result.image))
     result.parameters["prior"] = prior
     notes.append(f"{stages.used:.0%} of the rays through metal could be used; the rest were bridged, as in NMAR")

@@ -1,70 +1,106 @@
 """The default method for images, on one slice in HU."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
+from ..flattening import remaining_streaks
+from ..padding import find_padding
 from ..scanner import box_around
-from .inputs import HIGHEST, LOWEST
-from .networks import FAINTEST_PEAK, Networks
+from .inputs import CHANNELS, HIGHEST, LOWEST, Reprojection
+from .networks import CORRECTOR, Networks
+from .uncertainty import Signs, standard_deviation
 
-_AIR, _LOWEST_STORED = -1000.0, -1024.0
+AfterPass = Callable[[np.ndarray], object]
+
+_AIR = -1000.0
+_LOWEST_STORED = -1024.0
 _BELOW_ANY_AIR = -1500.0
-_CLIPPED_BLACK, _TISSUE = -990.0, -300.0
-_CLIPPED_WHITE, _DENSEST_BONE = 2800.0, 2000.0
+_CLIPPED_BLACK = -990.0
+_TISSUE = -300.0
+_CLIPPED_WHITE = 2800.0
+_SOFTEST_BONE, _DENSEST_BONE = 100.0, 2000.0
 _NEAR = 25.0
 """In mm from the metal."""
 
 
-def find_padding(hounsfield: np.ndarray) -> np.ndarray:
-    """Return the pixels outside the scanner's field. Unlike a dark streak, they are even and reach the edge."""
-    padding = np.zeros(hounsfield.shape, bool)
-    is_low = hounsfield < _BELOW_ANY_AIR
-    if not is_low.any():
-        return padding
-    pieces = scipy.ndimage.label(is_low)[0]
-    at_edge = np.unique(np.concatenate([pieces[0], pieces[-1], pieces[:, 0], pieces[:, -1]]))
-    for label in at_edge[at_edge > 0]:
-        piece = pieces == label
-        values = hounsfield[piece]
-        if np.mean(values == np.median(values)) > 0.5:
-            padding |= piece
-    return padding
+def scaled(hounsfield: np.ndarray) -> np.ndarray:
+    """Return a slice as the networks take it."""
+    return np.clip(np.where(find_padding(hounsfield), np.float32(_AIR), hounsfield) / 1000, LOWEST, HIGHEST)
 
 
-def _scaled(hounsfield: np.ndarray, padding: np.ndarray) -> np.ndarray:
-    return np.clip(np.where(padding, np.float32(_AIR), hounsfield) / 1000, LOWEST, HIGHEST)
+class Correction(NamedTuple):
+    before: np.ndarray
+    after: np.ndarray
+    metal: np.ndarray
+    is_kept: np.ndarray
+    """The metal and the padding."""
+    deviation: np.ndarray
+
+    @property
+    def uncertainty(self) -> np.ndarray:
+        return np.where(self.after == self.before, np.float32(0), self.deviation)
+
+    def without(self, flaw: np.ndarray) -> "Correction":
+        return self._replace(after=_stored(self.after - flaw, self.before, self.is_kept))
+
+    def tissue_near_metal(self, pixel_size: float) -> np.ndarray:
+        box = box_around(self.metal, round(_NEAR / pixel_size))
+        is_near = np.zeros_like(self.metal)
+        is_near[box] = pixel_size * scipy.ndimage.distance_transform_edt(~self.metal[box]) < _NEAR
+        return is_near & ~self.metal & (self.after > _TISSUE) & (self.after < _DENSEST_BONE)
 
 
-def find_metal(hounsfield: np.ndarray, networks: Networks) -> np.ndarray:
-    if hounsfield.max() < 1000 * FAINTEST_PEAK:
-        return np.zeros(hounsfield.shape, bool)
-    return networks.find_metal(_scaled(hounsfield, find_padding(hounsfield)))
+def _stored(cleaned: np.ndarray, before: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    return np.where(is_kept, before, np.clip(cleaned, _LOWEST_STORED, max(before.max(), 0)))
 
 
-def clipped_share(before: np.ndarray, after: np.ndarray, metal: np.ndarray, pixel_size: float) -> float:
-    """Return the share of the tissue near the metal whose values the input had lost to clipping."""
-    box = box_around(metal, round(_NEAR / pixel_size))
-    distance = pixel_size * scipy.ndimage.distance_transform_edt(~metal[box])
-    tissue = (distance > 0) & (distance < _NEAR) & (after[box] > _TISSUE) & (after[box] < _DENSEST_BONE)
-    values = before[box][tissue]
-    is_lost = (values < _CLIPPED_BLACK) & (values <= before.min(initial=0, where=before > _BELOW_ANY_AIR) + 1)
-    is_lost |= values >= max(_CLIPPED_WHITE, before.max() - 1)
-    return float(is_lost.mean()) if values.size else 0.0
+def _is_clipped_black(hounsfield: np.ndarray) -> np.ndarray:
+    floor = hounsfield.min(initial=0, where=hounsfield > _BELOW_ANY_AIR)
+    return (hounsfield < _CLIPPED_BLACK) & (np.abs(hounsfield - floor) <= 1)
+
+
+def clipped_share(before: np.ndarray, region: np.ndarray) -> float:
+    """Return the share of a region whose values the input had lost to clipping."""
+    is_lost = _is_clipped_black(before) | (before >= max(_CLIPPED_WHITE, before.max() - 1))
+    return float(is_lost[region].mean()) if region.any() else 0.0
+
+
+def estimate(
+    image: np.ndarray, metal: np.ndarray, networks: Networks, after_pass: AfterPass
+) -> tuple[np.ndarray, Signs]:
+    """Return a `scaled` slice without its streaks, and the signs of its error."""
+    corrector = networks.network(CORRECTOR)
+    reprojection = Reprojection(image, metal)
+    first = corrector(reprojection.inputs())
+    after_pass(first)
+    channels = reprojection.inputs(first)
+    second = corrector(channels)
+    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image))
+    cleaned = second - streaks
+    after_pass(cleaned)
+    interpolated = image + channels[CHANNELS.index("nmar")]
+    hidden = channels[CHANNELS.index("hidden")]
+    bone = np.clip(1000 * cleaned - _SOFTEST_BONE, 0, _DENSEST_BONE) * ~metal
+    changes = second - first, interpolated - second, streaks
+    in_hounsfield = [1000 * change * ~metal for change in changes]
+    return cleaned, Signs._make([*in_hounsfield, hidden, hidden * bone])
 
 
 def correct(
-    hounsfield: np.ndarray,
-    metal: np.ndarray,
-    networks: Networks,
-    after_pass: Callable[[np.ndarray], object] | None = None,
-) -> np.ndarray:
+    hounsfield: np.ndarray, metal: np.ndarray, networks: Networks, after_pass: AfterPass | None = None
+) -> Correction:
     """Take the streaks out of everything but the metal and the padding."""
-    padding = find_padding(hounsfield)
-    for scaled in networks.passes(_scaled(hounsfield, padding), metal):
-        cleaned = np.clip(1000 * scaled, _LOWEST_STORED, max(hounsfield.max(), 0))
-        image = np.where(metal | padding, hounsfield, cleaned)
+    if not metal.any():
+        return Correction(hounsfield, hounsfield, metal, metal, np.zeros_like(hounsfield))
+    is_kept = metal | find_padding(hounsfield)
+
+    def report(image: np.ndarray) -> None:
         if after_pass is not None:
-            after_pass(image)
-    return image
+            after_pass(_stored(1000 * image, hounsfield, is_kept))
+
+    cleaned, signs = estimate(scaled(hounsfield), metal, networks, report)
+    after = _stored(1000 * cleaned, hounsfield, is_kept)
+    return Correction(hounsfield, after, metal, is_kept, standard_deviation(signs))

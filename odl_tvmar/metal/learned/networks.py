@@ -2,37 +2,47 @@
 
 import functools
 import os
-from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import scipy.ndimage
 
 from ...operators import get_num_threads
 from ..scanner import box_around
-from .inputs import Reprojection
 
 FORMAT_VERSION = "1"
 VERSION_KEY = "odl_tvmar_weights_version"
-DETECTOR, CORRECTOR, PRIOR = "detector.onnx", "corrector.onnx", "prior.onnx"
+DETECTOR = "detector.onnx"
+CORRECTOR = "corrector.onnx"
+PRIOR = "prior.onnx"
 STRIDE = 8
 """The networks take images whose sides are multiples of this."""
 FAINTEST_METAL = 1.0
 """In HU / 1000. No darker pixel is part of the mask."""
 FAINTEST_PEAK = 2.0
 """In HU / 1000. A piece of metal is this bright somewhere."""
+SURE = 2.0
+"""The log-odds that the metal of a slice must reach somewhere."""
 
 _SHIPPED = Path(__file__).parent
 _CONTEXT = 40
 """In pixels around the bright ones, which the detector sees too."""
-_SURE = 2.0
-"""The log-odds that a piece of metal must reach somewhere."""
+
+
+def _silent_onnxruntime() -> ModuleType:
+    """Import onnxruntime without its telemetry, which only this variable stops, and only before it starts."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import onnxruntime
+
+    # The user's program may have started it already.
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime
 
 
 class _Network:
     def __init__(self, path: Path, threads: int) -> None:
-        import onnxruntime
-
+        onnxruntime = _silent_onnxruntime()
         if not path.is_file():
             raise ValueError(f"there are no weights at {path}; `model_folder` is a folder that `tvmar train` wrote")
         options = onnxruntime.SessionOptions()
@@ -62,6 +72,11 @@ def _load(path: Path, threads: int, modified: int) -> _Network:
     return _Network(path, threads)
 
 
+# A child that inherits a network without its threads hangs when it frees that network.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_load.cache_clear)
+
+
 class Networks:
     """The networks of a folder of weights, by default the shipped ones. Images are in HU / 1000."""
 
@@ -72,23 +87,26 @@ class Networks:
         path = self._folder / name
         return _load(path, get_num_threads(), path.stat().st_mtime_ns if path.is_file() else 0)
 
-    def find_metal(self, image: np.ndarray) -> np.ndarray:
-        """Return the metal's pixels."""
-        metal = np.zeros(image.shape, bool)
+    def log_odds(self, image: np.ndarray) -> np.ndarray:
+        """Return those of metal for each pixel. They are zero far from any bright one."""
+        log_odds = np.zeros(image.shape, np.float32)
         bright = image >= FAINTEST_PEAK
-        if not bright.any():
-            return metal
-        box = box_around(bright, _CONTEXT)
-        log_odds = self.network(DETECTOR)(image[box][None])
-        pieces = scipy.ndimage.label((log_odds > 0) & (image[box] > FAINTEST_METAL), np.ones((3, 3)))[0]
-        sure = np.unique(pieces[(log_odds > _SURE) & bright[box]])
-        metal[box] = np.isin(pieces, sure[sure > 0])
-        return metal
+        if bright.any():
+            box = box_around(bright, _CONTEXT)
+            log_odds[box] = self.network(DETECTOR)(image[box][None])
+        return log_odds
 
-    def passes(self, image: np.ndarray, metal: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the image without its streaks after each pass. The first one's result is the second one's prior."""
-        corrector = self.network(CORRECTOR)
-        reprojection = Reprojection(image, metal)
-        first = corrector(reprojection.inputs())
-        yield first
-        yield corrector(reprojection.inputs(first))
+    def find_metal(self, image: np.ndarray) -> np.ndarray:
+        """Return the metal's pixels in a lone slice."""
+        log_odds = self.log_odds(image)
+        return sure_pieces(image, log_odds > 0, log_odds > SURE)
+
+
+def sure_pieces(image: np.ndarray, is_likely: np.ndarray, is_sure: np.ndarray) -> np.ndarray:
+    """Return the connected pieces of likely metal that have a bright pixel, if one such pixel is sure.
+
+    Sureness keeps slices without metal unchanged. Beside other metal, a missed piece does more harm than a false one.
+    """
+    pieces = scipy.ndimage.label(is_likely & (image > FAINTEST_METAL), np.ones((3, 3)))[0]
+    is_peak = (pieces > 0) & (image >= FAINTEST_PEAK)
+    return np.isin(pieces, pieces[is_peak]) & np.any(is_sure & is_peak)

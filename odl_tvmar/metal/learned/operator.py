@@ -7,14 +7,15 @@ import odl
 
 from ...arrays import Element, Space, Values, checked_array, checked_mask
 from ...options import positive
-from . import method
 from .networks import Networks
+from .series import LearnedSeries, Slice
 
 
 class LearnedCorrection(odl.Operator):
     """Maps an image with metal streaks to the image without them. It is not linear.
 
-    The metal's own pixels are kept, and an image without metal maps to itself. A volume is treated in its slices.
+    The metal's own pixels are kept, and an image without metal maps to itself. In a volume, neighbouring
+    slices inform each other's masks and corrections.
 
     Parameters
     ----------
@@ -52,25 +53,30 @@ class LearnedCorrection(odl.Operator):
         self._metal = None if metal is None else checked_mask("metal", metal, space)
         self._networks = Networks(model_folder)
 
-    def _in_hounsfield(self, values: np.ndarray) -> np.ndarray:
-        hounsfield = values if self._water is None else 1000 * (values / self._water - 1)
-        return np.atleast_3d(hounsfield).astype(np.float32, copy=False)
+    def _series(self, values: np.ndarray) -> LearnedSeries:
+        hounsfield = np.atleast_3d(values if self._water is None else 1000 * (values / self._water - 1))
+
+        def read(index: int) -> Slice:
+            metal = None if self._metal is None else np.atleast_3d(self._metal)[..., index]
+            return Slice(np.ascontiguousarray(hounsfield[..., index], np.float32), metal)
+
+        return LearnedSeries(read, hounsfield.shape[2], self._networks)
 
     def find_metal(self, x: Values) -> np.ndarray:
         """Return the pixels that the operator takes for metal in this image."""
         if self._metal is not None:
             return self._metal.copy()
-        slices = np.moveaxis(self._in_hounsfield(checked_array("x", x, self.domain)), -1, 0)
-        masks = [method.find_metal(image, self._networks) for image in slices]
+        values = checked_array("x", x, self.domain)
+        series = self._series(values)
+        masks = [series.metal(index) for index in range(np.atleast_3d(values).shape[2])]
         return np.stack(masks, axis=-1).reshape(self.domain.shape)
 
     def _call(self, x: Element) -> np.ndarray:
         values = checked_array("x", x, self.domain)
-        hounsfield = self._in_hounsfield(values)
-        metal = np.atleast_3d(self.find_metal(values))
+        series = self._series(values)
+        corrected = values.copy()
         per_hounsfield = 1.0 if self._water is None else self._water / 1000
-        for index in np.flatnonzero(metal.any(axis=(0, 1))):
-            before = hounsfield[..., index]
-            after = method.correct(before, metal[..., index], self._networks)
-            np.atleast_3d(values)[..., index] += per_hounsfield * (after - before)
-        return values
+        for index, image in enumerate(np.moveaxis(np.atleast_3d(corrected), -1, 0)):
+            correction = series.corrected(index)
+            image += per_hounsfield * (correction.after - correction.before)
+        return corrected

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from ..conversion import lengths, unit
-from ..geometry import VectorGeometry
+from ...geometry.conversion import lengths, unit
+from ...geometry.orbit import Orbit
+from ...geometry.redundancy import filter_weights
+from ...geometry.vectors import VectorGeometry
 from ..grid import Grid
 from ..kernels.cone import ConeProjector
 from ..kernels.cubic import cubic_table, interpolate
-from ..kernels.threads import run_over_memory
-from ..orbit import Orbit
+from ..kernels.threads import map_in_threads, run_over_memory
 from ..panels import Layout, VirtualPanels, upright_views, virtual_panels
-from ..redundancy import filter_weights
 from .plane import Ramp, lacking
 
 _VIEWS_AT_ONCE = 32
-_FILTERED_AT_ONCE = 500_000
+_FILTERED_AT_ONCE = 250_000
 """In rays. So many stay in the cache from one step to the next."""
+_ALONG = np.cos(np.radians(30))
 LEVEL = 1e-4
 """In radians: columns that leave the plane of rotation by more are resampled before they are filtered."""
 
@@ -60,8 +61,10 @@ def cosines(vectors: VectorGeometry, axis: np.ndarray, dtype: np.dtype) -> np.nd
 
 
 def is_level(orbit: Orbit) -> bool:
-    """Say whether the detector is flat, with its columns in the plane of rotation."""
-    return orbit.vectors.radius is None and np.abs(unit(orbit.vectors.column_steps) @ orbit.frame[2]).max() < LEVEL
+    """Say whether the detector is flat, with its columns in the plane of rotation, and along the motion."""
+    columns = unit(orbit.vectors.column_steps)
+    is_along = np.abs(np.vecdot(columns, orbit.tangents)).min() > _ALONG
+    return orbit.vectors.radius is None and is_along and np.abs(columns @ orbit.frame[2]).max() < LEVEL
 
 
 class Feldkamp:
@@ -101,11 +104,14 @@ class Feldkamp:
         columns, rows = self._wide.detector_shape
         pictures = np.empty((len(views), columns, rows + 2 * extra), sinogram.dtype)
         count = max(_FILTERED_AT_ONCE // (columns * rows), 1)
-        for first in range(0, len(views), count):
-            some = slice(first, first + count)
-            pictures[some, :, extra : extra + rows] = self._filtered(sinogram, views[some], ramp)
-        pictures[..., :extra] = pictures[..., extra, None]
-        pictures[..., extra + rows :] = pictures[..., extra + rows - 1, None]
+
+        def fill(first: int) -> None:
+            some = pictures[first : first + count]
+            some[..., extra : extra + rows] = self._filtered(sinogram, views[first : first + count], ramp)
+            some[..., :extra] = some[..., extra, None]
+            some[..., extra + rows :] = some[..., extra + rows - 1, None]
+
+        map_in_threads(fill, range(0, len(views), count), count * columns * rows)
         return pictures
 
     def invert(self, sinogram: np.ndarray, ramp: Ramp, out: np.ndarray) -> None:

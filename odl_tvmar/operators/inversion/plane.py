@@ -6,17 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
-from ..conversion import lengths
-from ..geometry import VectorGeometry
+from ...geometry.conversion import lengths
+from ...geometry.orbit import Orbit
+from ...geometry.redundancy import filter_weights
+from ...geometry.vectors import VectorGeometry
 from ..grid import Grid
 from ..kernels.fan import FanProjector
 from ..kernels.flat_fan import FlatFanBackProjector
 from ..kernels.fourier import FOURIER_FROM, FourierProjector
 from ..kernels.pixel import PixelProjector
 from ..kernels.views import ParallelViews
-from ..orbit import Orbit
 from ..planar import index_matrices, planar_views
-from ..redundancy import filter_weights
 
 Ramp = Callable[[np.ndarray], np.ndarray]
 """Filters views along their columns, and adds `Inversion.extra_columns` at both ends."""

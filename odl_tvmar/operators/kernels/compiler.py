@@ -1,6 +1,7 @@
 """The two ways in which CPU code is compiled."""
 
 import functools
+import gc
 import logging
 import os
 import stat
@@ -17,23 +18,36 @@ _log = logging.getLogger("odl_tvmar")
 
 # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
 _SAFE_FAST_MATH = {"reassoc", "contract", "nsz"}
+# Nothing calls a kernel from C, and each wrapper takes about as long to compile as a small kernel.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": _SAFE_FAST_MATH, "no_cfunc_wrapper": True}
 
 
 class _Announcer(numba.core.event.Listener):
-    """Logs once that kernels are being compiled. Those that come from the cache raise no event."""
+    """Logs once that kernels are being compiled. Those that come from the cache raise no event.
+
+    It also pauses the garbage collector meanwhile, which would take a seventh of the time.
+    """
 
     is_cached = True
     _has_spoken = False
+    _paused_for: Any = None
 
     def on_start(self, event: Any) -> None:
-        if self._has_spoken or not event.data["dispatcher"].py_func.__module__.startswith("odl_tvmar"):
+        if not event.data["dispatcher"].py_func.__module__.startswith("odl_tvmar"):
+            return
+        if gc.isenabled():
+            gc.disable()
+            self._paused_for = event.data["dispatcher"]
+        if self._has_spoken:
             return
         self._has_spoken = True
         later = "later runs skip this" if self.is_cached else "set NUMBA_CACHE_DIR to a writable folder to keep them"
-        _log.info("compiling the kernels for this processor, which takes about 20 s; %s", later)
+        _log.info("compiling the kernels for this processor, which takes about 15 s; %s", later)
 
     def on_end(self, event: Any) -> None:
-        pass
+        if event.data["dispatcher"] is self._paused_for:
+            self._paused_for = None
+            gc.enable()
 
 
 _announcer = _Announcer()
@@ -57,7 +71,7 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
 
     Without ``allocates``, arrays are not reference-counted, which is costly where inlined helpers take them.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": _SAFE_FAST_MATH, "_nrt": allocates}
+    options = {**_OPTIONS, "nogil": True, "_nrt": allocates}
     with suppress(RuntimeError):
         return numba.njit(cache=True, **options)(function)
     usual = numba.config.CACHE_DIR
@@ -76,4 +90,4 @@ def inlined(function: Callable[..., Any]) -> Any:
 
     LLVM does that ten times as fast as numba's own inlining.
     """
-    return numba.njit(forceinline=True, error_model="numpy", fastmath=_SAFE_FAST_MATH, _nrt=False)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)

@@ -14,7 +14,16 @@ from typing import Any
 import numpy as np
 
 from .compiler import kernel
-from .cone_columns import PERMUTES, add_column, add_interpolated_rows, add_near_rows, add_rows, loads_for, sum_bins
+from .cone_columns import (
+    MOST_LANES,
+    PERMUTES,
+    add_column,
+    add_interpolated_rows,
+    add_near_rows,
+    add_rows,
+    loads_for,
+    sum_bins,
+)
 from .cone_tables import (
     HIGH,
     HIGH_ROW,
@@ -39,6 +48,8 @@ _GROUP = 32
 _LINES = 8
 _UNROLLED = 4
 """Up to so many taps get a kernel of their own."""
+_TWO, _THREE, _FOUR = np.arange(2, 5)
+"""Of taps or loads. Numba compiles a helper once for all of NumPy's integers, but anew for each of Python's."""
 
 
 @kernel
@@ -58,6 +69,7 @@ def _times_lengths(view: Any, source: Any, rows: int, target: Any) -> None:
 
 @kernel
 def _fill_tile(volume: Any, first_i: int, first_j: int, margin: int, tile: Any, is_used: Any) -> bool:
+    total = 0
     for n in range(TILE):
         i = first_i + n // SIDE
         j = first_j + n % SIDE
@@ -68,25 +80,30 @@ def _fill_tile(volume: Any, first_i: int, first_j: int, margin: int, tile: Any, 
                 target[k] = column[k]
                 count += column[k] != 0
         is_used[n] = count > 0
-    return is_used.any()
+        total += count
+    return total > 0
 
 
 @kernel
-def _empty_tile(tile: Any, first_i: int, first_j: int, volume: Any) -> None:
+def _empty_tile(tile: Any, first_i: int, first_j: int, is_first: bool, volume: Any) -> None:
     for i in range(min(SIDE, volume.shape[0] - first_i)):
         for j in range(min(SIDE, volume.shape[1] - first_j)):
             column = volume[first_i + i, first_j + j]
             source = tile[i * SIDE + j]
             for k in range(len(column)):
-                column[k] += source[k]
+                column[k] = source[k] if is_first else column[k] + source[k]
                 source[k] = 0
 
 
 @cache
 def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
+    # Numba drops the branches that these constants rule out, which halves the time to compile.
+    may_load = lanes <= MOST_LANES
+    may_be_wide = fixed_taps != 2
+
     def project(volume: Any, views: Any, is_joseph: bool, rows: int, margin: int, scratch: Any, panels: Any) -> None:
         tile, is_used, table, taps, plan = scratch
-        count = fixed_taps or len(taps)
+        count = np.int64(fixed_taps or len(taps))
         pitch = panels.shape[2]
         sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         for first_i in range(0, volume.shape[0], SIDE):
@@ -96,7 +113,7 @@ def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
                 for v in range(len(views)):
                     panel = panels[v]
                     is_transposed = abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
-                    footprints(views[v], first_i, first_j, is_joseph, 1, table, taps)
+                    footprints(views[v], first_i, first_j, is_joseph, np.int64(1), table, taps)
                     forward_plan(table, sizes, plan)
                     for visit in range(TILE):
                         n = visit_order(is_transposed, visit)
@@ -106,26 +123,30 @@ def _forward_kernel(lanes: int, windows: int, fixed_taps: int) -> Any:
                         loads = loads_for(step, 1.0, lanes)
                         is_narrow = count == 2 or taps[2, n] == 0
                         # Constant arguments give each case a loop of its own, without branches.
-                        if is_narrow and loads == 3:
-                            add_column(tile, n, step, plan, taps, 2, (pitch, lanes), 3, windows, panel)
-                        elif is_narrow and loads == 4:
-                            add_column(tile, n, step, plan, taps, 2, (pitch, lanes), 4, windows, panel)
-                        elif is_narrow:
-                            add_column(tile, n, step, plan, taps, 2, (pitch, lanes), PERMUTES, windows, panel)
-                        else:
+                        if may_load and is_narrow and loads == 3:
+                            add_column(tile, n, step, plan, taps, _TWO, (pitch, lanes), _THREE, windows, panel)
+                        elif may_load and is_narrow and loads == 4:
+                            add_column(tile, n, step, plan, taps, _TWO, (pitch, lanes), _FOUR, windows, panel)
+                        elif may_be_wide and not is_narrow:
                             add_column(tile, n, step, plan, taps, count, (pitch, lanes), loads, windows, panel)
+                        else:
+                            add_column(tile, n, step, plan, taps, _TWO, (pitch, lanes), PERMUTES, windows, panel)
 
     return kernel(project, allocates=False)
 
 
 @cache
 def _back_kernel(lanes: int, windows: int, fixed_taps: int, is_feldkamp: bool) -> Any:
+    may_load = lanes <= MOST_LANES
+    may_be_wide = fixed_taps != 2
+    power = np.int64(2 if is_feldkamp else 1)
+
     def back_project(
         panels: Any, views: Any, options: Any, begin: int, end: int, margin: int, scratch: Any, volume: Any
     ) -> None:
         tile, lines, table, taps, plan = scratch
-        is_joseph, rows = options
-        count = fixed_taps or len(taps)
+        is_joseph, rows, is_first = options
+        count = np.int64(fixed_taps or len(taps))
         pitch = panels.shape[2]
         sizes = panels.shape[1] - 2 * count, count, pitch, rows, volume.shape[2], margin, lanes
         across = -(-volume.shape[1] // SIDE)
@@ -137,8 +158,8 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, is_feldkamp: bool) -
             for v in range(len(views)):
                 panel = panels[v]
                 is_transposed = abs(views[v, BIN + 1]) < abs(views[v, BIN + 2])
-                footprints(views[v], first_i, first_j, is_joseph, 2 if is_feldkamp else 1, table, taps)
-                back_plan(table, sizes, is_feldkamp, plan)
+                footprints(views[v], first_i, first_j, is_joseph, power, table, taps)
+                back_plan(table, sizes, power == 2, plan)
                 for first in range(0, TILE, _LINES):
                     # Unaligned loads would stall on a line that was only just written, so several are written first.
                     for visit in range(first, first + _LINES):
@@ -149,30 +170,30 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, is_feldkamp: bool) -
                             continue
                         scale = 1.0 if is_feldkamp else entry(table, STEP, n)
                         line = (visit - first) * lines.shape[1] + margin
-                        if count == 2 or taps[2, n] == 0:
-                            sum_bins(panel, n, scale, plan, taps, 2, (pitch, lanes), lines, line)
-                        else:
+                        if may_be_wide and taps[2, n] != 0:
                             sum_bins(panel, n, scale, plan, taps, count, (pitch, lanes), lines, line)
+                        else:
+                            sum_bins(panel, n, scale, plan, taps, _TWO, (pitch, lanes), lines, line)
                     for visit in range(first, first + _LINES):
                         n = visit_order(is_transposed, visit)
                         line = (visit - first) * lines.shape[1]
                         rise = entry(table, RISE, n)
                         loads = loads_for(rise, 1.0 if is_feldkamp else rise, lanes)
-                        if is_feldkamp and loads == 3:
-                            add_interpolated_rows(lines, line, n, rise, plan, lanes, 3, windows, tile)
+                        if is_feldkamp and may_load and loads == 3:
+                            add_interpolated_rows(lines, line, n, rise, plan, lanes, _THREE, windows, tile)
                         elif is_feldkamp:
                             add_interpolated_rows(lines, line, n, rise, plan, lanes, loads, windows, tile)
-                        elif loads == 3:
+                        elif may_load and loads == 3:
                             add_near_rows(lines, line, n, rise, plan, lanes, 3, tile)
-                        elif loads == 4:
+                        elif may_load and loads == 4:
                             add_near_rows(lines, line, n, rise, plan, lanes, 4, tile)
                         elif 0.5 < rise <= 1:
-                            add_rows(lines, line, n, rise, plan, 2, lanes, windows, tile)
+                            add_rows(lines, line, n, rise, plan, _TWO, lanes, windows, tile)
                         elif 1 < rise <= 1.5:
-                            add_rows(lines, line, n, rise, plan, 3, lanes, windows, tile)
+                            add_rows(lines, line, n, rise, plan, _THREE, lanes, windows, tile)
                         else:
                             add_rows(lines, line, n, rise, plan, int(np.ceil(2 * rise)), lanes, windows, tile)
-            _empty_tile(tile, first_i, first_j, volume)
+            _empty_tile(tile, first_i, first_j, is_first, volume)
 
     return kernel(back_project, allocates=False)
 
@@ -228,7 +249,7 @@ class ConeProjector:
         def project_views(begin: int, end: int) -> None:
             tile = aligned_zeros(TILE + 1, views.shape[2] + 2 * margin, self._dtype)
             tile = tile if tile.shape[1] >= 4 * lanes else aligned_zeros(TILE + 1, 4 * lanes, self._dtype)
-            (panels, inner) = self._panels(min(_GROUP, end - begin))
+            panels, inner = self._panels(min(_GROUP, end - begin))
             scratch = (tile, np.zeros(TILE, bool))
             for first in range(begin, end, _GROUP):
                 group = views.table[first : min(first + _GROUP, end)]
@@ -240,7 +261,6 @@ class ConeProjector:
         run_in_parts(project_views, len(views.table), self._work * len(views.table))
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        out.fill(0)
         self._add_back(sinogram, range(len(self._views.table)), out, is_feldkamp=False)
 
     def add_feldkamp(self, panels: np.ndarray, first_view: int, out: np.ndarray) -> None:
@@ -248,13 +268,13 @@ class ConeProjector:
         self._add_back(panels, range(first_view, first_view + len(panels)), out, is_feldkamp=True)
 
     def _add_back(self, sinogram: np.ndarray, chosen: range, out: np.ndarray, is_feldkamp: bool) -> None:
+        """Only Feldkamp's back-projection keeps what ``out`` holds."""
         views, lanes, rise = self._views, self._lanes, self._rises[1]
         row_taps = 2 if is_feldkamp else math.ceil(2 * rise + 1e-9)
         margin = round_up(math.ceil((lanes + 3) * max(rise, 1)) + 5, lanes)
         windows = windows_for((lanes - 1) * rise + 1.01 + row_taps, self._dtype)
         back_project = _back_kernel(lanes, windows, _unrolled(self._taps), is_feldkamp)
         panels, inner = self._panels(min(_GROUP, len(chosen)))
-        options = self._is_joseph, views.rows
 
         def load_views(begin: int, end: int) -> None:
             for n in range(begin, end):
@@ -266,6 +286,7 @@ class ConeProjector:
         def add_tiles(begin: int, end: int) -> None:
             tile = aligned_zeros(TILE, views.shape[2] + lanes, self._dtype)
             lines = aligned_zeros(_LINES, views.rows + 2 * margin + 4 * lanes, self._dtype)
+            options = self._is_joseph, views.rows, first == 0 and not is_feldkamp
             back_project(panels, group, options, begin, end, margin, (tile, lines, *self._tables()), out)
 
         tiles = math.prod(round_up(n, SIDE) // SIDE for n in views.shape[:2])

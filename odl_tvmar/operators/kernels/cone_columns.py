@@ -26,8 +26,8 @@ from .simd import (
     whole,
 )
 
-PERMUTES = 0
-_MOST_LANES = 8
+PERMUTES: Any = np.int64(0)
+MOST_LANES = 8
 _SLACK = 1e-4
 
 
@@ -35,7 +35,7 @@ _SLACK = 1e-4
 def loads_for(step: float, reach: float, lanes: int) -> int:
     """Return the loads that hold all samples under hats of this half-width, which lie ``step`` apart."""
     span = (lanes - 1) * abs(step - 1) + 2 * reach + _SLACK
-    if lanes > _MOST_LANES or span > 4:
+    if lanes > MOST_LANES or span > 4:
         return PERMUTES
     return 3 if span <= 3 else 4
 

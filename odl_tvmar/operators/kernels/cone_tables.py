@@ -14,10 +14,11 @@ TILE = SIDE * SIDE
 BITS = 44
 """Heights are fixed-point numbers with so many binary digits after the point."""
 _ONE = float(2**BITS)
-FIRST_BIN, PLACE, WIDTH, WEIGHT, BOTTOM, RISE, STEP = range(0, 7 * TILE, TILE)
+# As NumPy's integers they share one type. Numba would compile `entry` anew for each of Python's.
+FIRST_BIN, PLACE, WIDTH, WEIGHT, BOTTOM, RISE, STEP = np.arange(7) * TILE
 """Where the parts of a tile's table begin. For each column: its first bin, its place from there, its hat's half-width
 and height, the row of its first voxel, the rows from one voxel to the next, and the reciprocal of that."""
-LINE, LOW, HIGH, START, STRIDE, LOW_ROW, HIGH_ROW = range(0, 7 * TILE, TILE)
+LINE, LOW, HIGH, START, STRIDE, LOW_ROW, HIGH_ROW = np.arange(7) * TILE
 """And of its plan, in integers: where its first bin lies in memory, the range to write, the fixed-point place to read
 from and its step, and going back, the range of rows that it needs. A column that misses the panel has no range."""
 

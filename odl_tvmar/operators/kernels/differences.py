@@ -8,24 +8,27 @@ import numpy as np
 from ...arrays import Tensor, is_tensor
 from .compiler import inlined, kernel
 
+RUN = 2048
+"""Fused kernels take a flat array in runs of so many entries, which stay in the nearest cache."""
 
-@inlined
-def line_slopes(x: Any, here: int, stride: int, is_last: bool, scale: float, out: Any) -> None:
-    """Write one line's differences along an axis. Along the line itself, ``stride`` is 1."""
-    count = 0 if is_last else len(out) - (stride == 1)
-    line = x[here:]
-    ahead = x[here + stride :]
-    for n in range(count):
-        out[n] = (ahead[n] - line[n]) * scale
-    for n in range(count, len(out)):
-        out[n] = 0
+
+def run_count(size: int) -> int:
+    return -(-size // RUN)
 
 
 @inlined
-def line_place(here: int, axis: int, shape: Any, strides: Any) -> tuple[bool, bool]:
-    """Say whether a line is the first and the last along another axis."""
-    index = here // strides[axis] % shape[axis]
-    return index == 0, axis < len(shape) - 1 and index == shape[axis] - 1
+def run_slopes(x: Any, first: int, count: int, stride: int, length: int, scale: float, out: Any) -> None:
+    """Write the differences of ``count`` flat entries, along an axis with this stride and length."""
+    here = x[first:]
+    ahead = x[first + stride :]
+    for n in range(min(count, len(ahead))):
+        out[n] = (ahead[n] - here[n]) * scale
+    period = stride * length
+    end = period - first % period
+    while end - stride < count:
+        for n in range(max(end - stride, 0), min(end, count)):
+            out[np.uint64(n)] = 0
+        end += period
 
 
 @kernel

@@ -221,7 +221,7 @@ class FanProjector:
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         project = _forward_kernel(*self._tile)
         segments = self._segments
-        (rows, lanes) = self._tile
+        rows, lanes = self._tile
         margin = 5 * lanes
 
         def project_segments(transposed: bool, begin: int, end: int) -> None:

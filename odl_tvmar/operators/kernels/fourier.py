@@ -22,14 +22,16 @@ FOURIER_FROM = 256
 _OVERSAMPLING = 1.5
 _GUARD = 8
 """In pixels, between the detector and the next period of the image's shadow."""
-_BLOCK = 2**16
+_BLOCK = 2**18
 """So many numbers are transformed at a time, so that they stay in the cache from padding to result."""
+_FAST_FACTOR = 16
+"""FFTs of a multiple of this beat shorter ones with more factors of three and five."""
 _FFT_WORK = 10
 """In pixel visits for each number."""
 
 
 def _even_fast_length(least: float) -> int:
-    return 2 * scipy.fft.next_fast_len(math.ceil(least / 2), real=True)
+    return _FAST_FACTOR * scipy.fft.next_fast_len(math.ceil(least / _FAST_FACTOR), real=True)
 
 
 def _halves(size: int, period: int) -> Iterator[tuple[slice, slice]]:
@@ -123,8 +125,8 @@ class FourierProjector:
             yield from ((end + outward * n, end - outward * n) for n in range(1, MARGIN + 1))
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
-        (grid, spectra) = self._buffers()
-        (height, width) = self._periods
+        grid, spectra = self._buffers()
+        height, width = self._periods
 
         def transform_rows(rows: slice) -> None:
             padded = np.zeros((rows.stop - rows.start, width), self._dtype)
@@ -151,8 +153,8 @@ class FourierProjector:
         _in_blocks(transform_views, len(out), self._length)
 
     def back(self, sinogram: np.ndarray, out: np.ndarray) -> None:
-        (grid, spectra) = self._buffers()
-        (height, width) = self._periods
+        grid, spectra = self._buffers()
+        height, width = self._periods
 
         def transform_views(views: slice) -> None:
             padded = np.zeros((views.stop - views.start, self._length), self._dtype)

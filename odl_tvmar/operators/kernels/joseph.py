@@ -1,7 +1,7 @@
 """Joseph's parallel-beam projection on the CPU, by `combs`.
 
 Each ray has the lane of the pixel to its right in the middle row, so it lies within one pixel of its column in every
-row. Two rays must not share a lane: a view whose rays are closer than a pixel is dealt out into several combs.
+row. Two rays must not share a lane: a view whose rays are closer than a pixel is split into several combs.
 """
 
 import math
@@ -115,7 +115,7 @@ def _forward_kernel(vectors: int, lanes: int) -> Any:
                         for v in range(vectors):
                             store(sums, n * width + lane + v * lanes, total[v])
             for n in range(count):
-                (ray, step, ray_count) = rays[first + n]
+                ray, step, ray_count = rays[first + n]
                 gain = gains[first + n]
                 line = sums[n]
                 places = ray_lanes[first + n]
@@ -188,7 +188,7 @@ class JosephProjector:
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         project = _forward_kernel(*self._block)
-        (vectors, lanes) = self._block
+        vectors, lanes = self._block
         margin = round_up((vectors + 1) * lanes + _FORWARD_ROWS + 2, 16)
 
         def project_passes(transposed: bool, begin: int, end: int) -> None:

@@ -121,7 +121,7 @@ def _project(rays: Any, class_: int, first_row: int, columns: int, image: Any, s
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
                 at = strip * pitch + (place >> _BITS) * _ROWS
-                (a, b, c, d) = _weights(place, path, lanes, sharpness)
+                a, b, c, d = _weights(place, path, lanes, sharpness)
                 first = multiply_add(a, load_lanes(strips, at, _ROWS), first)
                 second = multiply_add(b, load_lanes(strips, at + _ROWS, _ROWS), second)
                 third = multiply_add(c, load_lanes(strips, at + 2 * _ROWS, _ROWS), third)
@@ -145,7 +145,7 @@ def _back_project(rays: Any, class_: int, first_row: int, columns: int, image: A
         for strip in range(count):
             if np.uint64(place >> _BITS) < width:
                 at = strip * pitch + (place >> _BITS) * _ROWS
-                (a, b, c, d) = _weights(place, path, lanes, sharpness)
+                a, b, c, d = _weights(place, path, lanes, sharpness)
                 _add(strips, at, a, value)
                 _add(strips, at + _ROWS, b, value)
                 _add(strips, at + 2 * _ROWS, c, value)
@@ -164,7 +164,7 @@ def _sorted_rays(
 ) -> tuple[_Rays, np.ndarray, np.ndarray]:
     """Return the rays that step along this axis and meet the image, with their places in the sinogram and lengths."""
     members = np.flatnonzero(is_member)
-    (rows, columns) = (views.shape[axis], views.shape[1 - axis])
+    rows, columns = (views.shape[axis], views.shape[1 - axis])
     along, across = (views.directions[..., n][is_member] for n in (axis, 1 - axis))
     slopes = across / along
     sources = views.sources.repeat(is_member.sum(axis=1), axis=0)
@@ -226,7 +226,7 @@ class ShearedProjector:
 
     def forward(self, image: np.ndarray, out: np.ndarray) -> None:
         def project_classes(transposed: bool, begin: int, end: int) -> None:
-            (rays, places, lengths) = self._groups[transposed]
+            rays, places, lengths = self._groups[transposed]
             source = image.T if transposed else image
             sums = np.zeros_like(lengths)
             own = slice(rays.cuts[begin], rays.cuts[end])

@@ -8,7 +8,7 @@ from .compiler import kernel
 from .threads import run_over_memory
 
 # Short runs are summed in the arrays' own precision, where they vectorise best; their totals in float64.
-_RUN = 1024
+_RUN = 4096
 # Tuples are padded to a multiple of this, since each length is compiled separately.
 _SLOTS = 4
 
@@ -28,7 +28,8 @@ def _mix(matrix: Any, inputs: Any, outputs: Any, written: int, begin: int, end: 
         count = min(_RUN, len(inputs[0]) - run * _RUN)
         for row in range(len(matrix)):
             buffer = buffers[row, :count]
-            buffer[:] = 0
+            for n in range(count):
+                buffer[n] = 0
             for column in range(matrix.shape[1]):
                 factor = matrix[row, column]
                 values = inputs[column][run * _RUN :]

@@ -3,9 +3,10 @@
 import numbers
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from typing import TypeVar
 
 from ...limits import usable_cores
 
@@ -17,6 +18,8 @@ _MOST_THREADS = 1024
 _chosen: int | None = None
 _local = threading.local()
 _pool = ThreadPoolExecutor(_MOST_THREADS, "odl_tvmar")
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
 
 
 def _replace_pool() -> None:
@@ -77,6 +80,19 @@ def run_in_parts(task: Callable[[int, int], None], items: int, work: int) -> Non
 def run_over_memory(task: Callable[[int, int], None], items: int, entries: int) -> None:
     """As `run_in_parts`, for one pass over so many array entries, each as slow as several pixel visits."""
     run_in_parts(task, items, 8 * entries)
+
+
+def map_in_threads(function: Callable[[_Item], _Value], items: Iterable[_Item], entries: int) -> list[_Value]:
+    """Return the function's values in order. Each call makes several passes over so many array entries."""
+    given = list(items)
+    values: dict[int, _Value] = {}
+
+    def run_part(begin: int, end: int) -> None:
+        with limited_threads(1 if end - begin < len(given) else get_num_threads()):
+            values.update({index: function(given[index]) for index in range(begin, end)})
+
+    run_in_parts(run_part, len(given), 64 * entries * len(given))
+    return [values[index] for index in range(len(given))]
 
 
 def run_in_two_groups(task: Callable[[bool, int, int], None], items: tuple[int, int], work: int) -> None:

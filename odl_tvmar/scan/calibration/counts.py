@@ -7,10 +7,12 @@ import numpy as np
 from .fields import lit_bins
 
 _LEAST_BINS = 16
-_DEEPEST = 30
+DEEPEST = 30
 """No detector measures a line integral above this."""
 _AIR_TOLERANCE = 0.004
 """In the logarithm: how closely the beam over air follows a smooth curve."""
+_STEEPEST_AIR, _MOST_FLICKER = 0.04, 0.35
+"""In the logarithm: how far air falls within a few bins of the detector's end, and changes from view to view."""
 
 
 def rim_width(bins: int) -> int:
@@ -61,9 +63,21 @@ def _has_bright_ends(sinogram: np.ndarray) -> bool:
     # With the object over one end, the air at the other is a bright plateau, and nothing is near zero.
     plateau = (view[::-1] if last > first else view)[: max(3 * rim, 4)]
     is_plateau = brighter > 0.85 * high and np.ptp(plateau) < 0.1 * contrast
-    is_whole = high > _DEEPEST and np.all(values == np.rint(values))
+    is_whole = high > DEEPEST and np.all(values == np.rint(values))
     least = (0.02 if is_whole else 0.1) * high
     return bool(is_plateau and least < low < 0.9 * high)
+
+
+def warn_unless_air(counts: np.ndarray) -> None:
+    """Warn if the brighter end of ``[view, bin]`` is not level and steady, as air would be."""
+    width = max(3 * rim_width(counts.shape[1]), 3)
+    end = max(counts[:, :width], counts[:, : -width - 1 : -1], key=np.nanmean)
+    with np.errstate(all="ignore"):
+        slope = np.nanmedian(np.log(end[:, 0] / end[:, width // 2]))
+        swing = np.ptp(np.nanpercentile(np.log(np.nanmean(end, axis=1)), [10, 90]))
+    if slope > _STEEPEST_AIR or swing > _MOST_FLICKER:
+        problem = "no air is seen beside the object, so the open beam is unknown and the values come out too low"
+        warnings.warn(f"{problem}; give `flats`", stacklevel=2)
 
 
 def _air_run(logs: np.ndarray, tolerance: float) -> int:
@@ -109,6 +123,7 @@ def _open_beam_in(counts: np.ndarray) -> tuple[np.ndarray, str]:
     is_steady = ratio.size > 2 and np.std(ratio) < 2 * np.std(np.diff(ratio)) + tolerance
     if is_steady and np.std(logs[air] - curve[air]) < tolerance and abs(curve[0] - curve[-1]) < np.log(2):
         return np.exp(curve), "both ends"
+    warn_unless_air(counts)
     if logs[:left].mean() > logs[-right:].mean():
         return np.full(len(view), np.median(view[:left])), "the first bins"
     return np.full(len(view), np.median(view[-right:])), "the last bins"

@@ -8,12 +8,14 @@ import scipy.ndimage
 
 from ...operators import FilteredBackProjection
 from ...options import one_of, positive
+from ..examining.mending import mend
 from ..gaps import fill_gaps
 from ..resampling.rebinning import covered_arc
 from ..scan import Scan
-from ..stack import map_slices
 
-_SIDE, _SAMPLES, _ROUNDS = 256, 5, 10
+_SIDE = 256
+_SAMPLES = 5
+_ROUNDS = 10
 _STRONGEST = 2.0
 """The most that the correction adds to the deepest ray, as a multiple of it."""
 
@@ -38,12 +40,13 @@ def find_hardening(one: Scan) -> float:
     FBP is linear, so this is a fit of two images (Kachelrieß, Sourbelle and Kalender, 2006). Its weights ignore
     pores and inclusions.
     """
-    if covered_arc(one.rays.angles) < 0.97 * np.pi:
+    if covered_arc(one._orbit("`hardening` auto").angles) < 0.97 * np.pi:
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
-    sinogram = fill_gaps(one.data, one.unusable)
+    # The fit would flatten the streaks of zingers in place of the cupping.
+    sinogram = mend(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
     size = min(one.grid()[0], _SIDE)
     deepest = float(np.percentile(sinogram, 99.5))
-    invert = FilteredBackProjection(one.operator(size), "hann", min(size / one.rays.bins, 1))
+    invert = FilteredBackProjection(one.operator(size), "hann", min(size / sinogram.shape[1], 1))
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
     material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)
     if material.sum() < 50:
@@ -65,12 +68,13 @@ def correct_hardening(scan: Scan, strength: float | Literal["auto"] = "auto") ->
     """Replace each line integral ``f`` by ``f + strength · f²``, which removes cupping in one material.
 
     The image then shows the attenuation of a thin piece. ``"auto"`` finds one strength, from the fullest of a few
-    slices.
+    slices, or from a volume's middle plane.
     """
     if isinstance(strength, str):
         one_of("hardening", strength, ["auto"])
-        samples = (scan[n] for n in {(2 * n + 1) * len(scan) // (2 * _SAMPLES) for n in range(_SAMPLES)})
+        rows = {(2 * n + 1) * len(scan) // (2 * _SAMPLES) for n in range(_SAMPLES)}
+        samples = [scan._middle_slice()] if scan.is_volume else [scan[row] for row in rows]
         strength = find_hardening(max(samples, key=lambda one: float(np.nansum(np.square(one.data, dtype=float)))))
     strength = positive("hardening", strength, or_zero=True)
     note = f"hardening corrected with strength {strength:.4g}"
-    return scan.changed(map_slices(scan.data, partial(straightened, strength)), note=note)
+    return scan._each_ray(partial(straightened, strength), note)

@@ -6,8 +6,17 @@ from numpy.typing import ArrayLike
 from ...extras import require
 from ..gaps import fill_gaps
 from ..scan import Scan
-from ..stack import map_slices
+from .counts import rim_width
 from .fields import lost_in_noise
+
+
+def attenuation(open_beam: np.ndarray, dark: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return ``log(open_beam / (counts − dark))``, with NaN where either has no light."""
+    signal = counts - dark
+    with np.errstate(all="ignore"):
+        integrals = np.log(open_beam / signal)
+    integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
+    return integrals
 
 
 def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) -> np.ndarray:
@@ -22,11 +31,9 @@ def line_integrals(counts: ArrayLike, flat: ArrayLike, dark: ArrayLike = 0.0) ->
     [[0.0, nan, nan]]
     """
     counts = np.asarray(counts, dtype=np.float32)
-    signal = counts - np.asarray(dark, np.float32)
-    open_beam = np.asarray(flat, np.float32) - np.asarray(dark, np.float32)
-    with np.errstate(all="ignore"):
-        integrals = np.log(open_beam / signal)
-    integrals[~((signal > 0) & (open_beam > 0) & np.isfinite(integrals))] = np.nan
+    dark = np.asarray(dark, np.float32)
+    open_beam = np.asarray(flat, np.float32) - dark
+    integrals = attenuation(open_beam, dark, counts)
     integrals[:, stuck_bins(counts) | lost_in_noise(counts, open_beam)] = np.nan
     return integrals
 
@@ -47,6 +54,13 @@ def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
     return stuck
 
 
+def less_air(sinogram: np.ndarray) -> np.ndarray:
+    """Subtract the level at the detector's ends."""
+    rim = rim_width(sinogram.shape[1])
+    ends = np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]])
+    return sinogram - np.nanmedian(ends) if np.isfinite(ends).any() else sinogram
+
+
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
     removal = require("algotom.prep.removal", "rings", "ring removal")
     gaps = np.isnan(sinogram)
@@ -57,4 +71,4 @@ def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
 def remove_rings(scan: Scan) -> Scan:
     """Remove the stripes that cause rings, by Algotom's sorting method. Round features on the axis fade with them."""
     require("algotom.prep.removal", "rings", "ring removal")
-    return scan.changed(map_slices(scan.data, _without_stripes), note="rings removed")
+    return scan._each_sinogram(_without_stripes, "rings removed")

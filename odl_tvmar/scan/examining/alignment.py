@@ -10,7 +10,7 @@ import scipy.ndimage
 from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack
-from .centre import find_centre
+from .centre import centre_of_mass_axis, find_centre
 from .symmetry import CLEAR, Match, mirror_centre
 
 _ROWS = 5
@@ -32,7 +32,13 @@ class Axis:
 
 
 def _match(one: Scan) -> Match | None:
-    return mirror_centre(fill_gaps(one.data, one.unusable), one.rays)
+    """Return the axis by opposite views, unless the views' centres of mass contradict them."""
+    sinogram = fill_gaps(one.data, one.unusable)
+    match = mirror_centre(sinogram, one.rays)
+    sine = centre_of_mass_axis(sinogram, one.rays)
+    if match is None or sine is None or (match.mismatch < CLEAR and abs(match.place - sine.place) <= sine.doubt):
+        return match
+    return sine
 
 
 def best_centre(one: Scan) -> float:

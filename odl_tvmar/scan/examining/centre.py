@@ -1,17 +1,35 @@
 """Finding the rotation centre from the data."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import scipy.fft
-import scipy.interpolate
+import scipy.ndimage
 
+from ...geometry.circle import ScanGeometry, nearest_circle
+from ...geometry.coverage import TURN
+from ...geometry.vectors import VectorGeometry
+from ...operators.kernels.filters import smoothed
+from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
-from ..geometry import ScanGeometry
 from ..resampling.rebinning import FanToParallel, covered_arc
 from ..scan import Scan
+from .symmetry import Match
 
 _STEPS_PER_BIN = 32
+_CALMING = 2.0
+"""In views and bins."""
+_MEDIAN_STEP = 0.954
+"""The median size of a difference of unit noise."""
+_ABOVE_NOISE = 2.0
+"""A shadow is at least so many times the noise."""
+_TRUNCATED = 0.03
+"""The share of the views' ends that may lie in shadow."""
+_AIR = 0.04
+"""As a share of a typical view's deepest ray."""
+_NOTICEABLE, _DOUBT_PER_SCATTER = 0.5, 4.0
+"""In bins: the doubt of a sine's middle, and what it gains for each bin by which the views steadily stray."""
 
 
 def find_centre(scan: Scan) -> float:
@@ -21,8 +39,27 @@ def find_centre(scan: Scan) -> float:
     directly. Half a turn is continued by its own mirror image, and only the right centre joins the two without a
     seam (Vo, Drakopoulos, Atwood and Reinhard, 2014). A fan beam is rebinned to parallel rays first.
     """
-    geometry = scan.rays
-    single = scan[len(scan) // 2]
+    return centre_by(_centre_of, scan)
+
+
+def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
+    """Apply a method for one slice on a circle to any scan, and return the stored column."""
+    one = scan._middle_slice()
+    if not isinstance(one.geometry, VectorGeometry):
+        return method(one)
+    orbit = one._orbit("`centre`")
+    columns = np.arange(one.geometry.shape[1])
+    # What the vectors know of the detector's moves is taken out, which leaves the one unknown shift.
+    moves = orbit.axis_columns() - one._axis_column()
+    steady = np.array([np.interp(columns + move, columns, line) for move, line in zip(moves, one.data, strict=True)])
+    circle = nearest_circle(orbit, orbit.angles % TURN)
+    if orbit.is_reversed:
+        return columns[-1].item() - method(Scan(steady[:, ::-1], circle))
+    return method(Scan(steady, circle))
+
+
+def _centre_of(single: Scan) -> float:
+    geometry = single.rays
     sinogram = fill_gaps(single.data, single.unusable)
     if len(geometry.angles) < 4 or covered_arc(geometry.angles) < np.pi * 0.97:
         raise ValueError("the rotation centre can only be found from a scan of 180° or more; give `centre`")
@@ -35,7 +72,43 @@ def find_centre(scan: Scan) -> float:
     return geometry.axis_bin
 
 
+def centre_of_mass_axis(sinogram: np.ndarray, geometry: ScanGeometry) -> Match | None:
+    """Return the middle of the sine that parallel views' centres of mass follow, if all hold the whole object."""
+    if geometry.beam != "parallel":
+        return None
+    rim = 2 * rim_width(geometry.bins)
+    values = sinogram - np.median(np.hstack([sinogram[:, :rim], sinogram[:, -rim:]]))
+    calm = smoothed(values, _CALMING)
+    noise = np.median(np.abs(np.diff(values, axis=1))) / _MEDIAN_STEP / (2 * np.sqrt(np.pi) * _CALMING)
+    level = max(_AIR * np.median(calm.max(axis=1)), _ABOVE_NOISE * noise)
+    if not level > 0 or np.mean(np.abs(calm[:, [0, -1]]) > 2 * level) > _TRUNCATED:
+        return None
+    # The air's noise would weigh much, as it lies far from the middle. Lone specks of it are no shadow.
+    pieces = scipy.ndimage.label(calm > level)[0]
+    is_long = np.array(
+        [False, *(box[0].stop - box[0].start > len(calm) / 4 for box in scipy.ndimage.find_objects(pieces))]
+    )
+    is_shadow = scipy.ndimage.maximum_filter1d(is_long[pieces], 7)
+    masses = np.sum(values * is_shadow, axis=1)
+    is_whole = np.abs(masses - np.median(masses)) < np.median(masses) / 2
+    if is_whole.mean() < 0.5:
+        return None
+    centres = (values * is_shadow)[is_whole] @ np.arange(geometry.bins) / masses[is_whole]
+    angles = geometry.angles[is_whole]
+    terms = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
+    factors = np.linalg.lstsq(terms, centres)[0]
+    strays = scipy.ndimage.gaussian_filter1d(centres - terms @ factors, len(centres) / 20)
+    return Match(float(factors[0]), 0.0, _NOTICEABLE + _DOUBT_PER_SCATTER * float(strays.std()))
+
+
 def _parallel_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
+    """A plate that is edge-on at the seam misleads the mirror images, but not the centres of mass."""
+    mirrored = _mirrored_centre(sinogram, geometry)
+    sine = centre_of_mass_axis(sinogram, geometry)
+    return sine.place if sine is not None and abs(sine.place - mirrored) > sine.doubt else mirrored
+
+
+def _mirrored_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> float:
     # Slopes carry no offset, and end at zero even where the object runs off the detector.
     slopes = np.diff(sinogram, axis=1).astype(float)
     places = np.arange(geometry.bins - 1) + 0.5

@@ -1,6 +1,5 @@
 """The one stage that looks at a scan before it is solved. What is safe is mended, and all of it goes into the notes."""
 
-import copy
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -9,22 +8,23 @@ from functools import partial
 
 import numpy as np
 
-from ...operators.redundancy import is_full_turn, is_offset
+from ...geometry.circle import MatrixGeometry, ScanGeometry
+from ...geometry.coverage import is_offset, joins_sides
 from ...options import one_of
 from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
-from ..geometry import ScanGeometry
 from ..resampling.rebinning import covered_arc
 from ..scan import Scan
-from ..stack import map_slices
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
+from .centre import centre_by
 from .cone_alignment import bands_of, with_found_axis
 from .direction import turns_the_other_way
 from .mending import mend
 from .symmetry import find_turn
 
 REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction", "shifts"
-_DIRECTION_ROWS, _DIRECTION_SLICES = 7, 3
+_DIRECTION_ROWS = 7
+_DIRECTION_SLICES = 3
 _COVERED = 0.1
 """An end of the detector is covered where its rays are above this share of the deepest ones."""
 
@@ -52,7 +52,7 @@ def _mended(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> 
 
 
 def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list[str]:
-    found = mend(part[len(part) // 2].data, repairs, has_flats)
+    found = mend(part._sinogram(len(part) // 2), repairs, has_flats)
     notes = []
     if found.frames:
         notes.append(f"{found.frames} frames without the beam or the object were left out")
@@ -82,7 +82,7 @@ def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) ->
         angles = rays.angles[-1] - angles[::-1] if unknowns.is_clockwise else rays.angles[0] + angles
         note = "no angles were given, and opposite views show a full turn; `arc` overrides this"
         return scan.changed(scan.data, replace(rays, angles=angles), note)
-    return _noted(scan, [note])
+    return scan._noted(note)
 
 
 def _find_axis(scan: Scan, how: str, repairs: Collection[str]) -> Axis | None:
@@ -120,7 +120,7 @@ def _field_notes(one: Scan) -> list[str]:
     is_covered = [np.mean(end.mean(axis=1) > _COVERED * depth) > 0.05 and depth > 0 for end in ends]
     reaches = rays.axis_bin + 0.5, rays.bins - 0.5 - rays.axis_bin
     short = int(np.argmin(reaches))
-    if is_offset(*reaches) and is_full_turn(rays.angles):
+    if joins_sides(reaches, rays.angles):
         notes.append("the detector is offset, so the two sides of the turn are joined into a wider field")
         is_covered[short] = False
     elif is_offset(*reaches) and is_covered[short]:
@@ -131,16 +131,6 @@ def _field_notes(one: Scan) -> list[str]:
     if any(is_covered):
         notes.append("the rays at the detector's end meet something, so the views are continued past it (`extend`)")
     return notes
-
-
-def _noted(scan: Scan, notes: list[str]) -> Scan:
-    noted = copy.copy(scan)
-    noted.notes = scan.notes + notes
-    return noted
-
-
-def _less_drift(drift: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
-    return sinogram - drift
 
 
 def _turned_back(scan: Scan) -> Scan:
@@ -164,6 +154,25 @@ def _some_slices(scan: Scan) -> Iterator[np.ndarray]:
             yield fill_gaps(one.data, one.unusable)
 
 
+def _steadied(scan: Scan, sinogram: np.ndarray, repairs: Collection[str], unknowns: Unknowns) -> Scan:
+    """Take the drift that one sinogram shows out of all rows."""
+    if not (found := mend(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
+        return scan
+    note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
+    return scan._less_levels((sinogram - found.sinogram).mean(axis=1), note)
+
+
+def _examined_vectors(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
+    """Vectors state the direction and the tilt, which leaves the drift, and the centre if it is wanted."""
+    if "drift" in repairs and scan.is_volume:
+        sinogram = scan._sinogram(len(scan) // 2)
+        scan = _steadied(scan, fill_gaps(sinogram, np.isnan(sinogram)), repairs, unknowns)
+    if unknowns.centre != "wanted":
+        return scan
+    column = centre_by(best_centre, scan)
+    return scan._with_centre(column, f"rotation centre found at bin {column:.2f}; `centre` overrides this")
+
+
 def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
     """All rows share one beam and one axis, so both are found from several bands of them together."""
     wanted = {"tilt"} & set(repairs) if not unknowns.is_tilt_given else set()
@@ -171,45 +180,50 @@ def _examined_cone(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> 
         wanted.add("centre")
     if not (wanted or {"drift", "direction"} & set(repairs)) or not (bands := bands_of(scan)):
         return scan
-    mean = np.mean(list(bands.values()), axis=0)
-    if (found := mend(mean, {"drift"} & set(repairs), unknowns.has_flats)).drift:
-        drift = (mean - found.sinogram).mean(axis=1, keepdims=True)
-        note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
-        scan = scan.changed(map_slices(scan.data, partial(_less_drift, drift)), note=note)
+    scan = _steadied(scan, np.mean(list(bands.values()), axis=0), repairs, unknowns)
     if "direction" in repairs and turns_the_other_way(_nearest_the_source(bands, scan), scan.rays):
+        bands = {row: _turned_back(Scan(band, scan.rays)).data for row, band in bands.items()}
         scan = _turned_back(scan)
-        bands = bands_of(scan)
     return with_found_axis(scan, bands, wanted) if wanted else scan
 
 
-def _chosen_heights(scan: Scan, rows: slice) -> Scan:
-    """Return what a cone beam needs for the slices that these rows see on the axis."""
-    if len(part := scan[rows]) == len(scan):
-        return part
-    return scan.between(*(part.panel.height_of(row, scan.rays) for row in (-0.5, len(part) - 0.5)))
+def _chosen(scan: Scan, slices: slice) -> Scan:
+    """Return what these slices of the result need. A volume's are counted as its rows see them on the axis."""
+    if not scan.is_volume:
+        return scan[slices]
+    spacing, heights = scan._slices_by_rows()
+    if not (chosen := range(len(heights))[slices]):
+        raise ValueError(f"no slice lies in that range; the scan has slices 0 to {len(heights) - 1}")
+    if chosen.step != 1:
+        raise ValueError("a volume's `slices` cannot be skipped; `binning` makes them fewer")
+    if len(chosen) == len(heights):
+        return scan
+    return scan._slab(heights[chosen[0]] - spacing / 2, heights[chosen[-1]] + spacing / 2)
 
 
 def examine_slices(
     scan: Scan, rows: slice, repairs: Collection[str], unknowns: Unknowns, is_described: bool = True
 ) -> Scan:
     """Return the chosen slices, mended. The arc and the axis are found from the whole scan."""
-    if not isinstance(scan.geometry, ScanGeometry) and unknowns.centre != "wanted":
+    if isinstance(scan.geometry, MatrixGeometry) and unknowns.centre != "wanted":
         return scan[rows]
-    mending = ({"frames", "zingers", "drift"} if scan.cone is None else {"frames", "zingers"}) & set(repairs)
-    if mending:
-        notes = _repair_notes(scan[rows], mending, unknowns.has_flats)
-        scan = _noted(scan.changed(map_slices(scan.data, partial(_mended, mending, unknowns.has_flats))), notes)
+    # A volume's rows share one drift.
+    if mending := {"frames", "zingers", *([] if scan.is_volume else ["drift"])} & set(repairs):
+        notes = _repair_notes(_chosen(scan, rows), mending, unknowns.has_flats)
+        scan = scan._each_sinogram(partial(_mended, mending, unknowns.has_flats))._noted(*notes)
+    if not isinstance(scan.geometry, ScanGeometry):
+        return _chosen(_examined_vectors(scan, repairs, unknowns), rows)
     if unknowns.is_arc_unknown:
         scan = _with_arc(scan, scan[len(scan) // 2], unknowns, "arc" in repairs)
     if scan.cone is None and "direction" in repairs and turns_the_other_way(_some_slices(scan), scan.rays):
         scan = _turned_back(scan)
     part = scan[rows]
     if scan.cone is not None:
-        part = _chosen_heights(_examined_cone(scan, repairs, unknowns), rows)
+        part = _chosen(_examined_cone(scan, repairs, unknowns), rows)
     elif (axis := _find_axis(scan, unknowns.centre, repairs)) is not None:
         part = aligned(part, range(len(scan))[rows], axis)
-        part = _noted(part, _axis_notes(axis, part))
-    return _noted(part, _field_notes(part[len(part) // 2])) if is_described else part
+        part = part._noted(*_axis_notes(axis, part))
+    return part._noted(*_field_notes(part[len(part) // 2])) if is_described else part
 
 
 def examine(scan: Scan, mend: str = "all") -> Scan:

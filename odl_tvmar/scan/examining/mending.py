@@ -6,18 +6,21 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ...arrays import percentile
 from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
 
 _LEAST = 16
 """Views and bins. Fewer do not show what is usual."""
 _NEIGHBOURS = np.array([(view, bin_) for view in (-1, 0, 1) for bin_ in (-1, 0, 1) if view or bin_])
-_SAMPLED_VIEWS, _DEPTH_CLASSES = 100, 8
+_SAMPLED_VIEWS = 100
+_DEPTH_CLASSES = 8
 _MEDIAN_BEND = 0.6745 * np.sqrt(6)
 """The median size of a second difference of unit noise."""
 _FADING_VIEWS, _USUAL_AGAIN = 3, 0.2
 """Within so many views of a lost beam, the level is back to within this share of the deepest rays."""
-_FRINGE_BINS, _FRINGE_RISE = 3, 0.6
+_FRINGE_BINS = 3
+_FRINGE_RISE = 0.6
 _FRINGED = 0.5
 """A scan has phase contrast if it has this many fringes for each other bright ray."""
 _LEAST_DRIFT = 0.003
@@ -35,7 +38,7 @@ class Mended(NamedTuple):
 
 
 def _noise(values: np.ndarray) -> float:
-    return float(np.median(np.abs(np.diff(values, 2, axis=1)))) / _MEDIAN_BEND
+    return float(percentile(np.abs(np.diff(values, 2, axis=1)), 50)) / _MEDIAN_BEND
 
 
 def _noise_at(levels: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
@@ -50,6 +53,8 @@ def _noise_at(levels: np.ndarray, sinogram: np.ndarray) -> np.ndarray:
 
 def _is_sudden(excess: np.ndarray, is_dark: np.ndarray, depth: float) -> np.ndarray:
     """Keep the runs of dark views with usual ones close by on both sides. A plate darkens gradually as it turns."""
+    if not is_dark.any():
+        return is_dark
     runs, count = scipy.ndimage.label(is_dark)
     sound = np.flatnonzero(~is_dark)
     is_sudden = np.zeros(count + 1, bool)
@@ -61,7 +66,7 @@ def _is_sudden(excess: np.ndarray, is_dark: np.ndarray, depth: float) -> np.ndar
 
 def bad_frames(sinogram: np.ndarray, depth: float) -> np.ndarray:
     """Return the views without a beam, which are dark even where there is air, and those that show no object."""
-    thinnest = np.percentile(sinogram, 5, axis=1)
+    thinnest = percentile(sinogram, 5, axis=1)
     excess = thinnest - np.median(thinnest)
     is_dark = excess > max(0.75 * depth, 6 * np.median(np.abs(np.diff(thinnest))))
     means = sinogram.mean(axis=1)
@@ -79,10 +84,13 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarra
     padded = np.pad(sinogram, 1, mode="reflect")
     beside = np.minimum(padded[1:-1, :-2], padded[1:-1, 2:]), np.minimum(padded[:-2, 1:-1], padded[2:, 1:-1])
     views, bins = np.nonzero(sinogram < np.maximum(*beside) - least)
+    found = np.zeros(sinogram.shape, bool)
+    if not len(views):
+        return found, 0
     around = np.sort(padded[views[:, None] + 1 + _NEIGHBOURS[:, 0], bins[:, None] + 1 + _NEIGHBOURS[:, 1]], axis=1)
     # One neighbour may be a zinger too, but only light brighter than the open beam proves that.
     values = sinogram[views, bins]
-    air = min(float(np.percentile(sinogram[:, ::7], 2)), 0)
+    air = min(float(percentile(sinogram[:, ::7], 2)), 0)
     is_impossible = (values < air - least) & (values < around[:, 2] - least)
     is_lone = around[:, 0] - values > least + 1.5 * (around[:, -1] - around[:, 0])
     if is_lone.any():
@@ -95,7 +103,6 @@ def zingers(sinogram: np.ndarray, depth: float, noise: float) -> tuple[np.ndarra
     if is_fringe.sum() > _FRINGED * np.sum(is_bright & ~is_fringe):
         # Among so many fringes, the few other bright rays are most likely fringes too.
         is_fringe = is_bright
-    found = np.zeros(sinogram.shape, bool)
     found[views, bins] = is_bright & ~is_fringe
     return found, int(is_fringe.sum())
 
@@ -148,7 +155,7 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
         return Mended(sinogram)
     filled = fill_gaps(sinogram, gaps)
     sample = filled[:: len(filled) // _SAMPLED_VIEWS + 1]
-    depth = float(np.median(np.percentile(sample, 95, axis=1)))
+    depth = float(np.median(percentile(sample, 95, axis=1)))
     noise = _noise(sample)
     if depth < 5 * noise or depth <= 0:
         return Mended(sinogram)

@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import scipy.ndimage
 
+from ...geometry.circle import ScanGeometry
 from ..gaps import fill_gaps
-from ..geometry import ScanGeometry
 from ..scan import Scan
 
 _LEAST = 16

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
-from ..geometry import ScanGeometry
+from ...geometry.circle import ScanGeometry
 from ..resampling.rebinning import covered_arc
 
 _PAIRS = 24
@@ -31,7 +31,10 @@ def _best_sum(first: np.ndarray, second: np.ndarray, least_overlap: int) -> Matc
     first, second = (scipy.ndimage.gaussian_filter1d(v.astype(float), 1.0, mode="nearest") for v in (first, second))
 
     def over_overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return scipy.signal.fftconvolve(a, b, axes=1)
+        """A full convolution of each view. `scipy.signal` has one, but is slow to import."""
+        count = a.shape[1] + b.shape[1] - 1
+        length = scipy.fft.next_fast_len(count, real=True)
+        return scipy.fft.irfft(scipy.fft.rfft(a, length) * scipy.fft.rfft(b, length), length)[:, :count]
 
     ones = np.ones((1, first.shape[1]))
     count = np.rint(over_overlap(ones, ones)[0])
@@ -69,12 +72,11 @@ def _across_the_seam(sinogram: np.ndarray, missing: float) -> Match:
 
 def _opposite_rays(sinogram: np.ndarray, geometry: ScanGeometry) -> np.ndarray:
     """Shear a full turn of a fan so that each row holds parallel rays."""
-    sheared = np.empty_like(sinogram)
-    views = np.arange(len(sinogram))
-    for bin_, angle in enumerate(geometry.fan_angles(np.arange(geometry.bins))):
-        later = views + angle * len(views) / (2 * np.pi)
-        sheared[:, bin_] = np.interp(later, views, sinogram[:, bin_], period=len(views))
-    return sheared
+    count = len(sinogram)
+    bins = np.arange(geometry.bins)
+    whole, share = np.divmod(geometry.fan_angles(bins) * count / (2 * np.pi), 1)
+    before = sinogram[(np.arange(count)[:, None] + whole.astype(int)) % count, bins]
+    return before + share * (np.roll(before, -1, axis=0) - before)
 
 
 def mirror_centre(sinogram: np.ndarray, geometry: ScanGeometry) -> Match | None:

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.ndimage
 
+from ...geometry.circle import ScanGeometry
 from ...options import positive
-from ..geometry import ScanGeometry
 
 _FRAMES_AT_ONCE = 64
 ANODE_ANGLE = math.radians(7)

@@ -1,21 +1,19 @@
-"""Resampling sinograms: from fan to parallel rays, and to fewer views and bins."""
+"""Resampling sinograms from fan to parallel rays."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import odl
 import scipy.sparse
 
+from ...geometry.circle import ScanGeometry
 from ...operators import MatrixTransform
-from ...options import positive
-from ..gaps import fill_gaps
-from ..geometry import ScanGeometry
 from ..scan import Scan
 from ..stack import map_slices
 
-_GAP, _LEAST_GAP = 4, np.radians(10)
-"""In usual steps between views, and in radians."""
+_GAP = 4
+"""In usual steps between views."""
+_LEAST_GAP = np.radians(10)
 
 
 def covered_arc(angles: np.ndarray) -> float:
@@ -23,13 +21,14 @@ def covered_arc(angles: np.ndarray) -> float:
     return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
 
 
-def _is_gap(angles: np.ndarray) -> np.ndarray:
+def is_gap(angles: np.ndarray) -> np.ndarray:
     """Say which steps between views are too wide to interpolate across."""
     steps = np.diff(angles)
     return steps > max(_GAP * float(np.median(steps)), _LEAST_GAP) if len(steps) else np.zeros(0, bool)
 
 
-def _is_full_turn(angles: np.ndarray) -> bool:
+def is_closed(angles: np.ndarray) -> bool:
+    """Say whether the first view follows the last as the others follow each other."""
     return len(angles) > 2 and 2 * np.pi - np.ptp(angles) <= 1.5 * np.diff(angles).max()
 
 
@@ -66,7 +65,7 @@ class FanToParallel(MatrixTransform):
         self.measured = np.isfinite(places).all(axis=0)
 
         rays = np.flatnonzero(self.measured)
-        (view, bin_) = places[:, self.measured]
+        view, bin_ = places[:, self.measured]
         columns, weights = [], []
         for next_view, next_bin in (0, 0), (0, 1), (1, 0), (1, 1):
             views = (view.astype(int) + next_view) % len(fan.angles)
@@ -90,7 +89,7 @@ def _partition(geometry: ScanGeometry) -> odl.RectPartition:
 
 
 def _like(fan: ScanGeometry) -> ScanGeometry:
-    if _is_full_turn(fan.angles):
+    if is_closed(fan.angles):
         angles = fan.angles[0] + np.arange(len(fan.angles)) * 2 * np.pi / len(fan.angles)
     else:
         count = round(len(fan.angles) * np.pi / covered_arc(fan.angles))
@@ -102,11 +101,11 @@ def _like(fan: ScanGeometry) -> ScanGeometry:
 def _places(fan: ScanGeometry, angles: np.ndarray, fan_angles: np.ndarray) -> np.ndarray:
     """Return the fractional views and bins of rays, or NaN where the fan has none."""
     known = fan.angles - fan.angles[0]
-    if _is_full_turn(fan.angles):
+    if is_closed(fan.angles):
         known = np.append(known, 2 * np.pi)
     views = np.interp((angles - fan.angles[0] + 1e-9) % (2 * np.pi), known, np.arange(len(known)), right=np.nan)
     before = np.nan_to_num(views).astype(int)
-    views[np.append(_is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
+    views[np.append(is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
     bins = fan.bins_at(fan_angles)
     bins = np.where(np.abs(bins - (fan.bins - 1) / 2) <= (fan.bins - 1) / 2 + 1e-9, np.abs(bins), np.nan)
     return np.array(np.broadcast_arrays(views, bins))
@@ -118,45 +117,8 @@ def _rebinned(rebin: FanToParallel, sinogram: np.ndarray) -> np.ndarray:
 
 def to_parallel(scan: Scan) -> Scan:
     """Rebin a fan-beam scan. Rays that draw on an unusable ray, or on none, are unusable."""
-    if scan.cone is not None:
+    if scan.is_volume:
         raise ValueError("a cone beam cannot be rebinned to parallel rays")
     rebin = FanToParallel(scan.rays)
     data = map_slices(scan.data, partial(_rebinned, rebin), rebin.parallel.shape)
     return scan.changed(data, rebin.parallel, "rebinned to parallel rays")
-
-
-def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-    """Return the places of fewer samples, and the Lanczos filter that takes the old ones to them."""
-    fewer = round(count / factor)
-    if factor < 1 or fewer < 1:
-        raise ValueError(f"{count} samples cannot be reduced by a factor of {factor:g}")
-    factor = count / fewer
-    places = (np.arange(fewer) + 0.5) * factor - 0.5
-    taps = np.rint(places).astype(int)[:, None] + np.arange(-int(3 * factor + 1), int(3 * factor + 2))
-    distances = (taps - places[:, None]) / factor
-    weights = np.sinc(distances) * np.sinc(distances / 3) * (np.abs(distances) < 3)
-    weights /= weights.sum(axis=1, keepdims=True)
-    taps = taps % count if periodic else np.clip(taps, 0, count - 1)
-    entries = weights.ravel(), (np.repeat(np.arange(fewer), taps.shape[1]), taps.ravel())
-    return places, scipy.sparse.csr_array(entries, shape=(fewer, count))
-
-
-def _filtered(
-    over_views: scipy.sparse.csr_array, over_bins: scipy.sparse.csr_array, sinogram: np.ndarray
-) -> np.ndarray:
-    gaps = np.isnan(sinogram)
-    values, missing = (over_views @ array @ over_bins.T for array in (fill_gaps(sinogram, gaps), gaps.astype(float)))
-    return np.where(missing > 0.5, np.nan, values)
-
-
-def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
-    """Reduce the number of views and bins by these factors, removing first what the fewer samples cannot hold."""
-    old = scan.rays
-    if views != 1 and _is_gap(old.angles).any():
-        raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
-    view_places, over_views = _low_pass(len(old.angles), positive("views", views), _is_full_turn(old.angles))
-    _, over_bins = _low_pass(old.bins, positive("bins", bins))
-    angles = np.interp(view_places, np.arange(len(old.angles)), old.angles)
-    geometry = replace(old.with_bins(over_bins.shape[0]), angles=angles)
-    data = map_slices(scan.data, partial(_filtered, over_views, over_bins), geometry.shape)
-    return scan.changed(data, geometry, f"down-sampled from {len(old.angles)} views of {old.bins} bins")

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..geometry import ScanGeometry
+from ...geometry.circle import ScanGeometry
 from ..planes import TiltedPlanes
 from ..scan import Scan
 from ..stack import Stack

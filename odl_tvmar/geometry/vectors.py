@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import odl
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..arrays import Geometry, require_finite
@@ -257,6 +258,31 @@ class VectorGeometry:
             row_steps=None if self.row_steps is None else pitches[1] * self.row_steps,
             column_places=None,
         )
+
+    def _with_columns(self, count: int) -> "VectorGeometry":
+        """Return the same detector, divided into another number of columns."""
+        columns, *rows = self.detector_shape
+        if count == columns:
+            return self
+        if self.column_places is not None:
+            raise ValueError("a detector with uneven bins cannot be divided anew")
+        pitches = np.array([columns / count, 1])[: self.ndim - 1]
+        return self.with_detector((count, *rows), (pitches - 1) / 2, pitches)
+
+    def _mixed(self, weights: scipy.sparse.sparray) -> "VectorGeometry":
+        """Return weighted means of the views, one for each row of ``weights``. The detector keeps its pitch."""
+        means: dict[str, Any] = {name: weights @ vectors for name, vectors in self._per_view().items()}
+        for name in means.keys() & {"column_steps", "row_steps"}:
+            means[name] = unit(means[name]) * (weights @ lengths(getattr(self, name)))[:, None]
+        return replace(self, **means)
+
+    def _with_rows(self, count: int, pitch: float, middle: float) -> "VectorGeometry":
+        """Return a 2-D scan as a panel whose middle lies at that z. A source stays at z = 0."""
+        lifted: dict[str, Any] = {name: np.pad(each, [(0, 0), (0, 1)]) for name, each in self._per_view().items()}
+        up = np.array([0, 0, 1.0])
+        lifted["centres"] = lifted["centres"] + middle * up
+        shape = *self.detector_shape, count
+        return replace(self, detector_shape=shape, row_steps=pitch * up, pivot=np.array([0 * up, pitch * up]), **lifted)
 
     def padded(self, columns: Sequence[int], rows: Sequence[int] = (0, 0)) -> "VectorGeometry":
         """Return the detector with more columns and rows before its first and after its last."""

@@ -1,17 +1,18 @@
-"""The rotation in a scan's vectors, if it has one: a circle, a helix, or laminography's tilted circle."""
+"""The rotation in a scan's vectors, if it has one: the axis, each view's angle, and how the source climbs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Space
 from .conversion import lengths, unit
-from .geometry import VectorGeometry, Views
+from .vectors import VectorGeometry, Views
 
 _WOBBLE = 0.03
-"""How far sources may lie from a circle or a helix, as a share of its radius."""
+"""How far sources may lie from a cylinder around the axis, as a share of its radius."""
 _FURTHEST_AXIS = 3.0
 """In distances from the source to the detector. A path that bends less is a line."""
 _SNAP = 1e-3
@@ -20,6 +21,10 @@ _UPRIGHT = np.sin(np.radians(12))
 _PLANAR = np.sin(np.radians(1))
 _LEAST_RISE = 0.1
 """A source that rises by less than this share of the detector's height stays on a circle."""
+_LEAST_CLIMB = 0.25
+"""One that rises and falls by less still sees nearly the same slices all the time."""
+_STRAIGHT = 1e-3
+"""A path is a line if it strays from one by less than this share of its length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,13 @@ class Orbit:
     angles: np.ndarray
     feed: float = 0.0
     """A helix's rise in one turn."""
+    climb: float = 0.0
+    """How far the source moves along the axis, steadily or not, as a share of the detector's height."""
+
+    @property
+    def climbs(self) -> bool:
+        """Whether different views see different slices."""
+        return bool(self.feed) or self.climb > _LEAST_CLIMB
 
     @cached_property
     def plane(self) -> VectorGeometry:
@@ -50,12 +62,17 @@ class Orbit:
         shares = [np.abs(np.vecdot(unit(step), self.tangents)).mean() for step in self.vectors.steps]
         return self.vectors.radius is None and shares[-1] > shares[0]
 
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the columns run against the scanner's motion."""
+        return bool(np.vecdot(self.vectors.column_steps, self.tangents).mean() < 0)
+
+    def axis_columns(self) -> np.ndarray:
+        """Return the column onto which the axis projects in each view."""
+        return self.plane.locate(self.centre[None])[0, :, 0]
+
     def lean(self) -> float:
-        """Return the sine of the largest angle by which the rows leave the axis, or the columns its plane."""
-        if self.vectors.row_steps is None:
-            return 0.0
-        of_rows = lengths(unit(self.vectors.row_steps) @ self.frame[:2].T)
-        return float(max(of_rows.max(), np.abs(unit(self.vectors.column_steps) @ self.frame[2]).max()))
+        return _lean(self.vectors, self.frame)
 
     @property
     def is_about_z(self) -> bool:
@@ -69,7 +86,7 @@ class Orbit:
     @cached_property
     def is_planar(self) -> bool:
         """Whether it is 2-D or an upright circle, so that the row level with the source is a 2-D scan."""
-        return self.is_about_z and self.lean() < _PLANAR and not self.feed
+        return self.is_about_z and self.lean() < _PLANAR and not self.climbs
 
     def offsets(self, columns: ArrayLike, centre: ArrayLike | None = None, views: Views = slice(1)) -> np.ndarray:
         """Return the signed distances of rays from the axis or from ``centre``, as ``[view, n]``."""
@@ -82,33 +99,23 @@ class Orbit:
         """Return the first view's `offsets` at the edges of its columns."""
         return self.offsets(np.arange(self.vectors.detector_shape[0] + 1) - 0.5, centre)[0]
 
-    def row_heights(self, radius: float, centre: ArrayLike | None = None) -> np.ndarray:
-        """Return the lowest and highest z that each row meets within a radius of the axis: ``[end, view, row]``."""
-        vectors = self.vectors
-        columns, rows = vectors.detector_shape
-        assert vectors.row_steps is not None
-        outward = unit(vectors.normals[:, :2])
-        middle = self.centre if centre is None else np.asarray(centre)
-        to_detector = np.vecdot(vectors.centres[:, :2] - middle, -outward)[:, None]
-        approach = np.vecdot(vectors.headings[:, :2], -outward)[:, None]
-        rises = np.outer(vectors.row_steps[:, 2], np.arange(rows) - (rows - 1) / 2)
-        slopes = (vectors.headings[:, 2:] + (0 if vectors.is_parallel else rises)) / approach
-        spread = radius * np.abs(slopes) + np.abs(vectors.column_steps[:, 2:]) * columns / 2
-        at_axis = vectors.centres[:, 2:] + rises - slopes * to_detector
-        return np.array([at_axis - spread, at_axis + spread])
+    def row_heights(self, radius: float, centre: ArrayLike | None = None, rows: ArrayLike | None = None) -> np.ndarray:
+        """Return the `row_heights` around the axis."""
+        return row_heights(self.vectors, radius, self.centre if centre is None else np.asarray(centre), rows)
 
     def field_of_view(self, space: Space) -> np.ndarray:
         """Return the pixels within the detector's furthest reach from the axis."""
+        ends = self.offsets([-0.5, self.vectors.detector_shape[0] - 0.5], views=slice(None))
         square = 0
         for axis, middle in zip(self.frame[:2], self.centre, strict=True):
             square = square + (sum(a * x for a, x in zip(axis, space.meshgrid, strict=True) if a) - middle) ** 2
-        return np.asarray(square <= np.abs(self.edges()).max() ** 2)
+        return np.asarray(square <= np.abs(ends).max() ** 2)
 
     def always_seen(self, space: Space) -> np.ndarray:
         """Return the voxels of an upright cone beam's field of view that no view leaves above or below its rows."""
         if space.ndim == 2 or not self.is_upright or self.vectors.sources is None:
             return np.ones((1,) * space.ndim, bool)
-        if self.feed:
+        if self.climbs:
             return self.field_of_view(space)
         x, y, z = space.meshgrid
         source = self.vectors.sources[0]
@@ -134,6 +141,35 @@ class Orbit:
         shape = np.rint(np.ptp(places, axis=2).max(axis=1)).astype(int) + 1
         centres = panel.centres + middles[0] * panel.steps[0] + middles[1] * panel.steps[1]
         return replace(self, vectors=replace(panel, detector_shape=tuple(shape), centres=centres))
+
+
+def _lean(vectors: VectorGeometry, frame: np.ndarray) -> float:
+    """Return the sine of the largest angle by which the rows leave the frame's last axis, or the columns its plane."""
+    if vectors.row_steps is None:
+        return 0.0
+    of_rows = lengths(unit(vectors.row_steps) @ frame[:2].T)
+    return float(max(of_rows.max(), np.abs(unit(vectors.column_steps) @ frame[2]).max()))
+
+
+def has_upright_panel(vectors: VectorGeometry) -> bool:
+    """Say whether the rows ascend along z, or descend, whatever path the source takes."""
+    return _lean(vectors, np.eye(3)) < _UPRIGHT
+
+
+def row_heights(
+    vectors: VectorGeometry, radius: float, centre: np.ndarray, rows: ArrayLike | None = None
+) -> np.ndarray:
+    """Return the lowest and highest z that an upright panel's rows meet around an x and y: ``[end, view, row]``."""
+    columns, count = vectors.detector_shape
+    assert vectors.row_steps is not None
+    outward = unit(vectors.normals[:, :2])
+    to_detector = np.vecdot(vectors.centres[:, :2] - centre, -outward)[:, None]
+    approach = np.vecdot(vectors.headings[:, :2], -outward)[:, None]
+    rises = np.outer(vectors.row_steps[:, 2], np.subtract(np.arange(count) if rows is None else rows, (count - 1) / 2))
+    slopes = (vectors.headings[:, 2:] + (0 if vectors.is_parallel else rises)) / approach
+    spread = radius * np.abs(slopes) + np.abs(vectors.column_steps[:, 2:]) * columns / 2
+    at_axis = vectors.centres[:, 2:] + rises - slopes * to_detector
+    return np.array([at_axis - spread, at_axis + spread])
 
 
 def outline(vectors: VectorGeometry) -> np.ndarray:
@@ -179,8 +215,15 @@ def _centre(vectors: VectorGeometry, frame: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(terms - terms.mean(axis=0), wanted - wanted.mean(), rcond=1e-9)[0]
 
 
-def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> tuple[float, Orbit]:
-    """Return the orbit about a frame's axis, and how far the views lie from it, as a share of its radius."""
+class _Fit(NamedTuple):
+    """An orbit, and how far the views lie from it as shares of its radius: across its axis, and along it."""
+
+    orbit: Orbit
+    across: float
+    along: float = 0.0
+
+
+def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> _Fit:
     centre = _centre(vectors, frame)
     if vectors.sources is None:
         inward = vectors.headings @ frame[:2].T
@@ -190,29 +233,45 @@ def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> tuple[float, Orbit]:
         heights = vectors.sources @ frame[-1]
     radii = lengths(inward)
     angles = np.unwrap(np.arctan2(-inward[:, 0], inward[:, 1]))
+    orbit = Orbit(vectors, frame, centre, angles)
     is_facing = np.all(np.vecdot(inward, vectors.headings @ frame[:2].T) > 0)
     if not is_facing or radii.max() > _FURTHEST_AXIS * lengths(vectors.headings).max():
-        return np.inf, Orbit(vectors, frame, centre, angles)
-    misses = [radii.std()]
-    feed = 0.0
-    if vectors.ndim == 3 and np.ptp(angles) > 0:
-        slope = np.cov(angles, heights)[0, 1] / np.var(angles, ddof=1)
-        coverage = max(
-            np.abs(s @ frame[2]).mean() * n for s, n in zip(vectors.steps, vectors.detector_shape, strict=True)
-        )
-        if abs(slope) * np.ptp(angles) > _LEAST_RISE * coverage:
-            feed = 2 * np.pi * float(slope)
-        misses.append(np.std(vectors.headings @ frame[2] if vectors.is_parallel else heights - slope * angles))
-    return float(max(misses) / radii.mean()), Orbit(vectors, frame, centre, angles, feed)
+        return _Fit(orbit, np.inf)
+    across = float(radii.std() / radii.mean())
+    if vectors.ndim == 2 or not np.ptp(angles) > 0:
+        return _Fit(orbit, across)
+    slope = float(np.cov(angles, heights)[0, 1] / np.var(angles, ddof=1))
+    sides = zip(vectors.steps, vectors.detector_shape, strict=True)
+    height = max(np.abs(step @ frame[2]).mean() * count for step, count in sides)
+    unsteady = heights - slope * angles
+    is_helix = abs(slope) * np.ptp(angles) > _LEAST_RISE * height and np.ptp(unsteady) < _LEAST_RISE * height
+    orbit = replace(orbit, feed=2 * np.pi * slope * is_helix, climb=float(np.ptp(heights) / (height or np.inf)))
+    if vectors.is_parallel:
+        return _Fit(orbit, max(across, float(np.std(vectors.headings @ frame[2]) / radii.mean())))
+    return _Fit(orbit, across, float(unsteady.std() / radii.mean()))
+
+
+def _is_straight(vectors: VectorGeometry) -> bool:
+    if vectors.sources is None or len(vectors) < 3:
+        return False
+    length, width, *_ = np.linalg.svd(vectors.sources - vectors.sources.mean(axis=0), compute_uv=False)
+    return bool(width < _STRAIGHT * length)
+
+
+def _best_orbit(vectors: VectorGeometry) -> Orbit | None:
+    fits = [_fitted(vectors, frame) for frame in _possible_frames(vectors)]
+    if vectors.pivot is not None:
+        return fits[0].orbit if fits[0].across < np.inf else None
+    fits = [fit for fit in fits if fit.across < _WOBBLE]
+    if not fits or _is_straight(vectors):
+        return None
+    least = min(max(fit.across, fit.along) for fit in fits)
+    # Of axes that fit about equally, the plainest comes first.
+    return next(fit.orbit for fit in fits if max(fit.across, fit.along) <= 1.5 * least + 1e-9)
 
 
 def orbit_of(vectors: VectorGeometry) -> Orbit | None:
-    """Return the scan's rotation, or ``None`` if its views follow no circle or helix. It is kept with the vectors."""
+    """Return the scan's rotation, or ``None`` if its views turn about no axis. It is kept with the vectors."""
     if "_orbit" not in vars(vectors):
-        fits = [_fitted(vectors, frame) for frame in _possible_frames(vectors)]
-        least = min(miss for miss, _ in fits)
-        # Of axes that fit about equally, the plainest comes first.
-        best = next(orbit for miss, orbit in fits if miss <= 1.5 * least + 1e-9)
-        is_known = vectors.pivot is not None and least < np.inf
-        vars(vectors)["_orbit"] = best if is_known or least < _WOBBLE else None
+        vars(vectors)["_orbit"] = _best_orbit(vectors)
     return vars(vectors)["_orbit"]

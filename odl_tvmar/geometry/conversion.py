@@ -100,10 +100,22 @@ def _astra_circle(given: Mapping[str, Any], is_parallel: bool, ndim: int) -> np.
     return np.hstack([*vectors, given["DetectorSpacingX"] * across, up])
 
 
+def _fields_of_cylinder(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Its table is that of ``cone_vec``, with the radius as a 13th number."""
+    table = np.array(given.get("Vectors", []), float, ndmin=2)
+    if table.shape[1] != 13 or np.ptp(table[:, -1]):
+        raise ValueError(
+            f"'Vectors' of 'cyl_cone_vec' needs 13 columns that end in one radius, got shape {table.shape}"
+        )
+    return fields_of_astra({**given, "type": "cone_vec", "Vectors": table[:, :-1]}) | {"radius": float(table[0, -1])}
+
+
 def fields_of_astra(given: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise TypeError(f"`projection_geometry` must be ASTRA's dictionary, got {type(given).__name__}")
-    kinds = [*_ASTRA_DIMENSIONS, *(f"{name}_vec" for name in _ASTRA_DIMENSIONS)]
+    if given.get("type") == "cyl_cone_vec":
+        return _fields_of_cylinder(given)
+    kinds = [*_ASTRA_DIMENSIONS, *(f"{name}_vec" for name in _ASTRA_DIMENSIONS), "cyl_cone_vec"]
     kind = one_of("type", given.get("type"), kinds)
     ndim = _ASTRA_DIMENSIONS[kind.removesuffix("_vec")]
     is_parallel = kind.startswith("parallel")

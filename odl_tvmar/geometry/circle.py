@@ -10,11 +10,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from odl.applications import tomo
 
-from ..operators.conversion import lengths, looks_like_degrees, unit
-from ..operators.geometry import Hand, VectorGeometry
-from ..operators.orbit import Orbit, orbit_of
-from ..operators.redundancy import is_full_turn, is_offset
 from ..options import one_of, positive, whole_number
+from .conversion import lengths, looks_like_degrees, unit
+from .coverage import is_full_turn, joins_sides
+from .orbit import Orbit, orbit_of
+from .vectors import Hand, VectorGeometry
 
 Beam: TypeAlias = Literal["parallel", "flat", "curved"]
 BEAMS: tuple[Beam, ...] = get_args(Beam)
@@ -70,7 +70,9 @@ class ScanGeometry:
             raise ValueError(f"`centre` must be a bin on the detector, from 0 to {self.bins - 1}, got {self.centre}")
         if one_of("beam", self.beam, BEAMS) == "parallel":
             if self.source_origin or self.source_detector:
-                raise ValueError("`source_origin` and `source_detector` need a fan: set `beam` to 'flat' or 'curved'")
+                raise ValueError(
+                    "`source_origin` and `source_detector` need a fan: set `beam` to 'flat', 'curved' or 'cone'"
+                )
         elif not 0 < self.source_origin <= self.source_detector < np.inf:
             raise ValueError(
                 "a fan beam needs `source_origin` above 0 and `source_detector` at least as large, "
@@ -107,7 +109,7 @@ class ScanGeometry:
         """The diameter of the circle that is seen. Unless a full turn uses an offset, that of a centred detector."""
         reach = self.bins / 2
         reaches = (self.axis_bin + 0.5, self.bins - 0.5 - self.axis_bin)
-        if is_offset(*reaches) and is_full_turn(self.angles):
+        if joins_sides(reaches, self.angles):
             reach = max(reaches)
         if self.beam == "parallel":
             return 2 * reach * self.bin_width
@@ -143,21 +145,15 @@ class ScanGeometry:
         """Return the numbers of a 2-D scan or of a cone's middle plane, or ``None`` if no such numbers describe it."""
         if orbit is None or not orbit.is_planar or orbit.plane.column_places is not None:
             return None
-        plane = orbit.plane
-        [bins] = plane.detector_shape
-        pitch = float(lengths(plane.column_steps[0]))
-        centres, depths = plane.locate(orbit.centre[None])[..., 0]
+        centres = orbit.axis_columns()
+        [bins] = orbit.plane.detector_shape
         if bins < 2 or not 0 <= centres[0] <= bins - 1 or np.ptp(centres) > _STEADY:
             return None
-        on_axis = plane.with_detector([1], centres[0])
+        on_axis = orbit.plane.with_detector([1], centres[0])
         is_square = np.allclose(np.vecdot(unit(on_axis.column_steps), orbit.tangents[:, :2]), 1)
         if not is_square or np.any(np.diff(orbit.angles) <= 0) or np.ptp(orbit.angles) >= 2 * np.pi:
             return None
-        if plane.is_parallel:
-            return cls(orbit.angles, bins, pitch, float(centres[0]))
-        distance = float(lengths(on_axis.headings[0]))
-        beam: Beam = "flat" if plane.radius is None else "curved"
-        return cls(orbit.angles, bins, pitch, float(centres[0]), beam, min(float(depths[0]), 1) * distance, distance)
+        return nearest_circle(orbit, orbit.angles)
 
     @classmethod
     def from_odl(cls, geometry: tomo.Geometry) -> "ScanGeometry | None":
@@ -189,6 +185,20 @@ class ScanGeometry:
         return replace(self, angles=angles[order][is_new]), places
 
 
+def nearest_circle(orbit: Orbit, angles: np.ndarray) -> ScanGeometry:
+    """Return the mean numbers of an orbit's middle row. If its columns run backwards, they are counted in reverse."""
+    plane = orbit.plane
+    [bins] = plane.detector_shape
+    pitch = float(lengths(plane.column_steps).mean())
+    centres, depths = plane.locate(orbit.centre[None])[..., 0].mean(axis=1).tolist()
+    centre = bins - 1 - centres if orbit.is_reversed else centres
+    if plane.is_parallel:
+        return ScanGeometry(angles, bins, pitch, centre)
+    distance = float(lengths(plane.rays(centres)).mean())
+    beam: Beam = "flat" if plane.radius is None else "curved"
+    return ScanGeometry(angles, bins, pitch, centre, beam, min(depths, 1) * distance, distance)
+
+
 def _after_the_missing_arc(angles: np.ndarray) -> np.ndarray:
     """Return angles within one turn so that a short scan through 0° runs on without a jump."""
     if is_full_turn(angles) or len(angles) <= 2:
@@ -213,17 +223,3 @@ class MatrixGeometry:
     def __post_init__(self) -> None:
         if self.size**2 != self.matrix.shape[1] or self.matrix.shape[0] != self.shape[0] * self.shape[1]:
             raise ValueError(f"a matrix of shape {self.matrix.shape} does not map a square image to {self.shape} rays")
-
-
-def ray_spacing_and_field(vectors: VectorGeometry) -> tuple[float, float]:
-    """Return the distance between neighbouring rays at the axis or the origin, and the width that is seen there."""
-    orbit = orbit_of(vectors)
-    if orbit is not None and orbit.is_upright:
-        edges = orbit.edges()
-        reaches = np.abs(edges[[0, -1]])
-        is_joined = is_offset(*reaches) and is_full_turn(orbit.angles)
-        return float(np.abs(np.diff(edges)).max()), float(2 * reaches.max() if is_joined else reaches.sum())
-    spacing = float(
-        np.median(lengths(vectors.column_steps) * np.abs(vectors.locate(np.zeros((1, vectors.ndim)))[-1, :, 0]))
-    )
-    return spacing, spacing * vectors.detector_shape[0]

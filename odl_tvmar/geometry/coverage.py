@@ -1,0 +1,185 @@
+"""What the rays measure: which directions, how wide a field, and which heights. No trajectory is named here."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Space
+from .completeness import middle_of_field, unseen_cells, well_seen_range
+from .conversion import lengths
+from .orbit import Orbit, orbit_of
+from .vectors import VectorGeometry
+
+TURN = 2 * np.pi
+_WIDER_THAN_USUAL, _NARROWEST_ARC = 2.5, np.radians(8)
+"""A gap between views is a missing arc, and not coarse sampling, if it is so many times the usual and this wide."""
+_UNUSUAL_GAPS = 0.05
+"""The share of the gaps that do not count towards the usual one."""
+_NEARLY_ALL = 0.85
+"""The share of a turn from which an offset detector's far side is of use."""
+_OFFSET = 0.8
+"""A detector is offset if it reaches less than this share as far to one side of the axis as to the other."""
+_SAME_POSITION = 0.1
+"""A detector whose ends move by less than this share of its width stays in one position."""
+_HALF_TURN_AND_FAN = 0.65
+"""In turns: how far the source must travel around a slice to see it from all sides."""
+_SHORT_SCAN = 0.55
+"""In turns: the least that counts as a scan of its own."""
+_SURE_HEIGHT = 0.3
+"""The share of the rows' height on the axis that they cover above the source, and below it, all over the field."""
+_OFF_THE_AXIS = 2
+"""In rays: an axis further from the origin becomes the middle of the volume."""
+
+
+def view_gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the views' order round the circle, the gap after each, and which gaps are missing arcs."""
+    order = np.argsort(angles % period, kind="stable")
+    gaps = np.diff(angles[order] % period, append=angles[order[0]] % period + period)
+    widths = np.sort(gaps[gaps > 1e-9])[::-1]
+    if len(widths) < 2:
+        return order, gaps, np.zeros(len(gaps), bool)
+    usual = widths[max(int(_UNUSUAL_GAPS * len(widths)), 1)]
+    return order, gaps, gaps > max(_WIDER_THAN_USUAL * usual, _NARROWEST_ARC)
+
+
+def view_weights(angles: np.ndarray, period: float) -> np.ndarray:
+    """Return the angle that each view covers, with angles one ``period`` apart counted as the same."""
+    order, gaps, is_missing = view_gaps(angles, period)
+    if is_missing.any():
+        gaps[is_missing] = np.median(gaps[gaps > 1e-9 * period])
+    weights = (gaps + np.roll(gaps, 1)) / 2
+    # Views of the same angle share equally, which averages their noise best.
+    same = np.cumsum(np.roll(gaps, 1) > 1e-6 * period / len(angles))
+    same[same == 0] = same[-1]
+    shared = np.empty_like(weights)
+    shared[order] = np.bincount(same, weights)[same] / np.bincount(same)[same]
+    return shared
+
+
+def is_full_turn(angles: np.ndarray) -> bool:
+    return len(angles) > 2 and not view_gaps(angles, TURN)[2].any()
+
+
+def is_offset(*reaches: float) -> bool:
+    """Say whether a detector that reaches so far to each side of the axis was moved on purpose."""
+    return min(reaches) < _OFFSET * max(reaches)
+
+
+def joins_sides(reaches: tuple[float, float], angles: np.ndarray) -> bool:
+    """Say whether opposite views measure, in nearly all directions, what an offset detector's short side misses."""
+    return is_offset(*reaches) and len(angles) > 2 and view_weights(angles, TURN).sum() > _NEARLY_ALL * TURN
+
+
+def detector_ends(orbit: Orbit) -> np.ndarray:
+    """Return the lower and the higher distance from the axis at which the detector ends, as ``[end, view]``."""
+    return np.sort(orbit.offsets([-0.5, orbit.vectors.detector_shape[0] - 0.5], views=slice(None)), axis=1).T
+
+
+def detector_positions(orbit: Orbit) -> list[np.ndarray]:
+    """Return the views in groups, within each of which the detector keeps its place beside the axis."""
+    lows, highs = detector_ends(orbit)
+    middles = (lows + highs) / 2
+    places = (middles - middles.min()) // (_SAME_POSITION * np.mean(highs - lows))
+    return [np.flatnonzero(places == place) for place in np.unique(places)]
+
+
+def slides(orbit: Orbit) -> bool:
+    """Say whether the detector goes through several positions without a jump, while the scanner turns steadily."""
+    if len(detector_positions(orbit)) == 1:
+        return False
+    lows, highs = detector_ends(orbit)
+    steps = np.diff(orbit.angles)
+    steps *= np.sign(np.median(steps))
+    is_steady = steps.min() > 0 and steps.max() < _WIDER_THAN_USUAL * np.median(steps)
+    return bool(is_steady and np.abs(np.diff(lows)).max() < _SAME_POSITION * np.mean(highs - lows))
+
+
+def open_ends(orbit: Orbit) -> list[bool]:
+    """Say for the first and the last column whether no other ray measures what lies beyond it."""
+    if len(detector_positions(orbit)) > 1:
+        return [False, False]
+    first, last = np.abs(orbit.edges()[[0, -1]])
+    is_joined = joins_sides((first, last), orbit.angles)
+    return [not is_joined or first > last, not is_joined or last > first]
+
+
+class FieldOfView(NamedTuple):
+    middle: np.ndarray
+    spacing: float
+    """Between neighbouring rays there."""
+    width: float
+
+
+def _around_the_axis(orbit: Orbit) -> FieldOfView:
+    edges = orbit.edges()
+    reaches = np.abs(edges[[0, -1]])
+    if len(detector_positions(orbit)) > 1:
+        reaches = np.abs(detector_ends(orbit)).max(axis=1)
+    width = 2 * reaches.max() if joins_sides(tuple(reaches), orbit.angles) else reaches.sum()
+    spacing = float(np.abs(np.diff(edges)).max())
+    is_off_origin = lengths(orbit.centre) > _OFF_THE_AXIS * spacing
+    return FieldOfView(orbit.centre if is_off_origin else np.zeros(2), spacing, float(width))
+
+
+def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
+    middle = middle_of_field(vectors)
+    depths = np.abs(vectors.locate(middle[None])[-1, :, 0])
+    spacings = [float(np.median(lengths(step) * depths)) for step in vectors.steps]
+    sides = np.multiply(spacings, vectors.detector_shape)
+    # An offset detector sees more than its columns span, and so does one whose rows run across the axis.
+    ends = np.array([well_seen_range(vectors, middle, axis, sides.max()) for axis in (0, 1)])
+    seen = np.ptp(ends, axis=1).min()
+    return FieldOfView(middle, spacings[0], float(seen if sides[0] < _OFFSET * seen else sides[0]))
+
+
+def field_of_view(vectors: VectorGeometry) -> FieldOfView:
+    """Return the default image's place and size. It is kept with the vectors."""
+    if "_field" not in vars(vectors):
+        orbit = orbit_of(vectors)
+        field = _around_the_axis(orbit) if orbit is not None and orbit.is_upright else _without_an_axis(vectors)
+        vars(vectors)["_field"] = field
+    return vars(vectors)["_field"]
+
+
+def axis_in_view(orbit: Orbit) -> np.ndarray:
+    """Return the lowest and the highest z at which each view's rays cross the axis, as ``[end, view]``."""
+    rows = orbit.vectors.detector_shape[1]
+    ends = orbit.row_heights(0, rows=[-0.5, rows - 0.5]).mean(axis=0)
+    return np.sort(ends, axis=1).T
+
+
+def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
+    """Return how many views see the axis at each of these heights."""
+    lows, highs = np.sort(axis_in_view(orbit), axis=1)
+    return np.searchsorted(lows, heights, "right") - np.searchsorted(highs, heights, "left")
+
+
+def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
+    """Return the range of z that is seen from all sides, or from as many as any of it is."""
+    orbit = orbit_of(vectors)
+    field = field_of_view(vectors)
+    if orbit is None or not orbit.is_upright:
+        return well_seen_range(vectors, field.middle, 2, field.width / 2)
+    lows, highs = axis_in_view(orbit)
+    if orbit.feed:
+        # Away from the axis, a source that climbs steadily sees less than the axis shows.
+        middles = (lows + highs) / 2
+        inset = _HALF_TURN_AND_FAN * abs(orbit.feed) - _SURE_HEIGHT * (highs[0] - lows[0])
+        half = max(np.ptp(middles) / 2 - inset, field.spacing / 2)
+        middle = (middles.min() + middles.max()) / 2
+        return float(middle - half), float(middle + half)
+    ends = np.concatenate([lows, highs])
+    counts = views_at(orbit, ends)
+    per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(lows) > 1 else 1
+    seen = ends[counts >= min(_HALF_TURN_AND_FAN * counts.max(), _SHORT_SCAN * per_turn)]
+    return float(seen.min()), float(seen.max())
+
+
+def unseen_parts(vectors: VectorGeometry, space: Space) -> np.ndarray:
+    """Say what no view sees of a volume, as `unseen_cells` does. Whatever a method puts there is made up."""
+    orbit = orbit_of(vectors)
+    if orbit is None or not orbit.is_upright:
+        return unseen_cells(vectors, space)
+    # The axis speaks for the slice, since a long helix has too many views to try each one on each slice.
+    levels = space.grid.coord_vectors[2] + space.cell_sides[2] / 2 * np.array([[-1], [0], [1]])
+    return views_at(orbit, levels).max(axis=0).reshape(1, 1, -1) == 0

@@ -1,0 +1,114 @@
+"""Fewer views and bins, for any trajectory."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array
+
+from ...geometry.circle import ScanGeometry
+from ...geometry.conversion import lengths, unit
+from ...geometry.vectors import VectorGeometry
+from ...options import positive
+from ..gaps import fill_gaps
+from ..scan import Scan
+from ..stack import Stack, map_slices
+from .rebinning import is_closed, is_gap
+
+_LOBES = 3
+_JUMP, _LEAST_JUMP = 4, 2.0
+"""The scanner has jumped if a shadow moves so many times as far as usual between two views, and so many pixels."""
+
+
+def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, csr_array]:
+    """Return the places of fewer samples, and the Lanczos filter that takes the old ones to them."""
+    fewer = round(count / factor)
+    if factor < 1 or fewer < 1:
+        raise ValueError(f"{count} samples cannot be reduced by a factor of {factor:g}")
+    factor = count / fewer
+    places = (np.arange(fewer) + 0.5) * factor - 0.5
+    reach = int(_LOBES * factor + 1)
+    taps = np.rint(places).astype(int)[:, None] + np.arange(-reach, reach + 1)
+    distances = (taps - places[:, None]) / factor
+    weights = np.sinc(distances) * np.sinc(distances / _LOBES) * (np.abs(distances) < _LOBES)
+    weights /= weights.sum(axis=1, keepdims=True)
+    taps = taps % count if periodic else np.clip(taps, 0, count - 1)
+    entries = weights.ravel(), (np.repeat(np.arange(fewer), taps.shape[1]), taps.ravel())
+    return places, csr_array(entries, shape=(fewer, count))
+
+
+def _filtered(over_views: csr_array, over_bins: csr_array, sinogram: np.ndarray) -> np.ndarray:
+    gaps = np.isnan(sinogram)
+    values, missing = (over_views @ array @ over_bins.T for array in (fill_gaps(sinogram, gaps), gaps.astype(float)))
+    return np.where(missing > 0.5, np.nan, values)
+
+
+class _FilteredPictures:
+    """As `_filtered`, for a scan that is read a view at a time. Read in order, each old view is read once."""
+
+    def __init__(self, pictures: Stack, over_views: csr_array, over_bins: csr_array) -> None:
+        self._arguments = pictures, over_views, over_bins
+        self._picture = lru_cache(int(np.diff(over_views.indptr).max()))(pictures.__getitem__)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _FilteredPictures, self._arguments
+
+    def __call__(self, view: int) -> np.ndarray:
+        _, over_views, over_bins = self._arguments
+        taps = over_views[[view]]
+        total = known = 0
+        for old, weight in zip(taps.indices.tolist(), taps.data, strict=True):
+            picture = self._picture(old)
+            total = total + np.float32(weight) * np.nan_to_num(picture)
+            known = known + np.float32(weight) * np.isfinite(picture)
+        known = over_bins @ known
+        return np.where(known > 0.5, (over_bins @ total) / np.maximum(known, 0.5), np.nan)
+
+
+def _turned_so_far(geometry: ScanGeometry | VectorGeometry) -> tuple[np.ndarray, bool]:
+    """Return the angle that the rays have turned by at each view, and whether the first view follows the last."""
+    if isinstance(geometry, ScanGeometry):
+        return geometry.angles, is_closed(geometry.angles)
+    headings = unit(geometry.headings)
+    turns = np.arccos(np.clip(np.vecdot(headings[1:], headings[:-1]), -1, 1))
+    moves = lengths(np.diff(geometry.centres, axis=0, append=geometry.centres[:1]))
+    closing = np.arccos(np.clip(headings[0] @ headings[-1], -1, 1))
+    is_loop = len(turns) > 1 and closing <= 1.5 * turns.max() and moves[-1] <= 1.5 * moves[:-1].max()
+    return np.cumsum([0, *turns]), bool(is_loop)
+
+
+def _over_runs(vectors: VectorGeometry, factor: float, is_loop: bool) -> csr_array:
+    """Return the filter along the views. It does not reach across a jump, as from one circle to the next."""
+    middle = (vectors.centres - vectors.headings / 2).mean(axis=0, keepdims=True)
+    shadows = vectors.locate(middle)[:-1, :, 0]
+    moves = lengths(np.diff(shadows).T)
+    usual = float(np.median(moves)) if len(moves) else 0.0
+    jumps = np.flatnonzero(moves > max(_JUMP * usual, _LEAST_JUMP)) + 1
+    counts = np.diff([0, *jumps, len(vectors)]).tolist()
+    if len(counts) == 1:
+        return _low_pass(len(vectors), factor, is_loop)[1]
+    return csr_array(block_diag([_low_pass(count, min(factor, count))[1] for count in counts]))
+
+
+def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
+    """Reduce the number of views and bins by these factors, removing first what the fewer samples cannot hold."""
+    old = scan.geometry if isinstance(scan.geometry, VectorGeometry) else scan.rays
+    count, columns, *rows = old.shape
+    angles, is_loop = _turned_so_far(old)
+    if views != 1 and is_gap(angles).any():
+        raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
+    places, over_views = _low_pass(count, positive("views", views), is_loop)
+    _, over_bins = _low_pass(columns, positive("bins", bins))
+    fewer = over_bins.shape[0]
+    geometry: ScanGeometry | VectorGeometry
+    if isinstance(old, ScanGeometry):
+        geometry = replace(old.with_bins(fewer), angles=np.interp(places, np.arange(count), angles))
+    else:
+        over_views = _over_runs(old, views, is_loop)
+        geometry = old._mixed(over_views)._with_columns(fewer)
+    if rows:
+        data = Stack(geometry.shape, _FilteredPictures(scan.data, over_views, over_bins))
+    else:
+        data = map_slices(scan.data, partial(_filtered, over_views, over_bins), geometry.shape)
+    return scan.changed(data, geometry, f"down-sampled from {count} views of {columns} bins")

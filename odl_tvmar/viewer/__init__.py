@@ -1,0 +1,1 @@
+"""One page that shows a volume in a browser, with no server and no network."""

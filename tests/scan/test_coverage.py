@@ -1,0 +1,221 @@
+"""Trajectories that have no name, and the same options for every kind of scan. The data are exact chords of balls."""
+
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import odl
+import pytest
+from scipy.spatial.transform import Rotation
+
+from odl_tvmar import RadonTransform, align, reconstruct
+from odl_tvmar.cli import main
+from odl_tvmar.io import read_scan, write_scan
+from odl_tvmar.operators import VectorGeometry
+from odl_tvmar.reconstruction.direct import back_project_filtered
+from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, find_centre
+from tests.cones import ball_integrals, draw_balls
+from tests.helpers import error
+from tests.test_alignment import TURN, circle
+
+BALLS = [(0.02, (0, 0, 0), 19), (0.02, (7, 5, 0), 4), (-0.015, (-6, -8, 1), 4)]
+HELIX = circle(np.arange(300) * np.pi / 30, 10, np.linspace(-20, 20, 300))
+
+
+def slab(side, depth=2):
+    half = np.array([side, side, depth]) / 2
+    return odl.uniform_discr(-half, half, (side, side, depth), "float32")
+
+
+def offset(vectors, columns, width=30):
+    narrow = vectors.with_detector((width, 8), ((48 - width) / 2, 20))
+    return replace(narrow, centres=narrow.centres + np.reshape(columns, (-1, 1)) * narrow.column_steps)
+
+
+FINE = np.radians(np.arange(0, 360, 2.0))
+IRREGULAR = {
+    "a half fan that lost views": offset(circle(np.delete(FINE, [40, 41, 120])), 10),
+    "two gaps": offset(circle(np.delete(FINE, np.r_[20:32, 70:80])), 0, 48),
+    "an offset that changes sides": offset(circle(np.tile(FINE[:120], 2)), np.repeat([-10, 10], 120)),
+    "one and a half turns": offset(circle(np.r_[FINE, FINE[:90] + 2 * np.pi]), 10),
+    "an offset that slides": offset(circle(np.r_[FINE, FINE + 2 * np.pi]), 10 * np.cos(np.arange(360) * np.pi / 180)),
+}
+
+
+@pytest.mark.parametrize("name", IRREGULAR)
+def test_fbp_weighs_each_line_once_and_the_field_holds_the_object(name):
+    vectors = IRREGULAR[name]
+    data = ball_integrals(vectors, BALLS)
+    assert error(RadonTransform(slab(40), vectors).inverse()(data), draw_balls(slab(40), BALLS)) < 0.12
+    assert np.prod(VectorScan(data, vectors).grid()) > 40
+
+
+INCOMPLETE = {
+    "half a turn of a fan, less its angle": offset(circle(FINE[:85]), 0, 48),
+    "two opposite gaps": offset(circle(np.delete(FINE, np.r_[20:40, 110:130])), 0, 48),
+    "a half fan with a gap": offset(circle(FINE[:165]), 10),
+    "a half fan over a short scan": offset(circle(FINE[:120]), 10),
+}
+
+
+@pytest.mark.parametrize("name", [*IRREGULAR, *INCOMPLETE])
+def test_fbp_warns_exactly_if_lines_through_the_object_are_missing(name, recwarn):
+    vectors = (IRREGULAR | INCOMPLETE)[name]
+    result = back_project_filtered(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
+    is_wrong = error(result.image, draw_balls(slab(40), BALLS)) > 0.12
+    assert is_wrong == (name in INCOMPLETE) == any("unmeasured" in str(each.message) for each in recwarn)
+
+
+def test_a_small_object_needs_no_line_beyond_it():
+    vectors = INCOMPLETE["a half fan over a short scan"]
+    assert not back_project_filtered(
+        RadonTransform(slab(40), vectors), ball_integrals(vectors, [(0.02, (0, 0, 0), 4)])
+    ).notes
+
+
+def test_several_circles_are_seen_whole_and_the_gap_between_them_is_named(tmp_path, capsys):
+    vectors = circle(np.tile(TURN[::2], 3), 8, np.repeat([-12, -5, 12], 45))
+    scan = VectorScan(ball_integrals(vectors, BALLS), vectors)
+    assert scan.span == pytest.approx((-16, 16))
+    with pytest.raises(ValueError, match="no formula"):
+        scan.operator().inverse()
+    write_scan(tmp_path / "a.h5", scan)
+    assert main(["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), "--niter=5", "--no-figure"]) == 0
+    assert "no view sees" in capsys.readouterr().err and not np.load(tmp_path / "a.npy")[18:22].any()
+
+
+def test_slices_beyond_a_tilted_circle_are_not_made_up(tmp_path, capsys):
+    vectors = tilted(circle(TURN[::2], 8), 30)
+    scan = VectorScan(ball_integrals(vectors, BALLS), vectors, size=16, pixel_size=4.0, span=(-24, 80))
+    # At the volume's side, the panel's upper edge is 4 mm above the circle's plane, and magnified 1.5 times.
+    top = 32 * np.tan(np.pi / 6) + 4 * 1.5 / np.cos(np.pi / 6)
+    with pytest.warns(UserWarning, match="sees only z from"):
+        assert scan.between(-24, 80).span[1] == pytest.approx(top, abs=4)
+    write_scan(tmp_path / "a.h5", scan)
+    assert main(["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), "--niter=5", "--no-figure"]) == 0
+    volume = np.load(tmp_path / "a.npy")
+    assert "no view sees" in capsys.readouterr().err
+    assert volume[2:10].any(axis=(1, 2)).all() and not volume[scan.heights() > top + 4].any()
+
+
+def tilted(vectors, degrees):
+    return vectors.in_frame(Rotation.from_euler("x", degrees, degrees=True).as_matrix())
+
+
+def moved(vectors, shift):
+    return replace(vectors, centres=vectors.centres + shift, sources=vectors.sources + shift)
+
+
+THIN = circle(TURN, 12)
+OVAL = moved(THIN, THIN.sources * 0.15 * np.cos(2 * TURN)[:, None])
+LINE = np.outer(np.linspace(-30, 30, 21), (1, 0, 0)) + (0, 0, 190)
+LONG = circle(np.arange(8000) * np.pi / 100, 10, np.linspace(-200, 200, 8000))
+WITHOUT_AN_UPRIGHT_AXIS = {
+    "an oval": (OVAL, (0, 0, 0), 10, 48),
+    "an oval far from the origin": (moved(OVAL, (60, -20, 80)), (60, -20, 80), 10, 48),
+    "a leaning axis": (tilted(THIN, 5), (0, 0, 0), 12, 48),
+    "a leaning half fan": (tilted(offset(circle(), 10), 5), (0, 0, 0), 8, 50),
+    "rows across the axis": (THIN.swapped(), (0, 0, 0), 12, 48),
+    "a helix in a tilted gantry": (tilted(HELIX, 8), (0, 0, 0), 42, 48),
+    "laminography far from the origin": (moved(circle(lean=25), (0, 0, 60)), (0, 0, 60), 48, 48),
+    "a source on a line": (VectorGeometry((60, 60), (0, 0, -30), (1, 0, 0), (0, 1, 0), LINE), (0, 0, 0), 52, 52),
+    "many turns in a tilted gantry": (tilted(LONG, 3), (0, 0, 0), 400, 48),
+    "so many that the z axis leaves the field": (tilted(LONG, 8), (0, 0, 0), 48 / np.tan(np.radians(8)), 48),
+}
+"""With the middle, the height and the width of what they see from all sides."""
+
+
+@pytest.mark.parametrize("name", WITHOUT_AN_UPRIGHT_AXIS)
+def test_the_default_volume_is_what_the_rays_see(name):
+    vectors, middle, height, width = WITHOUT_AN_UPRIGHT_AXIS[name]
+    space = VectorScan(np.zeros(vectors.shape), vectors).operator().domain.domain
+    assert space.mid_pt == pytest.approx(middle, abs=1 + height / 100)
+    assert space.extent == pytest.approx((width, width, height), rel=0.1)
+
+
+@pytest.mark.parametrize(("views", "distance", "rows"), [(90, 4, 24), (55, 10, 14)], ids=["whole", "short"])
+def test_two_circles_are_not_cut_down_to_their_overlap_or_their_distance(views, distance, rows):
+    vectors = circle(np.tile(TURN[:views], 2), rows, np.repeat([0, distance], views))
+    assert rows / 2 < np.ptp(VectorScan(np.zeros(vectors.shape), vectors).span) < rows + distance + 0.1
+
+
+@pytest.mark.parametrize("name", ["an oval", "a leaning axis", "rows across the axis"])
+@pytest.mark.slow
+def test_a_long_object_gets_no_bright_ends_on_any_upright_panel(name):
+    vectors = WITHOUT_AN_UPRIGHT_AXIS[name][0]
+    scan = VectorScan(ball_integrals(vectors, BALLS), vectors, size=24, pixel_size=2.0)
+    image = reconstruct(scan, niter=30).image
+    assert error(image.data[..., [0, -1]], draw_balls(image.space, BALLS)[..., [0, -1]]) < 0.15
+
+
+@pytest.mark.parametrize(("rows", "degrees", "is_cut"), [(10, 20, True), (44, 90, False)])
+def test_the_command_warns_only_if_the_object_reaches_beyond_the_rays(tmp_path, capsys, rows, degrees, is_cut):
+    vectors = tilted(circle(TURN, rows), degrees)
+    write_scan(tmp_path / "a.h5", VectorScan(ball_integrals(vectors, BALLS), vectors))
+    command = ["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), "--method=fbp", "--no-figure"]
+    assert main(command) == 0 and ("no view sees" in capsys.readouterr().err) == is_cut
+
+
+@pytest.mark.slow
+def test_a_panel_whose_rows_cross_the_axis_is_aligned_and_previewed(tmp_path):
+    steady = circle(TURN[::2], 20)
+    shifts = np.random.default_rng(0).normal(0, 0.7, (len(steady), 1))
+    data = ball_integrals(replace(steady, centres=steady.centres + shifts * steady.column_steps), BALLS)
+    scan = VectorScan(data.swapaxes(1, 2), steady.swapped())
+    assert abs(np.corrcoef(align(scan).shifts[:, 0], shifts[:, 0])[0, 1]) > 0.9
+    write_scan(tmp_path / "a.h5", scan)
+    assert main(["preview", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.png"), "--size", "16"]) == 0
+    with pytest.raises(ValueError, match="run along the axis"):
+        read_scan(tmp_path / "a.h5", centre=9)
+
+
+def test_a_fan_far_from_the_origin_is_reconstructed_where_it_is():
+    fan = moved(replace(ScanGeometry(FINE, 48, 2.0, None, "flat", 70, 140).to_vectors(), pivot=None), (200, -90))
+    assert Scan(np.zeros(fan.shape), fan).operator().domain.domain.mid_pt == pytest.approx((200, -90))
+
+
+def test_nothing_is_invented_beyond_a_helix():
+    data = ball_integrals(HELIX, [(0.02, (0, 0, 18), 15)])
+    image = RadonTransform(slab(8, 80), HELIX).inverse()(data).data
+    assert image[..., 55].mean() == pytest.approx(0.02, rel=0.1) and not image[..., 66:].any()
+    with pytest.warns(UserWarning, match="sees only z from"):
+        assert VectorScan(data, HELIX).between(0, 100).span[1] < 26
+
+
+@pytest.mark.parametrize("pixel_size", [1.0, 0.2])
+def test_a_small_region_off_the_axis(pixel_size):
+    vectors = ScanGeometry(FINE / 2, 160, 0.25).to_vectors()
+    places = 0.25 * (np.arange(160) - 79.5)
+    chords = [(value, places - (vectors.column_steps @ (x, y))[:, None] / 0.25, r) for value, (x, y, _), r in BALLS]
+    scan = Scan(sum(2 * value * np.sqrt(np.maximum(r * r - s * s, 0)) for value, s, r in chords), vectors)
+    scan.middle = 10.0, 5.0
+    radon = scan.operator(12, pixel_size)
+    x, y = radon.domain.meshgrid
+    truth = sum(value * (np.hypot(x - a, y - b) < r) for value, (a, b, _), r in BALLS)
+    assert error(reconstruct(radon, scan, extend=True).image, truth) < 0.12
+
+
+def test_a_volume_off_the_axis_keeps_its_place(tmp_path):
+    write_scan(tmp_path / "a.h5", VectorScan(ball_integrals(circle(), BALLS), circle()))
+    brightest = []
+    for flags in [], ["--middle", "7:5", "--size", "16"]:
+        command = ["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.nii"), "--pixel-size", "1"]
+        assert main([*command, "--method", "fbp", "--no-figure", *flags]) == 0
+        volume = nibabel.load(tmp_path / "a.nii")
+        brightest.append(volume.affine @ [*np.argwhere(volume.get_fdata() > 0.03).mean(axis=0), 1])
+    np.testing.assert_allclose(*brightest, atol=0.3)
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_a_helix_has_a_centre_a_hardening_and_a_preview(tmp_path, flip):
+    stated = replace(HELIX, column_steps=flip * HELIX.column_steps)
+    data = ball_integrals(stated.with_detector((48, 10), (-2, 0)), BALLS)
+    assert find_centre(VectorScan(data, stated)) == pytest.approx(25.5, abs=0.3)
+    write_scan(tmp_path / "a.h5", VectorScan(data, stated))
+    found = read_scan(tmp_path / "a.h5", centre="auto", rings=True, mend="zingers", z="-2:2")
+    radon = found.operator(40, 1.0)
+    assert error(radon.inverse()(found.projections()), draw_balls(radon.domain, BALLS)) < 0.2
+    assert main(["preview", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.png")]) == 0
+    np.testing.assert_allclose(
+        correct_hardening(VectorScan(data, stated), 0.1).projections(), data + 0.1 * data**2, 1e-5
+    )
