@@ -1,31 +1,48 @@
 site_name: odl-tvmar
 theme: readthedocs
+extra_css: [course.css]
 nav:
-  - Getting started: index.md
-  - Metal in a patient's images: images.md
-  - Gallery: gallery.md
-  - The trained models: model-card.md
-  - Metal in a scan: metal.md
-  - Theory: theory.md
-  - Conventions: conventions.md
-  - Models and solvers: solvers.md
-  - File formats: formats.md
-  - Examining a scan: examining.md
-  - 3-D scans: cone.md
-  - Helical scans: helical.md
-  - Command line: command-line.md
-  - Volumes: volumes.md
-  - GPU: gpu.md
-  - Performance: performance.md
-  - The thesis: thesis.md
-  - Limits: limits.md
-  - Architecture: architecture.md
-  - API reference: api.md
+  - Tutorials:
+      - Getting started: index.md
+      - The course: course
+      - Gallery: gallery.md
+  - How to:
+      - Metal in a patient's images: images.md
+      - Look at a volume: viewer.md
+      - Metal in a scan: metal.md
+      - Examine a scan: examining.md
+      - Align a scan: alignment.md
+      - 3-D scans: cone.md
+      - Helical scans: helical.md
+      - Volumes: volumes.md
+      - Models and solvers: solvers.md
+      - PyTorch: pytorch.md
+  - Reference:
+      - Command line: command-line.md
+      - File formats: formats.md
+      - Conventions: conventions.md
+      - Theory: theory.md
+      - The trained models: model-card.md
+      - Performance: performance.md
+      - Limits: limits.md
+      - GPU: gpu.md
+      - The thesis: thesis.md
+      - Architecture: architecture.md
+      - API: api.md
+exclude_docs: course.py
+not_in_nav: course/mg_execution_times.md
 validation:
   omitted_files: warn
   anchors: warn
 plugins:
   - search
+  - gallery:
+      conf_script: docs/course.py
+      examples_dirs: examples
+      gallery_dirs: docs/course
+      filename_pattern: '\d+_'
+      ignore_pattern: '(^|/)[a-z]\w*\.py'
+      abort_on_example_error: true
   - mkdocstrings:
       handlers:
         python:
