@@ -9,7 +9,7 @@ import odl
 
 from ..arrays import Space
 from ..geometry.coverage import field_of_view, well_seen_heights
-from ..geometry.orbit import orbit_of
+from ..geometry.orbit import orbit_of, upright_orbit
 from ..geometry.vectors import VectorGeometry
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
@@ -70,12 +70,12 @@ def _binned(pictures: np.ndarray, binning: int) -> np.ndarray:
 
 def _whole_field(vectors: VectorGeometry) -> Space:
     middle, spacing, width = field_of_view(vectors)
-    orbit = orbit_of(vectors)
-    if orbit is not None and orbit.is_upright:
+    orbit = upright_orbit(vectors)
+    if orbit is not None:
         middle = orbit.centre
     low, high = list(middle[:2] - width / 2), list(middle[:2] + width / 2)
     if vectors.ndim == 3:
-        if orbit is not None and orbit.is_upright:
+        if orbit is not None:
             heights = orbit.row_heights(width / 2)
         else:
             heights = np.array([*well_seen_heights(vectors), middle[2] - width / 2, middle[2] + width / 2])

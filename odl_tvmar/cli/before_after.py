@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry.circle import MatrixGeometry
 from ..geometry.orbit import orbit_of
 from ..io import FileError
 from ..io.readers.dicom import PADDING
@@ -110,7 +109,7 @@ def draw_result(
     if isinstance(job, ScanJob | ConeJob):
         unit = f"attenuation per {job.scan.unit}"
         first = "filtered back-projection"
-        if isinstance(job.scan.geometry, MatrixGeometry) or orbit_of(job.scan.vectors) is None:
+        if orbit_of(job.scan._known_vectors) is None:
             first = "least squares"
         if window is None and (water := parameters.get("water") or job.scan.water):
             unit = "HU, from the estimated water"

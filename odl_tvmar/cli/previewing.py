@@ -7,9 +7,8 @@ import warnings
 import numpy as np
 
 from ..arrays import Values, middle_row, to_numpy
-from ..geometry.circle import MatrixGeometry
 from ..geometry.coverage import field_of_view
-from ..geometry.orbit import orbit_of
+from ..geometry.orbit import orbit_of, upright_orbit
 from ..operators import set_num_threads
 from ..reconstruction import reconstruct
 from ..reconstruction.direct import back_project_filtered
@@ -48,11 +47,11 @@ def _reduced(one: Scan, factor: int, pixel_size: float) -> Scan:
 def _strength_row(one: Scan, request: Request) -> Row:
     size, pixel_size = one.grid(request.size, request.pixel_size)
     side = _SIDE_OF_A_VOLUME if one.is_volume else _SIDE
-    factor = 1 if isinstance(one.geometry, MatrixGeometry) else math.ceil(size / side)
+    factor = 1 if one._known_vectors is None else math.ceil(size / side)
     if factor > 1:
         one = _reduced(one, factor, pixel_size)
     radon = one.operator(size // factor, pixel_size * size / (size // factor), request.impl or "auto")
-    rays = Rays(one.projections() if one.is_volume else one.data)
+    rays = Rays.of(one)
     first = reconstruct(radon, rays, extend=True, niter=_FIRST_ITERATIONS)
     shared = {name: first.parameters[name] for name in ("lam", "weights", "extend") if name in first.parameters}
     panels = {}
@@ -90,8 +89,8 @@ def _centre_row(one: Scan, request: Request) -> Row:
 
 def _rows(scan: Scan, request: Request) -> list[Row]:
     """Where the rays cross many slices, a small volume takes the place of the one slice."""
-    orbit = None if isinstance(scan.geometry, MatrixGeometry) else orbit_of(scan.vectors)
-    has_slices = not scan.is_volume or (orbit is not None and orbit.is_upright)
+    orbit = orbit_of(scan._known_vectors)
+    has_slices = not scan.is_volume or upright_orbit(scan.vectors) is not None
     one = scan._middle_slice() if has_slices else scan
     rows = [_strength_row(one, request)]
     if orbit is not None and not orbit.is_swapped and one.vectors.column_places is None:

@@ -7,11 +7,12 @@ import numpy as np
 from ..arrays import Space
 from .completeness import middle_of_field, unseen_cells, well_seen_range
 from .conversion import lengths
-from .orbit import Orbit, orbit_of
+from .orbit import Orbit, upright_orbit
 from .vectors import VectorGeometry
 
 TURN = 2 * np.pi
-_WIDER_THAN_USUAL, _NARROWEST_ARC = 2.5, np.radians(8)
+_WIDER_THAN_USUAL = 2.5
+_NARROWEST_ARC = np.radians(8)
 """A gap between views is a missing arc, and not coarse sampling, if it is so many times the usual and this wide."""
 _UNUSUAL_GAPS = 0.05
 """The share of the gaps that do not count towards the usual one."""
@@ -31,15 +32,20 @@ _OFF_THE_AXIS = 2
 """In rays: an axis further from the origin becomes the middle of the volume."""
 
 
+def are_missing_arcs(gaps: np.ndarray) -> np.ndarray:
+    """Say which of the angles between neighbouring views are far wider than the others."""
+    widths = np.sort(gaps[gaps > 1e-9])[::-1]
+    if len(widths) < 2:
+        return np.zeros(len(gaps), bool)
+    usual = widths[max(int(_UNUSUAL_GAPS * len(widths)), 1)]
+    return gaps > max(_WIDER_THAN_USUAL * usual, _NARROWEST_ARC)
+
+
 def view_gaps(angles: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the views' order round the circle, the gap after each, and which gaps are missing arcs."""
     order = np.argsort(angles % period, kind="stable")
     gaps = np.diff(angles[order] % period, append=angles[order[0]] % period + period)
-    widths = np.sort(gaps[gaps > 1e-9])[::-1]
-    if len(widths) < 2:
-        return order, gaps, np.zeros(len(gaps), bool)
-    usual = widths[max(int(_UNUSUAL_GAPS * len(widths)), 1)]
-    return order, gaps, gaps > max(_WIDER_THAN_USUAL * usual, _NARROWEST_ARC)
+    return order, gaps, are_missing_arcs(gaps)
 
 
 def view_weights(angles: np.ndarray, period: float) -> np.ndarray:
@@ -135,9 +141,8 @@ def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
 def field_of_view(vectors: VectorGeometry) -> FieldOfView:
     """Return the default image's place and size. It is kept with the vectors."""
     if "_field" not in vars(vectors):
-        orbit = orbit_of(vectors)
-        field = _around_the_axis(orbit) if orbit is not None and orbit.is_upright else _without_an_axis(vectors)
-        vars(vectors)["_field"] = field
+        orbit = upright_orbit(vectors)
+        vars(vectors)["_field"] = _without_an_axis(vectors) if orbit is None else _around_the_axis(orbit)
     return vars(vectors)["_field"]
 
 
@@ -156,9 +161,9 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
 
 def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     """Return the range of z that is seen from all sides, or from as many as any of it is."""
-    orbit = orbit_of(vectors)
+    orbit = upright_orbit(vectors)
     field = field_of_view(vectors)
-    if orbit is None or not orbit.is_upright:
+    if orbit is None:
         return well_seen_range(vectors, field.middle, 2, field.width / 2)
     lows, highs = axis_in_view(orbit)
     if orbit.feed:
@@ -177,8 +182,8 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
 
 def unseen_parts(vectors: VectorGeometry, space: Space) -> np.ndarray:
     """Say what no view sees of a volume, as `unseen_cells` does. Whatever a method puts there is made up."""
-    orbit = orbit_of(vectors)
-    if orbit is None or not orbit.is_upright:
+    orbit = upright_orbit(vectors)
+    if orbit is None:
         return unseen_cells(vectors, space)
     # The axis speaks for the slice, since a long helix has too many views to try each one on each slice.
     levels = space.grid.coord_vectors[2] + space.cell_sides[2] / 2 * np.array([[-1], [0], [1]])

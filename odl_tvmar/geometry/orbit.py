@@ -270,8 +270,16 @@ def _best_orbit(vectors: VectorGeometry) -> Orbit | None:
     return next(fit.orbit for fit in fits if max(fit.across, fit.along) <= 1.5 * least + 1e-9)
 
 
-def orbit_of(vectors: VectorGeometry) -> Orbit | None:
+def orbit_of(vectors: VectorGeometry | None) -> Orbit | None:
     """Return the scan's rotation, or ``None`` if its views turn about no axis. It is kept with the vectors."""
+    if vectors is None:
+        return None
     if "_orbit" not in vars(vectors):
         vars(vectors)["_orbit"] = _best_orbit(vectors)
     return vars(vectors)["_orbit"]
+
+
+def upright_orbit(vectors: VectorGeometry | None) -> Orbit | None:
+    """Return the scan's rotation if each row is much like a 2-D scan, and else ``None``."""
+    orbit = orbit_of(vectors)
+    return orbit if orbit is not None and orbit.is_upright else None

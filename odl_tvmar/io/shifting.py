@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from ..scan.calibration.fields import without_unlit
+from ..scan.calibration.fields import beam_and_dark
 from .contents import Contents, StoredArray
 
 
@@ -37,14 +37,8 @@ def undo_shifts(contents: Contents) -> None:
     array = contents.array
     if contents.shifts is None or not contents.shifts.any() or not isinstance(array, StoredArray):
         return
-    dark = np.zeros(array.shape[1:], np.float32)
-    beam = np.ones(array.shape[1:], np.float32)
+    beam, dark = beam_and_dark(contents.flat, None if contents.flat is None else contents.dark, array.shape[1:])
     if contents.flat is not None:
-        for name, field in ("flats", contents.flat), ("darks", contents.dark):
-            if field is not None and field.shape not in ((), dark.shape):
-                raise ValueError(f"the {name} have shape {field.shape}, but the pictures have {dark.shape}")
-        dark += 0 if contents.dark is None else contents.dark
-        beam *= without_unlit(contents.flat + 0 * dark, dark) - dark
         contents.flat = np.array(1.0)
         contents.dark = None
     contents.array = StoredArray(

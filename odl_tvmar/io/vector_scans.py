@@ -6,7 +6,7 @@ import numpy as np
 
 from ..scan import VectorScan
 from ..scan.calibration.counts import looks_like_counts
-from ..scan.calibration.fields import without_unlit
+from ..scan.calibration.fields import beam_and_dark
 from ..scan.calibration.open_panel import open_panel, shows_a_lit_field
 from ..scan.calibration.preprocessing import attenuation
 
@@ -28,14 +28,8 @@ def calibrated(
                 "the values look like raw counts; give `flats`, or set `values` to 'counts' or 'integrals'"
             )
         return scan
-    shape = sample.shape[:0:-1]
-    for name, field in ("flats", flat), ("darks", dark):
-        if field is not None and field.shape not in ((), shape):
-            raise ValueError(f"the {name} have shape {field.shape}, but the pictures have {shape}")
-    offset = np.zeros(shape, np.float32) + (0 if dark is None else dark)
+    beam, offset = beam_and_dark(flat, dark, sample.shape[:0:-1])
     note = None
     if flat is None:
         beam, note = open_panel(sample.swapaxes(1, 2) - offset)
-    else:
-        beam = without_unlit(flat + 0 * offset, offset) - offset
-    return scan.mapped(partial(attenuation, beam.T.astype(np.float32), offset.T.astype(np.float32)), note)
+    return scan.mapped(partial(attenuation, beam.T.astype(np.float32), offset.T), note)

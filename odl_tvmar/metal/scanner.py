@@ -8,7 +8,7 @@ import odl
 import scipy.ndimage
 
 from ..arrays import Space, inner_weights, to_numpy
-from ..geometry.orbit import Orbit
+from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import FilteredBackProjection, Projector, RadonTransform, as_projector
 from ..operators.fbp import Filter
 from ..operators.gradient import cell_sides
@@ -38,8 +38,8 @@ class Scanner:
     @cached_property
     def rays_per_pixel(self) -> float:
         """How many rays of a view lie side by side in one pixel."""
-        orbit = self.radon.orbit
-        if orbit is None or not orbit.is_upright:
+        orbit = upright_orbit(self.radon.vectors)
+        if orbit is None:
             return self.rays.shape[1] / max(self.radon.domain.shape[:2])
         return self.pixel / float(np.abs(np.diff(orbit.edges())).mean())
 

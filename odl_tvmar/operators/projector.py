@@ -29,7 +29,7 @@ class Projector(LinearOperator):
     @property
     def orbit(self) -> Orbit | None:
         """The circle or helix that the views follow, if they do."""
-        return None if self.vectors is None else orbit_of(self.vectors)
+        return orbit_of(self.vectors)
 
     @property
     def given(self) -> odl.Operator:

@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
 from ..geometry.conversion import lengths
 from ..geometry.coverage import field_of_view, open_ends
-from ..geometry.orbit import Orbit
+from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
 from ..options import whole_number
@@ -24,8 +24,10 @@ from .truncation import RIM, continued, covered_ends, is_interior, object_level,
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
-_BANDS, _MOST_IN_3D = 8, 0.16
-"""A panel's rows are judged in so many bands. A volume is widened by at most this share on each side."""
+_BANDS = 8
+"""A panel's rows are judged in so many bands."""
+_MOST_IN_3D = 0.16
+"""A volume is widened by at most this share on each side."""
 _SAMPLED_VIEWS = 128
 _SOME_VIEWS = 0.02
 """The share of the views in which something must show to count."""
@@ -73,10 +75,10 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         return 0
     usual = math.ceil(_MOST_IN_3D * max(space.shape[:2]))
     panels = np.atleast_3d(sinogram)
-    if radon.orbit is not None and radon.orbit.is_upright:
+    if (orbit := upright_orbit(vectors)) is not None:
         bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
-        margin = _margin_across_the_axis(on_host(space, 2), radon.orbit, deepest)
+        margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
         # A zoomed image may grow to the size that a whole one would have.
         _, spacing, field = field_of_view(vectors)
         side = max(space.shape[:2])
@@ -94,12 +96,14 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
     return max(margin, 0)
 
 
-def _extra_bins(radon: Projector, margin: int) -> tuple[int, int]:
+def _continuable_orbit(radon: Projector) -> Orbit | None:
+    """Return the orbit if the views can be continued past the detector, row by row and in even steps."""
+    orbit = upright_orbit(radon.vectors)
+    return orbit if orbit is not None and orbit.vectors.column_places is None else None
+
+
+def _extra_bins(space: Space, orbit: Orbit, margin: int) -> tuple[int, int]:
     """Return how many bins the detector lacks at each end to see the widened grid."""
-    space = radon.domain
-    orbit = radon.orbit
-    if not margin or orbit is None or not orbit.is_upright or orbit.vectors.column_places is not None:
-        return 0, 0
     edges = orbit.edges(space.domain.mid_pt[:2])
     reach = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
@@ -123,7 +127,8 @@ class Field:
             raise TypeError("`extend` needs a ray transform, but this operator has no geometry that it agrees with")
         self.margin = needed_margin(radon, sinogram) if margin == "auto" else margin
         self.original = radon
-        self._extra = _extra_bins(radon, self.margin)
+        self._orbit = _continuable_orbit(radon) if self.margin else None
+        self._extra = (0, 0) if self._orbit is None else _extra_bins(radon.domain, self._orbit, self.margin)
         self._ends = needed_ends(radon, sinogram, self.margin) if ends else Ends()
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
         if radon.domain.ndim == 3:
@@ -145,23 +150,21 @@ class Field:
             return cls(radon, sinogram, "auto" if extend else 0, ends=extend)
         return cls(radon, sinogram, checked_margin(extend, max(radon.domain.shape)), ends=True)
 
-    def _leaves_out_measured_parts(self, sinogram: np.ndarray) -> bool:
+    def _leaves_out_measured_parts(self, orbit: Orbit, sinogram: np.ndarray) -> bool:
         """Say whether the detector sees parts of the object that even the wide grid does not hold."""
-        orbit = self.original.orbit
-        if orbit is None or not orbit.is_upright or orbit.vectors.column_places is not None:
-            return False
         middle = middle_row(sinogram)
         level = object_level(middle)
         return level > 0 and _reaches_beyond(on_host(self.radon.domain, 2), orbit.plane, middle, level, None)
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""
-        orbit = self.original.orbit
-        if orbit is not None and any(self._extra) and is_interior(sinogram):
+        if (orbit := self._orbit) is None:
+            return sinogram
+        if any(self._extra) and is_interior(sinogram):
             seen = np.abs(orbit.edges(self.radon.domain.domain.mid_pt[:2])).max()
             return without_exterior(self.radon, sinogram, self._extra, seen)
-        if self.margin and self._leaves_out_measured_parts(sinogram):
-            sinogram = without_surroundings(self.original, self.radon.domain, sinogram, self.margin)
+        if self._leaves_out_measured_parts(orbit, sinogram):
+            sinogram = without_surroundings(orbit, self.radon.domain, sinogram, self.margin)
         if not any(self._extra):
             return sinogram
         sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)

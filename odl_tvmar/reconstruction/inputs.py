@@ -17,6 +17,14 @@ class Rays(NamedTuple):
 
     values: np.ndarray
 
+    @classmethod
+    def of(cls, scan: Scan) -> "Rays":
+        if scan.is_volume:
+            return cls(scan.projections())
+        if scan.is_stack:
+            raise ValueError(f"this scan has {len(scan)} slices; choose one with scan[index]")
+        return cls(scan.data)
+
 
 def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Operator, Any, np.ndarray | None]:
     """Return the operator, the data, and the rays that a `Scan` marks as unusable."""
@@ -31,9 +39,7 @@ def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Ope
     if data is None:
         raise TypeError("`data` is missing")
     if isinstance(data, Scan):
-        if data.is_stack and not data.is_volume:
-            raise ValueError(f"this scan has {len(data)} slices; choose one with scan[index]")
-        data = Rays(data.projections() if data.is_volume else data.data)
+        data = Rays.of(data)
     if isinstance(data, Rays):
         unusable = np.isnan(values := data.values)
         if unusable.all():

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.ndimage
 
 from ..arrays import middle_row
+from ..geometry.coverage import are_missing_arcs
+from ..geometry.orbit import Orbit
 from ..geometry.redundancy import unmeasured_shares
 from ..operators import Projector
 from ..scan import ScanGeometry
@@ -19,7 +21,8 @@ from .result import Result
 
 DOUBT = "the image may be wrong"
 _OVER_NOISE = 3.0
-_OVERALL, _IN_A_FEW_VIEWS = 0.035, 0.09
+_OVERALL = 0.035
+_IN_A_FEW_VIEWS = 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
 _LEAST_ITERATIONS = 25
 _MOST_ROWS = 16
@@ -72,16 +75,35 @@ def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> 
     return True
 
 
+def _unmeasured_share(orbit: Orbit, sinogram: np.ndarray) -> float:
+    """Return the share of the lines through the object that no view measures, from its `checked_rows`."""
+    if orbit.is_swapped:
+        shares = unmeasured_shares(replace(orbit, vectors=orbit.vectors.swapped()))
+        shares = checked_rows(shares[:, None])[:, 0]
+        masses = sinogram.mean(axis=1)
+    else:
+        shares = unmeasured_shares(orbit)
+        masses = sinogram.reshape(*shares.shape, -1).mean(axis=2)
+    masses = np.maximum(masses, 0)
+    return float(np.sum(masses * shares) / (masses.sum() or 1))
+
+
+def _what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
+    if orbit.climbs:
+        gaps = np.abs(np.diff(orbit.angles))
+        if are_missing_arcs(gaps).any():
+            return f"the helix leaves an arc of {np.degrees(gaps.max()):.0f}° unmeasured"
+    elif _unmeasured_share(orbit, sinogram) > _UNMEASURED:
+        return "the arc or the detector's offset leaves lines through the object unmeasured"
+    return None
+
+
 def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
     """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
-    orbit = radon.orbit
-    if _check_direction(result, radon, sinogram) or orbit is None or orbit.climbs or orbit.is_swapped:
+    if _check_direction(result, radon, sinogram) or radon.orbit is None:
         return
-    masses = np.maximum(sinogram.reshape(*orbit.plane.shape, -1).mean(axis=2), 0)
-    share = float(np.sum(masses * unmeasured_shares(orbit)) / (masses.sum() or 1))
-    if share > _UNMEASURED:
-        reason = ", as the arc or the detector's offset leaves lines through the object unmeasured, which FBP needs"
-        cast_doubt(result, f"{reason}; `method` tv does without them", stacklevel=3)
+    if lack := _what_fbp_lacks(radon.orbit, sinogram):
+        cast_doubt(result, f", as {lack}, which FBP needs; `method` tv does without", stacklevel=3)
 
 
 def check_fit(

@@ -23,10 +23,12 @@ from ..preconditioners.symbols import known_bounds
 
 _VIEWS_IN_A_SUBSET = 20
 """Of those that see one voxel."""
-_FEWEST_SUBSETS, _MOST_SUBSETS = 4, 16
+_FEWEST_SUBSETS = 4
+_MOST_SUBSETS = 16
 _LEAST_VIEWS = 24
-_KNEE, _HIGHEST_KNEE = 0.8, 64
-"""In DCT frequencies for each of a subset's views, and in all."""
+_KNEE = 0.8
+"""In DCT frequencies, for each of a subset's views."""
+_HIGHEST_KNEE = 64
 _STABLE = 4 / 3
 """Primal-dual steps stay stable up to this product (Banert, Upadhyaya and Giselsson, 2023)."""
 _TV_SHARE = 0.15
@@ -36,8 +38,8 @@ _TV_STEP = 0.5
 _LANCZOS_STEPS = 6
 
 
-def takes_subsets(orbit: Orbit) -> bool:
-    return orbit.is_upright and len(orbit.angles) >= _LEAST_VIEWS
+def takes_subsets(orbit: Orbit | None) -> bool:
+    return orbit is not None and orbit.is_upright and len(orbit.angles) >= _LEAST_VIEWS
 
 
 def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -> str | None:
@@ -49,7 +51,7 @@ def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -
         return "one of this package's data terms"
     if radon.range.shape != radon.vectors.shape or not isinstance(inner_weights(radon.range), float):
         return "views along one axis that all weigh the same"
-    if radon.orbit is None or not takes_subsets(radon.orbit):
+    if not takes_subsets(radon.orbit):
         return f"a rotation about z, with {_LEAST_VIEWS} views or more"
     return None
 

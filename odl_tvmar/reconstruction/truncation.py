@@ -7,6 +7,7 @@ import scipy.ndimage
 from ..arrays import Element, Space, as_lines, from_lines, percentile, to_numpy
 from ..geometry.conversion import lengths
 from ..geometry.coverage import field_of_view, open_ends
+from ..geometry.orbit import Orbit
 from ..operators import Projector, RadonTransform
 from ..operators.fbp import Filter
 from ..operators.kernels.threads import map_in_threads
@@ -166,13 +167,11 @@ def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, in
     return inside
 
 
-def without_surroundings(radon: Projector, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
+def without_surroundings(orbit: Orbit, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
     """Return the sinogram less the projection of what lies around a zoomed grid, as an FBP of the whole shows it.
 
     That part fades in over the outer half of the grid's ``margin``, which is in pixels.
     """
-    orbit = radon.orbit
-    assert orbit is not None
     _, spacing, field = field_of_view(orbit.vectors)
     low = list(orbit.centre - field / 2)
     high = list(orbit.centre + field / 2)

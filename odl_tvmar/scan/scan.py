@@ -163,9 +163,15 @@ class Scan:
     def vectors(self) -> VectorGeometry:
         """Where its rays run: in 3-D for a cone beam, and else in one slice."""
         if isinstance(self.geometry, VectorGeometry):
-            return replace(self.geometry, hand=self.hand)
+            # The same object keeps the orbit and the field that were measured from it.
+            return self.geometry if self.geometry.hand == self.hand else replace(self.geometry, hand=self.hand)
         plane = self.rays.to_vectors()
         return replace(plane if self.cone is None else self.cone.to_vectors(len(self), plane), hand=self.hand)
+
+    @property
+    def _known_vectors(self) -> VectorGeometry | None:
+        """The `vectors`, or ``None`` for a matrix."""
+        return None if isinstance(self.geometry, MatrixGeometry) else self.vectors
 
     @property
     def is_stack(self) -> bool:

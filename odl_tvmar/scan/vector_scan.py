@@ -14,7 +14,7 @@ from ..arrays import Values, to_numpy
 from ..geometry.circle import MatrixGeometry, ScanGeometry
 from ..geometry.conversion import lengths, unit
 from ..geometry.coverage import axis_in_view, well_seen_heights
-from ..geometry.orbit import orbit_of
+from ..geometry.orbit import upright_orbit
 from ..geometry.vectors import VectorGeometry
 from ..options import positive
 from .cone import BEYOND_FIELD, slice_heights
@@ -213,8 +213,7 @@ class VectorScan(Scan):
     def _slab(self, bottom: float, top: float) -> "VectorScan":
         """If the panel is upright, only the views and rows that see the range are read."""
         part = copy.copy(self)
-        orbit = orbit_of(self.geometry)
-        if orbit is not None and orbit.is_upright:
+        if (orbit := upright_orbit(self.geometry)) is not None:
             low, high = orbit.row_heights(BEYOND_FIELD * self._spacing_and_field()[1] / 2)
             is_seeing = (high >= bottom) & (low <= top)
             if not is_seeing.any():

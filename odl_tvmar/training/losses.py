@@ -21,7 +21,7 @@ _FAINT = 0.012
 _EDGES, _SQUARES = 0.6, 0.5
 """The weights of the error's differences and of its root mean square, beside its mean size."""
 _BROAD = 1.0
-"""The weight of the soft tissue's error in blocks of pixels. Broad streaks are fainter than noise, but easier to see."""
+"""The weight of the soft tissue's error in blocks of pixels. Broad streaks are fainter than noise, but show more."""
 _BROAD_BLOCK = 4
 _SOFT_TISSUE = 0.2
 """In HU / 1000, to both sides of water."""

@@ -11,7 +11,7 @@ import scipy.ndimage
 
 from ..arrays import to_numpy
 from ..geometry.coverage import unseen_parts
-from ..geometry.orbit import orbit_of
+from ..geometry.orbit import upright_orbit
 from ..io.errors import in_words
 from ..io.images import Images
 from ..limits import usable_memory
@@ -76,7 +76,7 @@ class ConeJob(Job):
         self.shape = (len(self._heights), self._grid[0], self._grid[0])
         self._overlap = 0 if recipe.is_fbp else _OVERLAP
         self._fade = self._overlap // 2
-        self._orbit = orbit_of(scan.vectors)
+        self._orbit = upright_orbit(scan.vectors)
         self._unseen = unseen_parts(scan.vectors, scan._space(*self._grid))
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
         self._cost = cost_of(recipe, self._orbit, self._grid[0])
@@ -98,7 +98,7 @@ class ConeJob(Job):
     @property
     def _has_slabs(self) -> bool:
         """Whether a part of the volume can be solved from its own rays."""
-        return self.recipe.is_fbp or (self._orbit is not None and self._orbit.is_upright)
+        return self.recipe.is_fbp or self._orbit is not None
 
     def _cut_into(self, count: int) -> None:
         self._cuts = [self.shape[0] * n // count for n in range(count + 1)]
@@ -154,7 +154,7 @@ class ConeJob(Job):
         size, pixel_size = self._grid
         wider = 1 + 2 * self._margin / size
         slices = len(heights)
-        if not self.recipe.is_fbp and self._orbit is not None and self._orbit.is_upright:
+        if not self.recipe.is_fbp and self._orbit is not None:
             some = vectors[:: len(vectors) // 256 + 1]
             low, high = replace(self._orbit, vectors=some).row_heights(size * pixel_size / 2)
             is_touching = (high >= heights[0]) & (low <= heights[-1])

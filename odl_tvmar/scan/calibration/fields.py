@@ -85,3 +85,17 @@ def lit_bins(counts: np.ndarray) -> slice:
     before = _shadow_at_start(darkest, brightest, full)
     after = _shadow_at_start(darkest[::-1], brightest[::-1], full)
     return slice(before, len(brightest) - after)
+
+
+def beam_and_dark(
+    flat: np.ndarray | None, dark: np.ndarray | None, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``flat − dark`` and ``dark`` as pictures of this shape. Without a flat, the beam is 1."""
+    for name, field in ("flats", flat), ("darks", dark):
+        if field is not None and field.shape not in ((), shape):
+            raise ValueError(f"the {name} have shape {field.shape}, but the pictures have {shape}")
+    offset = np.full(shape, 0 if dark is None else dark, np.float32)
+    if flat is None:
+        return np.ones(shape, np.float32), offset
+    beam = without_unlit(np.full(shape, flat), offset) - offset
+    return beam.astype(np.float32), offset
