@@ -18,7 +18,9 @@ from .matching import Match, Matcher
 from .motion import TURN, count_of_parts, moved
 from .setup_numbers import Number, best_change, numbers_of
 
-_COARSEST, _ALWAYS_WHOLE = 48, 160
+_COARSEST = 48
+"""In columns."""
+_ALWAYS_WHOLE = 160
 """In columns. Wider 3-D scans are matched at half their resolution at most."""
 _LEAST_ROWS = 8
 _FIRST_ROUNDS = 24

@@ -21,8 +21,10 @@ from .reports import method_name
 from .requests import Request
 
 _HU_WINDOW = -400.0, 600.0
-_AIR, _SOFT_TISSUE = -850.0, 200.0
-"""In HU: the most that air reads, and how far soft tissue lies from water."""
+_AIR = -850.0
+"""In HU: the most that air reads."""
+_SOFT_TISSUE = 200.0
+"""In HU, to both sides of water."""
 
 
 def _is_like_a_body(hounsfield: np.ndarray) -> bool:

@@ -14,8 +14,11 @@ GLOW_REACH = 4
 
 _MARROW, _DENSEST_SHELL = 1.8, 6.5
 """In multiples of water: the most that fills a hollow implant, and the densest shell."""
-_DENSEST_SKULL, _OVER_SKULL, _OVER_WALL = 2.6, (1.35, 1.6), (1.8, 2.3)
-"""Metal's edge and core lie so many times above a shell. One denser than a skull is the wall of a porous part."""
+_DENSEST_SKULL = 2.6
+"""In multiples of water. A denser shell is the wall of a porous part."""
+_OVER_SKULL = (1.35, 1.6)
+_OVER_WALL = (1.8, 2.3)
+"""Metal's edge and core lie so many times above such a shell."""
 _VALLEY, _PEAK = (0.25, 0.55), (0.85, 1.15)
 """Two equally wide ranges of values, in multiples of a material's."""
 _HAZE = 0.1

@@ -24,8 +24,10 @@ _HUBER = 0.006
 """In water per pixel: shading gentler than this is not flattened."""
 _EDGE = 0.04
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
-_AT_METAL, _RIM = 0.3, 3
-"""TV keeps at least this share of its strength within so many pixels of the metal. More would close gaps there."""
+_AT_METAL = 0.3
+"""TV keeps at least this share of its strength at the metal's rim. More would close gaps there."""
+_RIM = 3
+"""In pixels."""
 _AROUND_PRIOR = 1.5
 """What departs from a prior costs so many times as much as TV."""
 _WEIGHT_POWER = -0.6

@@ -15,8 +15,10 @@ from ..options import one_of, positive
 from . import physics
 from .ellipses import Ellipse, Shape, coverage, in_disc
 
-_THREAD_TURNS, _THREAD_DEPTH = 8, 0.3
-"""A screw's turns over half its length, and its thread's depth as a share of its radius."""
+_THREAD_TURNS = 8
+"""Over half a screw's length."""
+_THREAD_DEPTH = 0.3
+"""As a share of its radius."""
 _SCREW_SLOPE = 10.0
 """In degrees."""
 _LONG = 150.0

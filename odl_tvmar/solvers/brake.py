@@ -1,6 +1,7 @@
 """A guard for ``M − T ⪰ 0``, which rests on estimates. Where it fails, some mode grows with every step."""
 
-_STEPS, _GROWTH = 4, 4.0
+_STEPS = 4
+_GROWTH = 4.0
 """The steps' energy must rise so many times in a row and by this factor in all, or twice by this factor each time."""
 _NEGLIGIBLE = 1e-3
 """As a share of the largest energy so far. Near the minimiser, small steps swing up and down harmlessly."""

@@ -25,12 +25,20 @@ _BROAD = 1.0
 _BROAD_BLOCK = 4
 _SOFT_TISSUE = 0.2
 """In HU / 1000, to both sides of water."""
-_RELATIVE, _MILD = 0.75, 0.06
-"""A patch's loss is divided by this power of its input's plus that of mild streaks, so that faint ones count too."""
-_BONE_LEVEL, _BONE_SOFTNESS, _OVERLAP = 0.25, 0.05, 0.15
-"""Where a segmentation would put the bone's edge, how sharply, and the weight of its Dice coefficient."""
-_WANTED_CONTRAST, _LOST_CONTRAST, _LOST_BY_PRIOR = 0.9, 0.5, 0.15
-"""The share of a lesion's contrast that should stay, and each network's weight of what is missing from that."""
+_RELATIVE = 0.75
+"""A patch's loss is divided by this power of its input's, so that faint streaks count too."""
+_MILD = 0.06
+"""The loss of mild streaks, which is added to that of the input."""
+_BONE_LEVEL = 0.25
+_BONE_SOFTNESS = 0.05
+"""In HU / 1000: where a segmentation would put the bone's edge, and how sharply."""
+_OVERLAP = 0.15
+"""The weight of the bone's Dice coefficient."""
+_WANTED_CONTRAST = 0.9
+"""The share of a lesion's contrast that should stay."""
+_LOST_CONTRAST = 0.5
+_LOST_BY_PRIOR = 0.15
+"""The corrector's and the prior's weight of what is missing from that."""
 _FALSE_METAL = 2.0
 _FEW_PIXELS = 20
 

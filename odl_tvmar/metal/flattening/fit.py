@@ -26,8 +26,10 @@ _SIDE = 170
 _DARKEST, _BRIGHTEST = -0.5, 0.25
 """Of soft tissue with its streaks."""
 _RIDGE = 1e-7
-_ROUNDS, _ITERATIONS = 3, 6
-"""Of reweighting, and of conjugate gradients in each."""
+_ROUNDS = 3
+"""Of reweighting."""
+_ITERATIONS = 6
+"""Of conjugate gradients, in each round."""
 _LEAST_SOFT = 50
 """In blocks."""
 _GAINS = 0.03, 0.07

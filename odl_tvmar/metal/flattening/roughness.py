@@ -24,8 +24,10 @@ _LEVEL_GRAIN = 0.7
 """The blur after which a pixel is assigned to a level."""
 _LEVEL_WEIGHT = 0.25
 """Of a pixel's distance from its level, against its difference from a neighbour."""
-_HALF_LINE, _DIRECTIONS = 3, 8
-"""A feature is a spot if no line that reaches so far to both sides fits into it, in any of so many directions."""
+_HALF_LINE = 3
+"""A feature is a spot if no line that reaches so far to both sides fits into it."""
+_DIRECTIONS = 8
+"""Lines are tried in so many."""
 
 Pair = tuple[tuple[slice, ...], tuple[slice, ...]]
 _PAIRS: list[Pair] = [

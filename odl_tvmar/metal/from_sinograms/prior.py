@@ -13,8 +13,10 @@ CHANNELS = "image", "metal", "beside", "through", "hidden"
 is the share of a pixel's rays that cross metal."""
 _DENSEST = 4.0
 _HIDDEN_VIEWS = 90
-_OUTLIER_WIDTHS, _OUTLYING = (3, 0.7), 4.0
-"""A misfit's square, averaged over so many views and bins, counts half at this multiple of the median."""
+_OUTLIER_WIDTHS = (3, 0.7)
+"""In views and bins: a misfit's square is averaged over these."""
+_OUTLYING = 4.0
+"""A ray counts half at this multiple of that average's median."""
 
 
 def _without_outliers(misfit: np.ndarray, trace: Trace) -> np.ndarray:

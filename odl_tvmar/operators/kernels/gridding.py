@@ -17,8 +17,10 @@ TAPS = 4
 _LANES = 2 * TAPS
 MARGIN = TAPS // 2
 """The cells that the window reaches beyond a sample."""
-_FRACTION_BITS, _TABLE_BITS = 32, 12
-"""Positions are fixed-point numbers, so that every kernel rounds them alike. The window is tabulated in 2⁻¹² cells."""
+_FRACTION_BITS = 32
+"""Positions are fixed-point numbers, so that every kernel rounds them alike."""
+_TABLE_BITS = 12
+"""The window is tabulated in 2⁻¹² cells."""
 _BAND = 32
 """The rows of the grid that are worked on together: they stay in the cache, and threads can own them."""
 _SAMPLE_WORK = 40

@@ -11,8 +11,10 @@ DEEPEST = 30
 """No detector measures a line integral above this."""
 _AIR_TOLERANCE = 0.004
 """In the logarithm: how closely the beam over air follows a smooth curve."""
-_STEEPEST_AIR, _MOST_FLICKER = 0.04, 0.35
-"""In the logarithm: how far air falls within a few bins of the detector's end, and changes from view to view."""
+_STEEPEST_AIR = 0.04
+"""In the logarithm: how far air falls within a few bins of the detector's end."""
+_MOST_FLICKER = 0.35
+"""In the logarithm: how much air changes from view to view."""
 
 
 def rim_width(bins: int) -> int:

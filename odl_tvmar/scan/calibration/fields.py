@@ -11,8 +11,10 @@ _OUTLYING = 4
 """A pixel is hit if it is this many times further off than nine in ten are."""
 _UNLIT = 0.02
 """As a share of the open beam."""
-_DIM, _ABOVE_NOISE = 0.25, 5
-"""A bin below this share of the open beam must be so many times above its noise."""
+_DIM = 0.25
+"""A bin below this share of the open beam is dim."""
+_ABOVE_NOISE = 5
+"""A dim bin must be so many times above its noise."""
 _MEDIAN_BEND = 0.6745 * np.sqrt(6)
 _SHADOW, _FULL, _LEVEL = 0.25, 0.8, 0.04
 """As shares of the brightest bins: a collimator's shadow, the air beside it, and how level that air is."""

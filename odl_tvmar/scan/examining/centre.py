@@ -28,8 +28,10 @@ _TRUNCATED = 0.03
 """The share of the views' ends that may lie in shadow."""
 _AIR = 0.04
 """As a share of a typical view's deepest ray."""
-_NOTICEABLE, _DOUBT_PER_SCATTER = 0.5, 4.0
-"""In bins: the doubt of a sine's middle, and what it gains for each bin by which the views steadily stray."""
+_NOTICEABLE = 0.5
+"""In bins: the least doubt of a sine's middle."""
+_DOUBT_PER_SCATTER = 4.0
+"""What that gains for each bin by which the views steadily stray."""
 
 
 def find_centre(scan: Scan) -> float:

@@ -22,8 +22,10 @@ _BANDS = 11
 _ROWS_IN_A_BAND = 5
 _LIKE = 0.35
 """The mismatch up to which opposite rays count as alike. Away from the source's plane, they differ somewhat."""
-_NOTICEABLE, _AGREEING = 0.3, 1.0
-"""In bins: the least offset that is corrected, and how far a band's centre may lie from the line through all."""
+_NOTICEABLE = 0.3
+"""In bins: the least offset that is corrected."""
+_AGREEING = 1.0
+"""In bins: how far a band's centre may lie from the line through all."""
 _BETTER = 0.97
 _BETTER_IN_A_PART = 0.8
 _LEAST_ROWS = 16

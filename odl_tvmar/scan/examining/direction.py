@@ -23,8 +23,9 @@ _ALIKE = 0.35
 _CLEARLY_BETTER, _CLEARLY_BETTER_IN_A_PART = 0.85, 0.6
 """For a full turn and for less, where each way of turning pairs other rays."""
 _LEAST_GAIN = 0.01
-_SEARCHED, _TRIALS = 0.45, 37
+_SEARCHED = 0.45
 """Centres are tried within this share of the detector, to each side of its middle."""
+_TRIALS = 37
 _FINEST_STEP = 0.05
 """In bins."""
 

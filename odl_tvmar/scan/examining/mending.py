@@ -17,8 +17,10 @@ _SAMPLED_VIEWS = 100
 _DEPTH_CLASSES = 8
 _MEDIAN_BEND = 0.6745 * np.sqrt(6)
 """The median size of a second difference of unit noise."""
-_FADING_VIEWS, _USUAL_AGAIN = 3, 0.2
-"""Within so many views of a lost beam, the level is back to within this share of the deepest rays."""
+_FADING_VIEWS = 3
+"""A lost beam comes back within so many views."""
+_USUAL_AGAIN = 0.2
+"""The level is then back to within this share of the deepest rays."""
 _FRINGE_BINS = 3
 _FRINGE_RISE = 0.6
 _FRINGED = 0.5

@@ -17,8 +17,10 @@ from ..stack import Stack, map_slices
 from .rebinning import is_closed, is_gap
 
 _LOBES = 3
-_JUMP, _LEAST_JUMP = 4, 2.0
-"""The scanner has jumped if a shadow moves so many times as far as usual between two views, and so many pixels."""
+_JUMP = 4
+"""The scanner has jumped if a shadow moves so many times as far as usual between two views."""
+_LEAST_JUMP = 2.0
+"""In pixels."""
 
 
 def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, csr_array]:
