@@ -20,11 +20,6 @@ _FAINT = 0.012
 """In HU / 1000: lesions and errors far below this do not matter."""
 _EDGES, _SQUARES = 0.6, 0.5
 """The weights of the error's differences and of its root mean square, beside its mean size."""
-_BROAD = 1.0
-"""The weight of the soft tissue's error in blocks of pixels. Broad streaks are fainter than noise, but show more."""
-_BROAD_BLOCK = 4
-_SOFT_TISSUE = 0.2
-"""In HU / 1000, to both sides of water."""
 _RELATIVE = 0.75
 """A patch's loss is divided by this power of its input's, so that faint streaks count too."""
 _MILD = 0.06
@@ -66,8 +61,6 @@ def corrector_loss(output: Tensor, batch: Tensor) -> tuple[Tensor, float]:
         )
         step_error = (output[:, 0] - truth).diff(dim=axis) * both
         loss += _EDGES * _mean(step_error.abs() - _FADED_EDGE * truth.diff(dim=axis).sign() * step_error)
-    broad = functional.avg_pool2d(error * (truth.abs() < _SOFT_TISSUE), _BROAD_BLOCK, stride=_BROAD_BLOCK // 2)
-    loss += _BROAD * _mean(broad.abs())
     squares_before = _mean(before * before).sqrt()
     scale = (_mean(before.abs()) + _SQUARES * squares_before + _MILD) ** _RELATIVE
     loss = loss / scale + _OVERLAP * _missed_bone(output[:, 0], truth, counted * batch[:, _HIDDEN])
