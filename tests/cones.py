@@ -57,8 +57,8 @@ def _elements(vectors):
     )
 
 
-def squared_distances(geometry, centre):
-    """Return each ray's from a point. Those of ODL's geometries come from ODL's own description."""
+def _lines(geometry):
+    """Return a point and a direction for each ray. Those of ODL's geometries come from ODL's own description."""
     if isinstance(geometry, VectorGeometry):
         points = _elements(geometry)
         rays = geometry.directions[:, None, None] if geometry.is_parallel else points - geometry.sources[:, None, None]
@@ -68,7 +68,16 @@ def squared_distances(geometry, centre):
         angles = angles[0] if len(angles) == 1 else angles
         points = geometry.det_point_position(angles, (across, up))
         rays = geometry.det_to_src(angles, (across, up))
-    return np.sum((points - centre) ** 2, axis=-1) - np.sum((points - centre) * rays, axis=-1) ** 2
+    return points, rays
+
+
+def _squared_distances(points, rays, centre):
+    offsets = points - centre
+    return np.vecdot(offsets, offsets) - np.vecdot(offsets, rays) ** 2
+
+
+def squared_distances(geometry, centre):
+    return _squared_distances(*_lines(geometry), centre)
 
 
 BALLS = [(0.02, (0, 0, 0), 14), (0.03, (6, 3, 4), 4), (-0.015, (-5, -4, -6), 4), (0.03, (-2, 8, -2), 2.5)]
@@ -76,7 +85,8 @@ BALLS = [(0.02, (0, 0, 0), 14), (0.03, (6, 3, 4), 4), (-0.015, (-5, -4, -6), 4),
 
 
 def ball_integrals(geometry, balls=BALLS):
-    return sum(2 * value * np.sqrt(np.maximum(r**2 - squared_distances(geometry, c), 0)) for value, c, r in balls)
+    lines = _lines(geometry)
+    return sum(2 * value * np.sqrt(np.maximum(r**2 - _squared_distances(*lines, c), 0)) for value, c, r in balls)
 
 
 def draw_balls(space, balls=BALLS):
