@@ -233,7 +233,6 @@ def train(
     network: Annotated[
         Literal["images", "prior"], typer.Option(help="The model for images, or the prior for scans.")
     ] = "images",
-    start_from: Annotated[Path | None, typer.Option(help="A folder of weights to refine.")] = None,
     leave_out: Annotated[list[str] | None, typer.Option(help="A person to keep for testing; may be repeated.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation and the first weights.")] = 0,
     rounds: Annotated[int | None, typer.Option(min=1, help="Default: as many as the shipped weights had.")] = None,
@@ -247,7 +246,7 @@ def train(
 
     amounts = {name: value for name, value in {"rounds": rounds, "steps": steps, "cases": cases}.items() if value}
     options = {"network": network, "leave_out": leave_out or (), "seed": seed, "minutes": minutes, "threads": threads}
-    run_train(slices, output, start_from=start_from, **options, **amounts)
+    run_train(slices, output, **options, **amounts)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -14,7 +14,7 @@ from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import CORRECTOR, DETECTOR, PRIOR
 from .examples import Patches
 from .losses import corrector_loss, detector_loss, lesion_loss, prior_lesion_loss, prior_loss
-from .models import Corrector, Detector, Prior, export, load_weights
+from .models import Corrector, Detector, Prior, export
 from .muon import Muon
 
 _CHECKPOINT_VERSION = 1
@@ -72,18 +72,12 @@ class _Trained:
 
 
 class Learner:
-    """Some networks, by the names of their files. They start from random weights, or from those in a folder."""
+    """Some networks, by the names of their files."""
 
-    def __init__(
-        self, seed: int, threads: int, kinds: dict[str, type[Corrector | Detector | Prior]], start_from: Path | None
-    ) -> None:
+    def __init__(self, seed: int, threads: int, kinds: dict[str, type[Corrector | Detector | Prior]]) -> None:
         torch.manual_seed(seed)
         torch.set_num_threads(threads)
-        models = {name: kind() for name, kind in kinds.items()}
-        if start_from is not None:
-            for name, model in models.items():
-                load_weights(model, start_from / name)
-        self.networks = {name: _Trained(model) for name, model in models.items()}
+        self.networks = {name: _Trained(kind()) for name, kind in kinds.items()}
         self.steps = 0
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
@@ -121,45 +115,29 @@ class Learner:
 class ImageLearner(Learner):
     inputs = len(CHANNELS)
 
-    def __init__(self, seed: int, threads: int, start_from: Path | None = None) -> None:
-        kinds: dict[str, type[Corrector | Detector | Prior]] = {CORRECTOR: Corrector}
-        self._kept_detector = None
-        if start_from is None:
-            kinds[DETECTOR] = Detector
-        else:
-            with blaming(start_from / DETECTOR):
-                self._kept_detector = (start_from / DETECTOR).read_bytes()
-        super().__init__(seed, threads, kinds, start_from)
-
-    def export(self, folder: Path, recipe: dict[str, Any] | None = None) -> None:
-        super().export(folder, recipe)
-        if self._kept_detector is not None:
-            with replacing(folder / DETECTOR) as draft:
-                draft.write_bytes(self._kept_detector)
+    def __init__(self, seed: int, threads: int) -> None:
+        super().__init__(seed, threads, {CORRECTOR: Corrector, DETECTOR: Detector})
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
-        corrector = self.networks[CORRECTOR]
+        corrector, detector = self.networks.values()
         batch, twins = map(_tensor, patches.for_corrector(_CORRECTOR_BATCH, _TWINS, _CORRECTOR_PATCH))
         output, response = corrector.with_twins(batch, twins)
         loss, ratio = corrector_loss(output, batch)
         loss = loss + lesion_loss(response, batch[:_TWINS], twins)
         corrector.descend(loss, rate, self.steps)
-        losses = [ratio]
-        if DETECTOR in self.networks:
-            detector = self.networks[DETECTOR]
-            batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
-            loss = detector_loss(detector.model(batch[:, :1]), batch)
-            detector.descend(loss, rate, self.steps)
-            losses.append(loss.item())
+
+        batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
+        loss = detector_loss(detector.model(batch[:, :1]), batch)
+        detector.descend(loss, rate, self.steps)
         self.steps += 1
-        return tuple(losses)
+        return ratio, loss.item()
 
 
 class PriorLearner(Learner):
     inputs = Prior.inputs
 
-    def __init__(self, seed: int, threads: int, start_from: Path | None = None) -> None:
-        super().__init__(seed, threads, {PRIOR: Prior}, start_from)
+    def __init__(self, seed: int, threads: int) -> None:
+        super().__init__(seed, threads, {PRIOR: Prior})
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
         batch, twins = map(_tensor, patches.for_corrector(_PRIOR_BATCH, _PRIOR_TWINS, _PRIOR_PATCH, _PRIOR_NEAR))

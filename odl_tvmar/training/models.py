@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..io.atomic import replacing
-from ..io.errors import blaming
 from ..metal.from_sinograms import prior
 from ..metal.learned.inputs import CHANNELS
 from ..metal.learned.networks import FORMAT_VERSION, STRIDE, VERSION_KEY
@@ -151,16 +150,6 @@ class Prior(nn.Module):
         free, beside, through = self.body(_compressed(functional.conv2d(channels, self.mixing))).split(1, dim=1)
         change = beside * channels[:, 2:3] + _THROUGH_SCALE * through * channels[:, 3:4]
         return channels[:, :1] + change + _PRIOR_FREE_SCALE * free
-
-
-def load_weights(model: Corrector | Detector | Prior, path: Path) -> None:
-    """Set the parameters to those in an exported file."""
-    with blaming(path):
-        stored = {tensor.name: tensor for tensor in onnx.load_from_string(path.read_bytes()).graph.initializer}
-        for name, parameter in model.named_parameters():
-            if name not in stored or tuple(stored[name].dims) != parameter.shape:
-                raise ValueError(f"it holds another network, without a fitting {name!r}")
-            parameter.data.copy_(torch.tensor(onnx.numpy_helper.to_array(stored[name])))
 
 
 def export(model: Corrector | Detector | Prior, path: Path, recipe: dict[str, Any]) -> None:

@@ -34,8 +34,6 @@ _LAG = 3
 _WARM_UP_STEPS = 100
 _COOLING_SHARE = 0.5
 _LAST_RATE = 0.02
-_REFINING_RATE = 0.25
-"""The share of the learning rate for weights that are trained already. More would undo what they have learnt."""
 _EXAMPLES, _PATCHES = range(2)
 """Two streams of random numbers."""
 
@@ -68,10 +66,7 @@ def _simulate(path: Path, seeds: tuple[int, ...], count: int, weights: Path | No
 class _Workshop:
     """The examples and the earlier weights in the work folder."""
 
-    def __init__(
-        self, folder: Path, pool: ProcessPoolExecutor, seed: int, cases: int, network: Network, start: Path | None
-    ) -> None:
-        self._start = start
+    def __init__(self, folder: Path, pool: ProcessPoolExecutor, seed: int, cases: int, network: Network) -> None:
         self._network = network
         self._folder = folder
         self._pool = pool
@@ -86,7 +81,7 @@ class _Workshop:
         if round_ not in self._orders:
             folder = self.weights_after(round_).parent
             folder.mkdir(parents=True, exist_ok=True)
-            weights = self.weights_after(round_ - _LAG) if round_ >= _LAG else self._start
+            weights = self.weights_after(round_ - _LAG) if round_ >= _LAG else None
             self._orders[round_] = [
                 self._pool.submit(
                     _simulate, folder / f"{n}.npy", (self._seed, _EXAMPLES, round_, n), count, weights, self._network
@@ -118,16 +113,11 @@ def _fingerprint(people: list[list[Slice]]) -> str:
     return digest.hexdigest()
 
 
-def _weights_fingerprint(folder: Path, names: Collection[str]) -> str:
-    return hashlib.sha256(b"".join((folder / name).read_bytes() for name in names)).hexdigest()
-
-
 def train(
     slices: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     output: str | os.PathLike[str],
     *,
     network: Network = "images",
-    start_from: str | os.PathLike[str] | None = None,
     leave_out: Collection[str] = (),
     seed: int = 0,
     rounds: int | None = None,
@@ -152,8 +142,6 @@ def train(
         checkpoint and up to 6 GB of examples.
     network : {"images", "prior"}
         Those of ``method="learned"``, or the prior of the method for sinograms.
-    start_from : folder, optional
-        Weights to refine. Their detector is kept as it is.
     leave_out : collection of str
         Names of people, without ``.npz``, who are kept for testing.
     seed : int
@@ -180,12 +168,7 @@ def train(
     source = [Path(slices)] if isinstance(slices, str | os.PathLike) else [Path(folder) for folder in slices]
     work = Path(output) / "work" / network
     recipe = {"slices": _fingerprint(read_people(source, leave_out)), "seed": seed, "steps": steps, "cases": cases}
-    start = None if start_from is None else Path(start_from)
-    if start is not None and start.resolve() == Path(output).resolve():
-        raise ValueError(f"the weights to start from would be overwritten; choose another output than {output}")
-    learner = (PriorLearner if network == "prior" else ImageLearner)(whole_number("seed", seed), threads, start)
-    recipe["start"] = None if start is None else _weights_fingerprint(start, learner.networks)
-    full_rate = 1.0 if start is None else _REFINING_RATE
+    learner = (PriorLearner if network == "prior" else ImageLearner)(whole_number("seed", seed), threads)
     checkpoint = work / "checkpoint.pt"
     if checkpoint.exists():
         learner.load(checkpoint, recipe)
@@ -193,13 +176,13 @@ def train(
         work.mkdir(parents=True, exist_ok=True)
         learner.save(checkpoint, recipe)
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_simulator, (source, leave_out))
-    workshop = _Workshop(work, pool, seed, cases, network, start)
+    workshop = _Workshop(work, pool, seed, cases, network)
     try:
         for round_ in range(learner.steps // steps, rounds):
             for coming in range(round_, min(round_ + _LAG, rounds)):
                 workshop.order(coming)
             patches = workshop.patches(round_, learner.inputs)
-            losses = [learner.step(patches, full_rate * _rate(learner.steps, rounds * steps)) for _ in range(steps)]
+            losses = [learner.step(patches, _rate(learner.steps, rounds * steps)) for _ in range(steps)]
             learner.export(workshop.weights_after(round_))
             learner.export(Path(output), {**recipe, "rounds": rounds, "threads": threads})
             learner.save(checkpoint, recipe)

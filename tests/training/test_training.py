@@ -1,14 +1,10 @@
 """A few steps of training on a phantom."""
 
-import shutil
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from odl_tvmar.cli import main
-from odl_tvmar.io import FileError
-from odl_tvmar.metal import learned, reduce_image_artifacts, reduce_metal_artifacts
+from odl_tvmar.metal import reduce_image_artifacts, reduce_metal_artifacts
 from odl_tvmar.metal.learned.inputs import Reprojection
 from odl_tvmar.metal.learned.networks import CORRECTOR, DETECTOR, PRIOR, Networks
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
@@ -19,7 +15,6 @@ from tests.io.test_assembly import save
 
 torch = pytest.importorskip("torch", reason="training needs the train extra")
 pytest.importorskip("onnx", reason="training needs the train extra")
-SHIPPED = Path(learned.__file__).parent
 
 
 @pytest.fixture
@@ -77,28 +72,6 @@ def test_a_resumed_training_gives_the_weights_of_an_unbroken_one(people, tmp_pat
     assert np.abs(own.image.data - shipped.image.data).max() > 5
     with pytest.raises(ValueError, match="other seed"):
         train(people, tmp_path / "whole", seed=1, **amounts)
-
-
-@pytest.mark.slow
-def test_refining_stays_near_the_given_weights_and_keeps_their_detector(people, tmp_path):
-    assert train(people, tmp_path / "new", start_from=SHIPPED, rounds=1, steps=3, cases=3)
-    assert (tmp_path / "new" / DETECTOR).read_bytes() == (SHIPPED / DETECTOR).read_bytes()
-    image = streaky()
-    inputs = Reprojection(image, image > 3).inputs()
-    new, old = (Networks(folder).network(CORRECTOR)(inputs) for folder in (tmp_path / "new", SHIPPED))
-    assert 0 < np.linalg.norm(new - old) < 0.1 * np.linalg.norm(old - image)
-    with pytest.raises(ValueError, match="other start"):
-        train(people, tmp_path / "new", rounds=1, steps=3, cases=3)
-
-
-@pytest.mark.parametrize("content", [b"", b"not a network", (SHIPPED / PRIOR).read_bytes()], ids=len)
-def test_weights_to_refine_must_be_the_same_network(people, tmp_path, content):
-    shutil.copy(SHIPPED / DETECTOR, tmp_path)
-    (tmp_path / CORRECTOR).write_bytes(content)
-    with pytest.raises(FileError, match=CORRECTOR):
-        train(people, tmp_path / "new", start_from=tmp_path)
-    with pytest.raises(ValueError, match="would be overwritten"):
-        train(people, tmp_path, start_from=tmp_path)
 
 
 def test_people_are_left_out_by_name_and_slices_with_metal_always(people):
