@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import to_numpy
+from ..arrays import inner_weights, to_numpy
 from ..functionals import DriftingFit, IsotropicTV
 from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
 from ..reconstruction import Model, Result
@@ -134,10 +134,10 @@ class Tissue:
             self._earlier.extend(self._run.history)
         self._run = None
 
-    def move_to(self, image: np.ndarray) -> None:
+    def move_to(self, image: np.ndarray, projection: np.ndarray) -> None:
         """Go on from another image. The solver must be at `rest`."""
         self._x = self._model.unknown(image)
-        self._projection = None
+        self._projection = projection
 
     def lean_on_image(self) -> None:
         """From now on, take TV of the difference from the present image. That difference is then the unknown."""
@@ -146,6 +146,13 @@ class Tissue:
         self._projection = None
         self._x.set_zero()
         self._penalty.reweight(_AROUND_PRIOR * self._strength)
+
+    def misfit_of(self, projection: np.ndarray) -> float:
+        return self.fit.value_and_violation(self._case.scanner.rays.element(projection))[0]
+
+    def misfit_of_noise(self, level: float) -> float:
+        """Return what `misfit_of` would be if each ray were off by about this much."""
+        return float(inner_weights(self.fit.domain) * self.fit.weights.sum(dtype=float)) * level**2 / 2
 
     def advance(self, niter: int) -> None:
         callback = self._settings.callback

@@ -1,5 +1,7 @@
 """The trained prior of the method for sinograms, on scans from a simulator that its training did not use."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -7,6 +9,7 @@ import scipy.ndimage
 from odl_tvmar import reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import write_scan
+from odl_tvmar.metal import learned
 from odl_tvmar.metal.from_sinograms import tv
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from tests.helpers import error
@@ -14,6 +17,8 @@ from tests.helpers import error
 SIZE, PIXEL = 192, 2.0
 X, Y = (np.indices((SIZE, SIZE)) - (SIZE - 1) / 2) * PIXEL
 STEM = [Implant("steel", 92, 4, 10)]
+WEIGHTS = Path(learned.__file__).parent
+"""The default tries a prior only from a given folder."""
 
 
 def scanned(body, implants, **options):
@@ -38,6 +43,7 @@ def test_it_is_used_when_asked_for_and_else_needs_no_weights(hip, tmp_path):
     plain = reduce_metal_artifacts(hip.scan, prior=None, model_folder=tmp_path)
     assert plain.parameters["prior"] is None and error(plain.image, result.image) > 1e-4
     assert reduce_metal_artifacts(hip.scan).image == plain.image
+    assert reduce_metal_artifacts(hip.scan, model_folder=WEIGHTS).image == result.image
     with pytest.raises(ValueError, match="no weights"):
         reduce_metal_artifacts(hip.scan, model_folder=tmp_path, niter=4)
     with pytest.raises(ValueError, match="`prior`"):
@@ -58,6 +64,7 @@ def test_measured_rays_overrule_what_it_invents(hip, monkeypatch):
     guess = tv.guess_tissue
     monkeypatch.setattr(tv, "guess_tissue", lambda *given: guess(*given) + np.float32(0.5 * hip.water) * invented)
     assert abs((hounsfield(hip, prior="learned") - honest)[invented].mean()) < 0.15 * 500
+    assert "misses the measured rays" in str(reduce_metal_artifacts(hip.scan, model_folder=WEIGHTS))
 
 
 def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
@@ -65,6 +72,8 @@ def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
     case = scanned(
         np.where(np.hypot(X, 1.4 * Y) < 150, 0.0, -1000), rods, flaws=["scatter", "halo", "motion", "outside"]
     )
+    offered = reduce_metal_artifacts(case.scan, model_folder=WEIGHTS)
+    assert offered.parameters["prior"] is None and "does not look like a body" in str(offered)
     result = reduce_metal_artifacts(case.scan)
     assert result.parameters["prior"] is None
     inside = (np.hypot(X, 1.4 * Y) < 130) & (scipy.ndimage.distance_transform_edt(case.metal == 0) > 3)

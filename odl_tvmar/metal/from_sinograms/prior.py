@@ -3,8 +3,10 @@
 import numpy as np
 
 from ...arrays import to_numpy
+from ...operators.kernels.filters import smoothed
 from ..case import Case
 from ..learned.networks import PRIOR, Networks
+from ..scanner import dilate
 from ..tissue import Tissue
 from .trace import Trace
 
@@ -17,6 +19,11 @@ _OUTLIER_WIDTHS = (3, 0.7)
 """In views and bins: a misfit's square is averaged over these."""
 _OUTLYING = 4.0
 """A ray counts half at this multiple of that average's median."""
+_CLEAR_OF_METAL = 4
+"""In pairs of pixels."""
+_OBJECT, _SOFT, _BONE = -0.5, 0.2, 0.25
+_LEAST_SOFT, _LEAST_BONE = 0.5, 0.003
+"""Shares of a body's pixels away from the metal."""
 
 
 def _without_outliers(misfit: np.ndarray, trace: Trace) -> np.ndarray:
@@ -69,6 +76,14 @@ def hidden_share(case: Case) -> np.ndarray:
     return hidden
 
 
+def looks_like_a_body(case: Case, image: np.ndarray) -> bool:
+    """Say whether an object is mostly soft, with some bone away from the metal."""
+    every = (slice(None, None, 2),) * image.ndim
+    values = smoothed(image[every] / case.water - 1, 0.5)[~dilate(case.metal[every], _CLEAR_OF_METAL)]
+    size = max(np.sum(values > _OBJECT), 1)
+    return bool(np.sum(np.abs(values) < _SOFT) > _LEAST_SOFT * size and np.sum(values > _BONE) > _LEAST_BONE * size)
+
+
 def guess_tissue(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndarray:
     network = networks.network(PRIOR)
     prior = np.empty(case.metal.shape, case.scanner.rays.dtype_identifier)
@@ -76,3 +91,12 @@ def guess_tissue(case: Case, inputs: PriorInputs, networks: Networks) -> np.ndar
     for index in range(slices.shape[2]):
         slices[..., index] = case.water * (network(inputs.of_slice(index)) + 1)
     return prior
+
+
+def objection_to_prior(case: Case, image: np.ndarray, is_forced: bool) -> str | None:
+    """Return why the prior should not be tried on an object, if there is a reason."""
+    if case.scanner.filtered_inverse is None:
+        return "it needs a filtered inverse"
+    if not is_forced and not looks_like_a_body(case, image):
+        return "the object does not look like a body"
+    return None

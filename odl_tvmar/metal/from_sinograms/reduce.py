@@ -152,7 +152,8 @@ def reduce_metal_artifacts(
         Takes the place of ``lam`` if no metal is found, with the weights that ``lam="auto"`` would have.
     prior : {"auto", "learned", None}
         For ``"tv"``: a trained guess of the tissue, which measured rays overrule. ``"auto"`` uses it only with
-        a ``model_folder``. Without it, nothing that was trained touches the result.
+        a ``model_folder``, if the object looks like a body and the rays agree with it. Without it, nothing that was
+        trained touches the result.
     model_folder : folder, optional
         Weights from ``tvmar train --network prior``, in place of the shipped ones.
 

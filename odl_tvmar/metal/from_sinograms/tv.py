@@ -28,7 +28,7 @@ from ..scanner import dilate
 from ..settings import Settings
 from ..tissue import Tissue
 from .hardening import MetalModel
-from .prior import PriorInputs, guess_tissue
+from .prior import PriorInputs, guess_tissue, objection_to_prior
 from .scatter import remove_scatter
 from .trace import Trace
 from .trust import TraceTrust, drift_reach
@@ -45,6 +45,10 @@ _LEAST_NOISE = 1e-3
 """As a share of a typical ray. No projector is more exact."""
 _BEFORE_PRIOR = 0.25
 """The leniency towards rays through metal before the prior, which tells their errors from tissue better than TV."""
+_WORSE_FIT = 2.0
+"""The rays refute a prior that misses them so many times as much as TV does."""
+_PRIOR_ERROR = 1.5e-3
+"""As a share of a typical ray: a smaller misfit refutes nothing."""
 _MANY = 0.4
 """The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
 _DOUBTED_REACH = 2.5
@@ -92,7 +96,9 @@ class Stages:
 
     def __init__(self, case: Case, settings: Settings) -> None:
         self._case = case
-        self.takes_prior = settings.wants_prior and case.scanner.filtered_inverse is not None
+        self._settings = settings
+        self.objection: str | None = None
+        """Why the prior is not used, although it was asked for."""
         self._noise = fit_noise(case.sinogram, ~case.trace & (case.weights == 1))
         self.tissue, self.trust, self.notes = _start(case, self._noise, settings)
         self.blur = _looked_up(_BLUR_BY_NOISE, case.image_noise(self._noise))
@@ -127,6 +133,10 @@ class Stages:
         tissue.fit.set_bounds(*self.trust.bounds(metal_part))
         self.used = float(np.mean(weights > _USED_WEIGHT))
 
+    @property
+    def takes_prior(self) -> bool:
+        return self._settings.wants_prior and self.objection is None
+
     def up_to_the_last(self) -> int:
         """Run all stages but the last, and prepare that. Return its length."""
         tissue = self.tissue
@@ -136,6 +146,8 @@ class Stages:
             tissue.advance(length)
             if stage == 0:
                 self.floor = Floor(tissue.image, self._case.metal, self._case.water)
+            if stage == 0 and self._settings.wants_prior:
+                self.objection = objection_to_prior(self._case, tissue.image, self._settings.prior == "learned")
             if tissue.was_stopped:
                 break
             tissue.weigh_trace(0)
@@ -152,11 +164,22 @@ class Stages:
         return PriorInputs(self._case, self.tissue, self.trust.by_light)
 
     def lean_on_prior(self, networks: Networks) -> None:
-        """Go on from the network's guess."""
-        self.tissue.move_to(guess_tissue(self._case, self.prior_inputs(), networks))
-        self.tissue.weigh_trace(0)
+        """Go on from the network's guess, unless the rays beside the metal refute it."""
+        tissue = self.tissue
+        prior = guess_tissue(self._case, self.prior_inputs(), networks)
+        projection = self._case.scanner.project(prior)
+        tissue.weigh_trace(0)
+        by_tv = tissue.misfit_of(tissue.projection)
+        by_prior = tissue.misfit_of(projection)
+        harmless = tissue.misfit_of_noise(_PRIOR_ERROR * self._noise.typical)
+        if self._settings.prior == "auto" and by_prior > max(_WORSE_FIT * by_tv, harmless):
+            self.objection = f"it misses the measured rays {by_prior / by_tv:.1f} times as much as TV"
+        else:
+            tissue.move_to(prior, projection)
+        del prior, projection
         self._fit_trace()
-        self.tissue.lean_on_image()
+        if self.takes_prior:
+            tissue.lean_on_image()
 
 
 def _flatten(image: np.ndarray, case: Case) -> None:
@@ -176,12 +199,14 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
     notes = stages.notes
     last = stages.up_to_the_last()
     prior = None
-    if stages.takes_prior and last and not tissue.was_stopped:
-        stages.lean_on_prior(Networks(settings.model_folder))
-        prior = "learned"
-        notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
-    elif settings.wants_prior and not stages.takes_prior:
-        notes.append("the trained prior was not used, as it needs a filtered inverse")
+    if settings.wants_prior and last and not tissue.was_stopped:
+        if stages.takes_prior:
+            stages.lean_on_prior(Networks(settings.model_folder))
+        if stages.objection is None:
+            prior = "learned"
+            notes.append("a trained prior filled in what the metal hides; measured rays overrule it")
+        else:
+            notes.append(f"the trained prior was not used, as {stages.objection}")
     if not tissue.was_stopped:
         tissue.advance(last)
 
