@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.ndimage
 
-_BELOW_ANY_AIR = -1500.0
+BELOW_ANY_AIR = -1500.0
 """In HU. Values a little below air are the dark side of streaks."""
 _FULL_FIELD = 0.9
 """A field spans at least this share of the image's width and height. A body in even air does not."""
@@ -27,7 +27,7 @@ def _around_the_field(image: np.ndarray) -> np.ndarray:
 def find_padding(image: np.ndarray) -> np.ndarray:
     """Return what lies around the field, and the even pieces at the edge whose value no scanner measures."""
     padding = _around_the_field(image)
-    is_impossible = ~(image > _BELOW_ANY_AIR) & ~padding
+    is_impossible = ~(image > BELOW_ANY_AIR) & ~padding
     if not is_impossible.any():
         return padding
     pieces = scipy.ndimage.label(is_impossible)[0]

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..padding import find_padding
+from ..padding import BELOW_ANY_AIR, find_padding
 
-_PADDING = -1500
 _DARKER_THAN_FAT = -400
 _FAT = -100
 _SHIFTED_WATER = 850, 1150
@@ -39,7 +38,7 @@ def _sample(image: np.ndarray) -> np.ndarray:
     where = tuple(slice(None, None, max(side // _SAMPLED_SIDE, 1)) for side in image.shape[:2])
     chosen = planes[:: max(len(planes) // _SAMPLED_SIDE, 1)]
     values = np.concatenate([plane[where][~find_padding(plane[where])] for plane in chosen])
-    return values[values > _PADDING]
+    return values[values > BELOW_ANY_AIR]
 
 
 def scale_of(images: Sequence[np.ndarray]) -> Scale:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..flattening import remaining_streaks
-from ..padding import find_padding
+from ..padding import BELOW_ANY_AIR, find_padding
 from ..scanner import box_around
 from .inputs import CHANNELS, HIGHEST, LOWEST, Reprojection
 from .networks import CORRECTOR, Networks
@@ -17,7 +17,6 @@ AfterPass = Callable[[np.ndarray], object]
 
 _AIR = -1000.0
 _LOWEST_STORED = -1024.0
-_BELOW_ANY_AIR = -1500.0
 _CLIPPED_BLACK = -990.0
 _TISSUE = -300.0
 _CLIPPED_WHITE = 2800.0
@@ -58,7 +57,7 @@ def _stored(cleaned: np.ndarray, before: np.ndarray, is_kept: np.ndarray) -> np.
 
 
 def _is_clipped_black(hounsfield: np.ndarray) -> np.ndarray:
-    floor = hounsfield.min(initial=0, where=hounsfield > _BELOW_ANY_AIR)
+    floor = hounsfield.min(initial=0, where=hounsfield > BELOW_ANY_AIR)
     return (hounsfield < _CLIPPED_BLACK) & (np.abs(hounsfield - floor) <= 1)
 
 
