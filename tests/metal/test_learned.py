@@ -36,13 +36,18 @@ def stems():
 
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
 @pytest.mark.parametrize(
-    "kind", with_misses(["stems", "cup", "screws", "fillings", "clips"], {"clips": "0.751 of the error stays"})
+    ("kind", "most"),
+    [
+        *((kind, 0.75) for kind in ["stems", "cup", "screws", "fillings"]),
+        ("clips", 0.9),
+        pytest.param("clips", 0.75, marks=missed("0.751 of the error stays")),
+    ],
 )
-def test_the_streaks_fade_and_the_metal_is_kept(kind):
+def test_the_streaks_fade_and_the_metal_is_kept(kind, most):
     before, truth, metal = imaged(place_hardware(kind, BODY, PIXEL, seed=1))
     result = reduce_image_artifacts(before, PIXEL)
     assert result.parameters["method"] == "learned"
-    assert detail_and_error(before, result.image.data, truth, metal)[1] < 0.75
+    assert detail_and_error(before, result.image.data, truth, metal)[1] < most
     assert result.metal[metal & (before == 3071)].mean() > 0.7
     np.testing.assert_array_equal(result.image.data[result.metal], before[result.metal])
 

@@ -25,7 +25,7 @@ from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.flaws import FLAWS
-from tests.helpers import ROOT, SHARED, error, needs_shared, with_misses
+from tests.helpers import ROOT, SHARED, error, missed, needs_shared
 from tests.metal.images import clipped_fbp, detail_and_error
 
 BODY, PIXEL = pelvis(160), 2.4
@@ -163,14 +163,21 @@ def test_uneven_angles():
     assert case.error(ours.image) < case.error(nmar.image)
 
 
-@pytest.mark.parametrize("kind", with_misses(["stems", "cup", "screws", "fillings", "clips"], {"clips": "0.99"}))
-def test_an_image_gets_better_and_keeps_its_bright_pixels(kind):
+@pytest.mark.parametrize(
+    ("kind", "most"),
+    [
+        *((kind, 0.85) for kind in ["stems", "cup", "screws", "fillings"]),
+        ("clips", 0.995),
+        pytest.param("clips", 0.85, marks=missed("0.99")),
+    ],
+)
+def test_an_image_gets_better_and_keeps_its_bright_pixels(kind, most):
     case = simulated(place_hardware(kind, BODY, PIXEL, seed=1), photons=1e7)
     before = clipped_fbp(case.scan.operator(), case.scan.data, case.water)
     result = reduce_image_artifacts(before, PIXEL, method="tv")
     reference = 1000 * (case.reference / case.water - 1)
     near = dilate(case.metal > 0, 10) & ~dilate(case.metal > 0, 2)
-    assert np.linalg.norm((result.image.data - reference)[near]) < 0.85 * np.linalg.norm((before - reference)[near])
+    assert np.linalg.norm((result.image.data - reference)[near]) < most * np.linalg.norm((before - reference)[near])
     replaced = (before >= 2800) & (result.image.data != before)
     assert not (replaced & ~find_metal(before)[1]).any() and replaced.any() == ("were replaced" in str(result))
 

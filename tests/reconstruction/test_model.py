@@ -14,7 +14,7 @@ from odl_tvmar.functionals import Denoiser
 from odl_tvmar.operators import MatrixTransform
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from tests.cones import GEOMETRIES_3D, TRAJECTORIES, ball_integrals, draw_balls
-from tests.helpers import dense, error, needs_astra, noise, parallel, plain_matrix, square, with_misses
+from tests.helpers import dense, error, missed, needs_astra, noise, parallel, plain_matrix, square, with_misses
 
 SPACE = square(32, dtype="float64")
 RADON = RadonTransform(SPACE, parallel(30, 48))
@@ -200,11 +200,19 @@ TV_MISSES = {"clinical": "0.137", "anywhere": "0.122", "euler": "0.139", "rows f
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", with_misses(SCANNERS, TV_MISSES))
-def test_every_scanner_takes_tv(name):
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("laminography", 0.3),
+        ("wobbling", 0.12),
+        *((name, 0.15) for name in TV_MISSES),
+        *(pytest.param(name, 0.12, marks=missed(figure)) for name, figure in TV_MISSES.items()),
+    ],
+)
+def test_every_scanner_takes_tv(name, most):
     _, radon, clean = scanned(name)
     solved = reconstruct(radon, clean, niter=60).image.data
-    assert error(solved, draw_balls(CUBE, BODY)) < (0.3 if name == "laminography" else 0.12)
+    assert error(solved, draw_balls(CUBE, BODY)) < most
 
 
 LIGHT_METAL_MISSES = {
