@@ -1,7 +1,7 @@
 """Between ODL elements and NumPy arrays: the one place where input is converted and checked."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, Protocol, TypeAlias
 
@@ -144,6 +144,20 @@ def as_lines(sinogram: np.ndarray) -> np.ndarray:
 def from_lines(lines: np.ndarray, like: np.ndarray) -> np.ndarray:
     """Undo `as_lines`. The number of bins may have changed."""
     return np.moveaxis(lines.reshape(len(like), *like.shape[2:], lines.shape[1]), -1, 1)
+
+
+def block_means(values: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+    """Average blocks with these sides, one for each axis. Entries that do not fill a block are dropped."""
+    for axis, side in enumerate(sides):
+        if side > 1:
+            # A sum of strided views is several times as fast as a mean over a short axis.
+            lines = np.moveaxis(values, axis, 0)
+            end = len(lines) // side * side
+            total = lines[:end:side].astype(np.result_type(values, np.float32))
+            for first in range(1, side):
+                total += lines[first:end:side]
+            values = np.moveaxis(total / side, 0, axis)
+    return np.ascontiguousarray(values)
 
 
 def percentile(values: np.ndarray, rank: float, axis: int | None = None) -> np.ndarray:

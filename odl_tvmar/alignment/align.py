@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import odl
 
-from ..arrays import Space
+from ..arrays import Space, block_means
 from ..geometry.coverage import field_of_view, well_seen_heights
 from ..geometry.orbit import orbit_of, upright_orbit
 from ..geometry.vectors import VectorGeometry
@@ -62,14 +62,6 @@ def _binnings(shape: tuple[int, ...]) -> list[int]:
     return [2**power for power in range(int(math.log2(max(most, 1))), -1, -1) if 2**power >= min(finest, most)]
 
 
-def _binned(pictures: np.ndarray, binning: int) -> np.ndarray:
-    for axis in range(1, pictures.ndim):
-        count = pictures.shape[axis] // binning * binning
-        lines = np.moveaxis(pictures, axis, 0)
-        pictures = np.moveaxis(np.mean([lines[n:count:binning] for n in range(binning)], axis=0), 0, axis)
-    return np.ascontiguousarray(pictures)
-
-
 def _whole_field(vectors: VectorGeometry) -> Space:
     middle, spacing, width = field_of_view(vectors)
     orbit = upright_orbit(vectors)
@@ -90,7 +82,7 @@ class _Level:
     """The pictures at one binning. Motions go in and out in whole pixels."""
 
     def __init__(self, pictures: np.ndarray, vectors: VectorGeometry, binning: int) -> None:
-        self._pictures = _binned(pictures, binning)
+        self._pictures = block_means(pictures, [1] + [binning] * (pictures.ndim - 1))
         self._binning = binning
         self.space = _whole_field(self._coarse(vectors))
 

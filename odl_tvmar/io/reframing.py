@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays import block_means
 from ..read_options import ReadOptions
 from .contents import Contents, StoredArray, cut
 
@@ -24,11 +25,8 @@ class Reframing:
     def __call__(self, pictures: np.ndarray) -> np.ndarray:
         """Take and return ``[..., row, bin]``. Rows and bins that do not fill a block are dropped."""
         pictures = pictures.swapaxes(-1, -2) if self.is_horizontal else pictures
-        k = self.binning
-        rows, bins = (n // self.binning for n in pictures.shape[-2:])
-        if k > 1:
-            blocks = pictures[..., : rows * k, : bins * k].reshape(*pictures.shape[:-2], rows, k, bins, k)
-            pictures = blocks.mean(axis=(-3, -1), dtype=np.float32)
+        if self.binning > 1:
+            pictures = block_means(pictures, [1] * (pictures.ndim - 2) + [self.binning] * 2).astype(np.float32)
         return pictures[..., ::-1, :] if self.is_flipped else pictures
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import odl
 import scipy.ndimage
 
-from ..arrays import Space, inner_weights, to_numpy
+from ..arrays import Space, block_means, inner_weights, to_numpy
 from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import FilteredBackProjection, Projector, RadonTransform, as_projector
 from ..operators.fbp import Filter
@@ -102,11 +102,10 @@ class Coarse:
         view_step = max(views // (2 * _COARSE_SIDE), 1)
         bin_step = max(round(bins / (1.5 * _COARSE_SIDE)), 1)
         self._steps = view_step, bin_step
-        self._shape = views // view_step, bins // bin_step
-        fewer = orbit.plane[view_step // 2 : self._shape[0] * view_step : view_step]
+        fewer = orbit.plane[view_step // 2 : views // view_step * view_step : view_step]
         shape = [max(round(n / max(max(space.shape[:2]) / _COARSE_SIDE, 1)), 2) for n in space.shape[:2]]
         grid = odl.uniform_discr(space.min_pt[:2], space.max_pt[:2], shape, space.dtype_identifier)
-        coarse = fewer.with_detector(self._shape[1:], (bin_step - 1) / 2, bin_step)
+        coarse = fewer.with_detector([bins // bin_step], (bin_step - 1) / 2, bin_step)
         self._scanner = Scanner(RadonTransform(grid, coarse, "cpu"))
         self._rows = None
         if space.ndim == 3:
@@ -116,9 +115,7 @@ class Coarse:
     def rays(self, sinogram: np.ndarray) -> np.ndarray:
         """Return means over neighbouring views and bins, and over the rows of a panel that are most nearly level."""
         sinogram = sinogram if self._rows is None else sinogram[..., self._rows].mean(axis=2)
-        (views, bins), (view_step, bin_step) = self._shape, self._steps
-        blocks = sinogram[: views * view_step, : bins * bin_step].reshape(views, view_step, bins, bin_step)
-        return blocks.mean(axis=(1, 3), dtype=np.float32)
+        return block_means(sinogram, self._steps).astype(np.float32, copy=False)
 
     def inconsistent(self, sinogram: np.ndarray, measured: np.ndarray | float = 1.0, rounds: int = 2) -> np.ndarray:
         """Return the smooth part of a coarse sinogram that is the projection of no image.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import as_lines
+from ..arrays import as_lines, block_means
 
 _ORDER = 4
 _PATCH = 24
@@ -92,11 +92,7 @@ def noise_colour(sinogram: np.ndarray, usable: np.ndarray) -> float:
     changes = np.diff(np.where(usable, sinogram / (np.abs(sinogram).max() or 1), np.nan), 2, axis=0)
     wide = _filtered(changes, WIDE)
     narrow = _filtered(changes, NARROW)
-    rows, columns = (n // _TILE for n in narrow.shape)
-    wide, narrow = (
-        np.square(a[: rows * _TILE, : columns * _TILE]).reshape(rows, _TILE, columns, _TILE).mean(axis=(1, 3))
-        for a in (wide, narrow)
-    )
+    wide, narrow = (block_means(np.square(part), (_TILE, _TILE)) for part in (wide, narrow))
     if (is_noisy := narrow > 1e-12).sum() < _LEAST_TILES:
         return 1.0
     wide, narrow = wide[is_noisy], narrow[is_noisy]

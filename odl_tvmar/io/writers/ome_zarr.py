@@ -5,16 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ...arrays import block_means
 from ...extras import require
 from ..images import Images
 
 _CHUNK = 1024
 """In pixels. Slices larger than this also get halved copies, until one fits."""
-
-
-def _halved(picture: np.ndarray) -> np.ndarray:
-    rows, columns = (n // 2 for n in picture.shape)
-    return picture[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).mean(axis=(1, 3))
 
 
 def write_ome_zarr(path: Path, images: Images) -> None:
@@ -40,7 +36,7 @@ def write_ome_zarr(path: Path, images: Images) -> None:
         picture = image.T[::-1]
         for level in levels:
             level[index] = picture
-            picture = _halved(picture)
+            picture = block_means(picture, (2, 2))
     unit = {"unit": "millimeter"} if images.unit == "mm" else {}
     axes = [{"name": name, "type": "space", **unit} for name in "zyx"]
     multiscale = {"version": "0.4", "name": images.values, "axes": axes, "datasets": datasets}

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.ndimage
 import scipy.sparse.linalg
 
+from ...arrays import block_means
 from ...operators.kernels.filters import smoothed, smoothed_within
 from ..scanner import dilate
 from .roughness import Roughness, log_loss
@@ -42,7 +43,7 @@ _BROAD = 2.0
 
 def _binned(image: np.ndarray, block: int) -> np.ndarray:
     padded = np.pad(image.astype(np.float32), [(0, -side % block) for side in image.shape], mode="edge")
-    return np.mean([padded[i::block, j::block] for i in range(block) for j in range(block)], axis=0)
+    return block_means(padded, (block, block))
 
 
 def _unbinned(coarse: np.ndarray, block: int, shape: tuple[int, ...]) -> np.ndarray:
