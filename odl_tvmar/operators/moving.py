@@ -31,6 +31,8 @@ class AlongVectors(torch.autograd.Function):
         radon = ctx.radon
         images, *vectors = ctx.saved_tensors
         of_images = torch.ops.odl_tvmar.linear(slopes, radon._key, True) if ctx.needs_input_grad[2] else None
+        if not any(ctx.needs_input_grad[3:]):
+            return None, None, of_images, *[None] * len(vectors)
         host = radon.on_host() if radon.domain.impl != "numpy" else radon
         totals = [np.zeros((len(radon.vectors), radon.vectors.ndim)) for _ in vectors]
         pairs = _values(images).reshape(-1, *host.domain.shape), _values(slopes).reshape(-1, *host.range.shape)
