@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,9 @@ def _figure(width: float, height: float) -> "Figure":
 
 def _save(figure: "Figure", path: Path) -> None:
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=110)
+        # The usual compression takes as long as the drawing, and saves little on noisy images.
+        options: dict[str, Any] = {"pil_kwargs": {"compress_level": 1}} if path.suffix.lower() == ".png" else {}
+        figure.savefig(draft, dpi=110, **options)
 
 
 class Row(NamedTuple):
