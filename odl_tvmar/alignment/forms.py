@@ -31,7 +31,7 @@ def _with_tilt(vectors: VectorGeometry, fan: ScanGeometry, cone: Cone) -> Vector
 def measured_views(scan: Scan) -> tuple[np.ndarray, VectorGeometry]:
     """Return the measured values as ``[view, column(, row)]``, and their vectors. Columns cross the axis."""
     if scan.cone is not None:
-        return scan._stored_views(), _with_tilt(scan.vectors, scan.rays, scan.cone)
+        return scan._values.read(), _with_tilt(scan.vectors, scan.rays, scan.cone)
     if scan.is_volume:
         orbit = orbit_of(scan.vectors)
         if orbit is not None and orbit.is_swapped:
@@ -39,7 +39,7 @@ def measured_views(scan: Scan) -> tuple[np.ndarray, VectorGeometry]:
         return scan.projections(), scan.vectors
     if not _is_parallel_panel(scan):
         return scan._middle_slice().data, scan.vectors
-    return scan._stored_views(), scan.vectors._with_rows(len(scan), scan.slice_spacing, scan.heights().mean())
+    return scan._values.read(), scan.vectors._with_rows(len(scan), scan.slice_spacing, scan.heights().mean())
 
 
 def with_vectors(scan: Scan, values: np.ndarray, vectors: VectorGeometry) -> Scan:

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..alignment import align
+from ..geometry.conversion import lengths
 from ..geometry.orbit import orbit_of
+from ..geometry.vectors import VectorGeometry
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
 from ..io.readers.ct_pd import has_only_projections
@@ -15,7 +17,7 @@ from ..io.readers.dicom_files import is_dicom
 from ..io.readers.volumes import read_volume, volume_format
 from ..io.reading import read_with_options
 from ..io.writers import split_name
-from ..scan import Scan, ScanGeometry, VectorScan, to_parallel
+from ..scan import Scan, VectorScan, to_parallel
 from .console import as_flags, counted, progress_bar, say
 from .figures import check_figure, save_motion
 from .requests import Reading
@@ -45,38 +47,40 @@ def holds_images(source: Path, reading: Reading) -> bool:
     return is_dicom(source) and not has_only_projections(source)
 
 
-def _describe_vectors(scan: VectorScan) -> list[str]:
-    vectors = scan.geometry
-    orbit = orbit_of(vectors)
-    path = "on no circle or helix" if orbit is None else f"over {np.degrees(np.ptp(orbit.angles)):.0f}°"
-    if orbit is not None and orbit.feed:
-        path += f" of a helix with a feed of {abs(orbit.feed):.4g} {scan.unit}"
-    kind = "flat" if vectors.radius is None else "curved"
-    views, columns, rows = vectors.shape
-    return [
-        f"{views} views {path}, on a {kind} detector of {columns} columns × {rows} rows",
-        f"slices from z = {scan.span[0]:.2f} to {scan.span[1]:.2f} {scan.unit}",
-    ]
+def _describe_path(vectors: VectorGeometry, unit: str) -> list[str]:
+    shape = "flat" if vectors.radius is None else "curved"
+    spreading = "cone" if vectors.ndim == 3 else "fan"
+    beam = "parallel beam" if vectors.is_parallel else f"{spreading} beam on a {shape} detector"
+    names = "bin width", "row height"
+    pitches = [f"{name} {lengths(step).mean():.6g} {unit}" for name, step in zip(names, vectors.steps, strict=False)]
+    if (orbit := orbit_of(vectors)) is None:
+        return [", ".join([beam, "on no circle or helix", *pitches])]
+    first, last = np.degrees(orbit.angles[[0, -1]]).round(3) + 0.0
+    path = f"{first:.6g}° to {last:.6g}°"
+    if orbit.feed:
+        path += f" of a helix with a feed of {abs(orbit.feed):.4g} {unit}"
+    lines = [", ".join([beam, path, *pitches])]
+    if orbit.is_swapped:
+        return lines
+    lines[0] += f", centre {orbit.axis_columns().mean():.2f}"
+    if vectors.sources is not None:
+        to_axis = lengths(vectors.sources @ orbit.frame[:2].T - orbit.centre).mean()
+        to_detector = lengths(orbit.plane.rays(orbit.axis_columns().mean())).mean()
+        lines.append(f"source to axis {to_axis:.6g}, to detector {to_detector:.6g} {unit}")
+    return lines
 
 
 def describe(scan: Scan) -> str:
-    if isinstance(scan, VectorScan):
-        return as_flags("\n".join([*scan.notes, *_describe_vectors(scan)]))
-    views, bins = scan.geometry.shape
-    lines = [*scan.notes, f"{counted(len(scan), 'row' if scan.cone else 'slice')} of {views} views × {bins} bins"]
-    if isinstance(rays := scan.geometry, ScanGeometry):
-        beam = "parallel beam" if rays.beam == "parallel" else f"fan beam on a {rays.beam} detector"
-        beam = "cone beam" if scan.cone else beam
-        first, last = np.rad2deg(rays.angles[[0, -1]])
-        detector = f"bin width {rays.bin_width:.6g} {scan.unit}, centre {rays.axis_bin:.2f}"
-        lines.append(f"{beam}, {first:.6g}° to {last:.6g}°, {detector}")
-        if rays.beam != "parallel":
-            lines.append(f"source to axis {rays.source_origin:.6g}, to detector {rays.source_detector:.6g} {scan.unit}")
+    views, bins = scan.geometry.shape[:2]
+    lines = [*scan.notes, f"{counted(len(scan), 'row' if scan.is_volume else 'slice')} of {views} views × {bins} bins"]
+    if (vectors := scan._known_vectors) is not None:
+        lines += _describe_path(vectors, scan.unit)
     if scan.cone is not None:
-        lines[-1] += f"; row height {scan.cone.row_height:.6g}, source level with row {scan.cone.centre_row:.2f}"
-    if scan.positions is not None:
+        lines[-1] += f"; source level with row {scan.cone.centre_row:.2f}"
+    if scan.is_volume or scan.positions is not None:
         kind = "slices" if scan.planes is None else "tilted planes"
-        lines.append(f"{kind} from z = {scan.positions[0]:.2f} to {scan.positions[-1]:.2f} {scan.unit}")
+        heights = scan.heights() if scan.positions is None else scan.positions
+        lines.append(f"{kind} from z = {heights[0]:.2f} to {heights[-1]:.2f} {scan.unit}")
     return as_flags("\n".join(lines))
 
 

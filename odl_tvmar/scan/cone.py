@@ -10,13 +10,13 @@ from odl.applications import tomo
 
 from ..arrays import Geometry
 from ..geometry.circle import ScanGeometry
+from ..geometry.orbit import Orbit
+from ..geometry.slabs import seeing
 from ..geometry.vectors import VectorGeometry
 from ..options import positive
 from .gaps import fill_gaps
 
 _MOST_TILT = math.radians(10)
-BEYOND_FIELD = 1.15
-"""A volume may be widened past the field of view by about this factor."""
 
 
 def slice_heights(bottom: float, top: float, pixel_size: float) -> np.ndarray:
@@ -65,11 +65,9 @@ class Cone:
 
     def rows_between(self, bottom: float, top: float, rows: int, fan: ScanGeometry) -> range:
         """Return the rows whose rays meet a range of z within the field of view."""
-        radius = min(BEYOND_FIELD * fan.field_width / 2, 0.9 * fan.source_origin)
-        distances = fan.source_origin + np.array([-radius, radius])
-        places = self.centre_row + np.outer((bottom, top), fan.source_detector / distances) / self.row_height
-        spare = 2 + abs(self.tilt) * fan.bins * fan.bin_width / self.row_height
-        return range(max(math.floor(places.min() - spare), 0), min(math.ceil(places.max() + spare) + 1, rows))
+        vectors = self.to_vectors(rows, fan.to_vectors())
+        orbit = Orbit(vectors, np.eye(3), np.zeros(2), fan.angles)
+        return seeing(orbit, bottom, top, fan.field_width, self.tilt)[1]
 
     def to_odl(self, rows: int, fan: ScanGeometry) -> Geometry:
         """Return ODL's geometry of the panel once it is turned upright."""

@@ -1,51 +1,57 @@
 """Measured line integrals with their geometry."""
 
 import copy
-import math
 import warnings
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
-from typing import Literal, Self
+from functools import lru_cache, partial
+from typing import Any, Literal, Self
 
 import numpy as np
 import odl
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ..arrays import Values, to_numpy
+from ..arrays import Values, block_means, to_numpy
 from ..geometry.circle import MatrixGeometry, ScanGeometry
+from ..geometry.conversion import unit as unit_vectors
 from ..geometry.coverage import field_of_view, unseen_parts
-from ..geometry.orbit import Orbit, orbit_of
+from ..geometry.orbit import Orbit, orbit_of, upright_orbit
+from ..geometry.slabs import crossing_the_axis, level_with_a_source, seeing
 from ..geometry.vectors import HANDS, Hand, VectorGeometry
 from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
-from ..operators.kernels.threads import map_in_threads, run_over_memory
+from ..operators.kernels.threads import run_over_memory
 from ..operators.radon import Impl, Interpolation, is_fourier_faster
 from ..options import one_of, positive, whole_number
 from .cone import Cone
+from .measurements import ByRows, Measurements, Repair, finite_or_nan
 from .planes import TiltedPlanes
-from .stack import Stack, block_means, choose_slices, map_slices
+from .stack import Stack, choose_slices, map_slices
 
 MOST_PIXELS = 16384
 """Along one side of an image."""
-_ROWS_AT_ONCE = 16
 _WIDEST_AVERAGE = np.radians(4)
-
-Repair = Callable[[np.ndarray], np.ndarray]
 
 
 def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.ndarray) -> np.ndarray:
     """Return float32 views in their places, with repeats averaged and NaN for rays that cannot be used."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = np.array(sinogram, dtype=np.float32, order="C")
-    usable = np.isfinite(values) if unusable is None else np.isfinite(values) & ~unusable
-    if places is None or places.max() == len(places) - 1:
-        values[~usable] = np.nan
-        return values if places is None else values[np.argsort(places)]
+    values = finite_or_nan(sinogram)
+    if unusable is not None:
+        values[unusable] = np.nan
+    if places is None:
+        return values
+    if places.max() == len(places) - 1:
+        return values[np.argsort(places)]
+    usable = ~np.isnan(values)
     gather = scipy.sparse.csr_array((np.ones(len(places), np.float32), (places, np.arange(len(places)))))
     with np.errstate(invalid="ignore"):
         return (gather @ np.where(usable, values, 0)) / (gather @ usable.astype(np.float32))
+
+
+@lru_cache(8)
+def _as_vectors(rays: ScanGeometry, cone: Cone | None, rows: int, hand: Hand) -> VectorGeometry:
+    plane = rays.to_vectors()
+    return replace(plane if cone is None else cone.to_vectors(rows, plane), hand=hand)
 
 
 class Scan:
@@ -125,7 +131,7 @@ class Scan:
             geometry, places = geometry.in_order()
             if np.array_equal(places, np.arange(len(places))):
                 places = None
-        self.data = map_slices(data, partial(_clean, places, unusable), geometry.shape)
+        self._values: Measurements = ByRows(map_slices(data, partial(_clean, places, unusable), geometry.shape))
         self.geometry = geometry
         self.unit = unit
         self.planes = planes
@@ -141,6 +147,15 @@ class Scan:
         self.slice_spacing = self._spacing_and_field()[0] if slice_spacing is None else slice_spacing
         if isinstance(geometry, VectorGeometry):
             self._centre_on(geometry)
+
+    @property
+    def data(self) -> Any:
+        """The line integrals in the order in which they were given: an array for one slice, and else a `Stack`."""
+        return self._values.stored
+
+    @data.setter
+    def data(self, values: Any) -> None:
+        self._values = type(self._values)(values)
 
     def _centre_on(self, vectors: VectorGeometry) -> None:
         x, y = field_of_view(vectors).middle[:2].tolist()
@@ -162,11 +177,10 @@ class Scan:
     @property
     def vectors(self) -> VectorGeometry:
         """Where its rays run: in 3-D for a cone beam, and else in one slice."""
+        # The same object keeps the orbit and the field that were measured from it.
         if isinstance(self.geometry, VectorGeometry):
-            # The same object keeps the orbit and the field that were measured from it.
             return self.geometry if self.geometry.hand == self.hand else replace(self.geometry, hand=self.hand)
-        plane = self.rays.to_vectors()
-        return replace(plane if self.cone is None else self.cone.to_vectors(len(self), plane), hand=self.hand)
+        return _as_vectors(self.rays, self.cone, len(self), self.hand)
 
     @property
     def _known_vectors(self) -> VectorGeometry | None:
@@ -247,28 +261,28 @@ class Scan:
         return self[inside[0] : inside[-1] + 1]
 
     def _slab(self, bottom: float, top: float) -> "Scan":
-        if not (rows := self.panel.rows_between(bottom, top, len(self), self.rays)):
-            raise ValueError(f"no row of the panel sees z from {bottom:g} to {top:g}")
+        """Return a volume's scan of a range of z. If the panel is upright, only the rays that see it are read."""
+        span = float(bottom), float(top)
+        if (orbit := upright_orbit(self.vectors)) is None:
+            return self._cut(range(len(self.vectors)), range(len(self)), span)
+        views, rows = seeing(orbit, *span, self._spacing_and_field()[1], self.cone.tilt if self.cone else 0.0)
+        if not rows:
+            reach = orbit.row_heights(0)
+            raise ValueError(
+                f"no ray sees z from {bottom:g} to {top:g}; they reach from {reach.min():g} to {reach.max():g}"
+            )
+        return self._cut(views, rows, span)
+
+    def _cut(self, views: range, rows: range, span: tuple[float, float]) -> "Scan":
+        """A circle keeps all its views."""
         part = self[rows.start : rows.stop]
-        part.cone = replace(part.panel, span=(float(bottom), float(top)))
+        part.cone = replace(part.panel, span=span)
         return part
-
-    def _sinograms(self, rows: Iterable[int]) -> list[np.ndarray]:
-        """Read these rows side by side, since each is calibrated and mended on its way."""
-        return map_in_threads(self.data.__getitem__, rows, math.prod(self.geometry.shape))
-
-    def _stored_views(self) -> np.ndarray:
-        """Read a stack as ``[angle, bin, row]``."""
-        values = np.empty((*self.geometry.shape, len(self)), np.float32)
-        for first in range(0, len(self), _ROWS_AT_ONCE):
-            rows = range(first, min(first + _ROWS_AT_ONCE, len(self)))
-            values[..., first : rows.stop] = np.moveaxis(np.stack(self._sinograms(rows)), 0, -1)
-        return values
 
     def projections(self) -> np.ndarray:
         """Read a cone beam's rows as ``[angle, bin, row]``, with the panel turned upright."""
         cone = self.panel
-        values = self._stored_views()
+        values = self._values.read()
 
         def turn(begin: int, end: int) -> None:
             for view in range(begin, end):
@@ -280,8 +294,7 @@ class Scan:
 
     def sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return some views and rows from all over a volume's scan, and their values as ``[view, bin, row]``."""
-        rows = np.unique(np.linspace(0, len(self) - 1, _ROWS_AT_ONCE + 2)[1:-1].astype(int))
-        return np.arange(self.geometry.shape[0]), rows, np.stack([self[row].data for row in rows], axis=2)
+        return self._values.sample()
 
     def __len__(self) -> int:
         return len(self.data) if self.is_stack else 1
@@ -338,29 +351,47 @@ class Scan:
         other.notes = [*self.notes, *filter(None, notes)]
         return other
 
-    def _each_sinogram(self, function: Repair, note: str | None = None) -> "Scan":
-        """Return the scan with a picklable function applied to the ``[view, bin]`` of each row."""
-        return self.changed(map_slices(self.data, function), note=note)
+    def _with_values(self, values: Measurements, note: str | None = None) -> Self:
+        other = self._noted(note)
+        other._values = values
+        return other
 
-    def _each_ray(self, function: Repair, note: str | None = None) -> "Scan":
+    def _each_sinogram(self, repair: Repair, note: str | None = None) -> Self:
+        """Return the scan with a function applied to the ``[view, bin]`` of each row."""
+        return self._with_values(self._values.each_sinogram(repair), note)
+
+    def _each_ray(self, repair: Repair, note: str | None = None) -> Self:
         """As `_each_sinogram`, for a function that treats each value on its own."""
-        return self._each_sinogram(function, note)
+        return self._with_values(self._values.each_ray(repair), note)
 
-    def _less_levels(self, levels: np.ndarray, note: str) -> "Scan":
-        """Return the scan with a number subtracted from each view."""
-        return self._each_sinogram(partial(np.add, -levels.reshape(-1, 1)), note)
-
-    def _sinogram(self, row: int) -> np.ndarray:
-        return self[row].data
+    def _middle_sinogram(self) -> np.ndarray:
+        return self._values.sinograms([len(self) // 2])[0]
 
     def _middle_slice(self) -> "Scan":
-        """Return a 2-D scan that stands for the whole. Of a volume, it is the plane level with the source."""
-        if self.cone is None:
+        """Return a 2-D scan that stands for the whole.
+
+        For a volume, each view gives the rays that cross the axis at one height, as in single-slice rebinning.
+        """
+        if not self.is_volume:
             return self[len(self) // 2]
-        row = int(np.clip(round(self.cone.centre_row), 0, len(self) - 1))
-        spare = math.ceil(abs(self.cone.tilt) * self.rays.bins) + 1
-        first = max(row - spare, 0)
-        return self[row].changed(self[first : row + spare + 1].projections()[..., row - first])
+        purpose = "finding a number from one slice"
+        if not (orbit := self._orbit(purpose)).is_upright:
+            raise ValueError(
+                "this scan's rays cross many slices, so none can be reconstructed alone; "
+                "give `hardening` as a number, and leave the centre to `align`"
+            )
+        height = level_with_a_source(orbit, self.heights().mean())
+        half = self.grid()[1] / 2
+        thin = self._slab(height - half, height + half)
+        orbit = thin._orbit(purpose)
+        views, rows = crossing_the_axis(orbit, height)
+        pictures = thin.projections()
+        below, above = (pictures[views, :, rounded(rows).astype(int)] for rounded in (np.floor, np.ceil))
+        sinogram = below + (above - below) * (rows % 1)[:, None]
+        plane = replace(orbit.plane[views], pivot=orbit.centre[None])
+        one = Scan(sinogram, plane, self.unit, size=self.size, pixel_size=self.pixel_size, notes=self.notes)
+        one.middle = self.middle
+        return one
 
     def _orbit(self, purpose: str) -> Orbit:
         if (orbit := orbit_of(self.vectors)) is None:
@@ -389,20 +420,31 @@ class Scan:
         shift = self._axis_column() - column, 0
         return self._with_geometry(self.geometry.with_detector(shape, shift[: len(shape)]), note)
 
-    def binned(self, binning: int = 1, view_step: int = 1) -> "Scan":
+    def binned(self, binning: int = 1, view_step: int = 1) -> Self:
         """Average blocks of so many columns and rows of a volume's scan, and runs of so many views."""
-        fan = self.rays
-        views, bins, _ = binned_shape((*fan.shape, len(self)), binning, view_step)
-        angles = fan.angles[: views * view_step].reshape(views, view_step)
-        check_averaged_angles(np.ptp(angles, axis=1), view_step)
-        centre, centre_row = ((place + 0.5) / binning - 0.5 for place in (fan.axis_bin, self.panel.centre_row))
-        fan = replace(fan, angles=angles.mean(axis=1), bins=bins, bin_width=binning * fan.bin_width, centre=centre)
-        other = self._noted("averaged from {} views of {} × {}".format(*self.vectors.shape))
-        other.geometry = fan
-        other.data = block_means(self.data, (binning, view_step, binning))
-        other.cone = replace(self.panel, row_height=binning * self.panel.row_height, centre_row=centre_row)
+        if not self.is_volume:
+            raise ValueError("`binning` needs a cone-beam scan")
+        shape = self.vectors.shape
+        view_step = whole_number("view_step", view_step, least=1)
+        binning = whole_number("binning", binning, least=1)
+        views, columns, rows = shape[0] // view_step, shape[1] // binning, shape[2] // binning
+        if min(views, columns, rows) < 2:
+            raise ValueError(f"`binning` and `view_step` leave under 2 views, columns or rows of {shape}")
+        runs = unit_vectors(self.vectors.headings[: views * view_step]).reshape(views, view_step, 3)
+        if np.vecdot(runs, runs[:, :1]).min() < np.cos(_WIDEST_AVERAGE):
+            raise ValueError(f"`view_step` {view_step} would average views that are over 4° apart")
+        note = "averaged from {} views of {} × {}".format(*shape)
+        other = self._with_values(self._values.binned(binning, view_step), note)
+        other._bin_geometry((views, columns, rows), binning, view_step)
         other.slice_spacing = binning * self.slice_spacing
         return other
+
+    def _bin_geometry(self, shape: tuple[int, int, int], binning: int, view_step: int) -> None:
+        fan, cone = self.rays, self.panel
+        angles = block_means(fan.angles, [view_step])
+        centre, centre_row = ((place + 0.5) / binning - 0.5 for place in (fan.axis_bin, cone.centre_row))
+        self.geometry = replace(fan, angles=angles, bins=shape[1], bin_width=binning * fan.bin_width, centre=centre)
+        self.cone = replace(cone, row_height=binning * cone.row_height, centre_row=centre_row)
 
     def grid(self, size: int | None = None, pixel_size: float | None = None) -> tuple[int, float]:
         """Complete an image grid. What is not given is chosen so that the image covers the field of view."""
@@ -465,16 +507,3 @@ class Scan:
 def square_grid(size: int, pixel_size: float, middle: tuple[float, float] = (0.0, 0.0)) -> odl.DiscretizedSpace:
     half = size * pixel_size / 2
     return odl.uniform_discr(np.subtract(middle, half), np.add(middle, half), (size, size), dtype="float32")
-
-
-def binned_shape(shape: tuple[int, ...], binning: int, view_step: int) -> tuple[int, ...]:
-    factors = whole_number("view_step", view_step, least=1), *[whole_number("binning", binning, least=1)] * 2
-    binned = tuple(count // factor for count, factor in zip(shape, factors, strict=True))
-    if min(binned) < 2:
-        raise ValueError(f"`binning` and `view_step` leave under 2 views, columns or rows of {shape}")
-    return binned
-
-
-def check_averaged_angles(spans: np.ndarray, view_step: int) -> None:
-    if spans.max() > _WIDEST_AVERAGE:
-        raise ValueError(f"`view_step` {view_step} would average views that are over 4° apart")

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import block_means
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -46,14 +48,12 @@ def choose_slices(data: Stack | np.ndarray, indices: range) -> Stack:
     return Stack((len(indices), *data.shape[1:]), partial(_read_chosen, data, indices))
 
 
-def _block_mean(source: Stack | np.ndarray, sides: tuple[int, int, int], index: int) -> np.ndarray:
-    count, height, width = sides
-    rows, columns = source.shape[1] // height, source.shape[2] // width
-    mean = np.mean([source[index * count + n] for n in range(count)], axis=0)
-    return mean[: rows * height, : columns * width].reshape(rows, height, columns, width).mean(axis=(1, 3))
+def _read_binned(source: Stack | np.ndarray, sides: tuple[int, int, int], index: int) -> np.ndarray:
+    mean = np.mean([source[index * sides[0] + n] for n in range(sides[0])], axis=0)
+    return block_means(mean, sides[1:])
 
 
-def block_means(data: Stack | np.ndarray, sides: tuple[int, int, int]) -> Stack:
+def binned_slices(data: Stack | np.ndarray, sides: tuple[int, int, int]) -> Stack:
     """Average blocks with these sides. Entries that do not fill a block are dropped."""
     shape = tuple(count // side for count, side in zip(data.shape, sides, strict=True))
-    return Stack(shape, partial(_block_mean, data, sides))
+    return Stack(shape, partial(_read_binned, data, sides))

@@ -106,3 +106,31 @@ def test_any_trajectory_has_a_preview(tmp_path, name):
     write_scan(tmp_path / "scan.h5", VectorScan(ball_integrals(vectors, SMALL_BALLS), vectors))
     assert main(["preview", str(tmp_path / "scan.h5"), "-o", str(tmp_path / "preview.png"), "--size", "32"]) == 0
     assert (tmp_path / "preview.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("name", TRAJECTORIES)
+@pytest.mark.parametrize("z", [(0.2, 0.201), (-0.5, -0.1)], ids=["thin", "thick"])
+def test_a_slab_keeps_every_ray_that_meets_it(name, z):
+    vectors = TRAJECTORIES[name](120, (40, 64))
+    radius = (z[1] - z[0]) / 2 + 0.02
+    balls = [(1.0, (x, y, np.mean(z)), radius) for x, y in [(0.6, 0), (0, -0.6), (-0.4, 0.4)]]
+    scan = VectorScan(ball_integrals(vectors, balls), vectors)
+    part = pickle.loads(pickle.dumps(scan.between(*z)))
+    assert part.projections().sum() == pytest.approx(scan.projections().sum(), rel=1e-5)
+    assert error(part.projections(), ball_integrals(part.geometry, balls)) < 1e-3
+
+
+def test_both_forms_read_the_same_rows_and_are_described_alike(folder, capsys):
+    paths = [folder / f"volume-{form}.h5" for form in ("numbers", "vectors")]
+    numbers, vectors = (read_scan(path, z="-4:3") for path in paths)
+    assert len(numbers) < 24 and np.array_equal(numbers.projections(), vectors.projections())
+    fan = numbers.geometry
+    for path in paths:
+        assert main(["info", str(path)]) == 0
+        printed = capsys.readouterr().out
+        assert "48 rows of 90 views × 48 bins" in printed
+        assert f"source to axis {fan.source_origin:g}, to detector {fan.source_detector:g} mm" in printed
+
+
+def test_a_repair_that_vectors_leave_no_room_for_is_named(folder):
+    assert "leaves the tilt" in read_scan(folder / "volume-vectors.h5", mend="tilt").notes[-1]

@@ -36,7 +36,7 @@ def bands_of(scan: Scan) -> dict[float, np.ndarray]:
     count = min(_ROWS_IN_A_BAND, max(len(scan) // 40, 1))
     bands = {}
     for first in np.unique(np.rint(np.linspace(0.08, 0.92, _BANDS) * (len(scan) - count)).astype(int)).tolist():
-        rows = [row for row in scan._sinograms(range(first, first + count)) if np.isfinite(row).any()]
+        rows = [row for row in scan._values.sinograms(range(first, first + count)) if np.isfinite(row).any()]
         if rows:
             bands[first + (count - 1) / 2] = np.mean([fill_gaps(row, np.isnan(row)) for row in rows], axis=0)
     return bands

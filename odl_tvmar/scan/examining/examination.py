@@ -52,7 +52,7 @@ def _mended(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> 
 
 
 def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list[str]:
-    found = mend(part._sinogram(len(part) // 2), repairs, has_flats)
+    found = mend(part._middle_sinogram(), repairs, has_flats)
     notes = []
     if found.frames:
         notes.append(f"{found.frames} frames without the beam or the object were left out")
@@ -159,13 +159,16 @@ def _steadied(scan: Scan, sinogram: np.ndarray, repairs: Collection[str], unknow
     if not (found := mend(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
         return scan
     note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
-    return scan._less_levels((sinogram - found.sinogram).mean(axis=1), note)
+    levels = (sinogram - found.sinogram).mean(axis=1)
+    return scan._with_values(scan._values.less_levels(levels), note)
 
 
 def _examined_vectors(scan: Scan, repairs: Collection[str], unknowns: Unknowns) -> Scan:
     """Vectors state the direction and the tilt, which leaves the drift, and the centre if it is wanted."""
+    if len(repairs) < len(REPAIRS) and (stated := sorted({"tilt", "direction", "arc"} & set(repairs))):
+        scan = scan._noted(f"`mend` leaves the {' and the '.join(stated)} as the vectors state; `align` refines those")
     if "drift" in repairs and scan.is_volume:
-        sinogram = scan._sinogram(len(scan) // 2)
+        sinogram = scan._middle_sinogram()
         scan = _steadied(scan, fill_gaps(sinogram, np.isnan(sinogram)), repairs, unknowns)
     if unknowns.centre != "wanted":
         return scan

@@ -45,7 +45,7 @@ class OppositeRays:
         for line in self._lines:
             first = max(line - spare, 0)
             end = min(line + spare + 1, len(scan))
-            rows = (row[::step] for row in scan._sinograms(range(first, end)))
+            rows = (row[::step] for row in scan._values.sinograms(range(first, end)))
             block = np.stack([fill_gaps(row, np.isnan(row)).T for row in rows])
             self._blocks.append((first, smoothed(block, (_BLUR, _BLUR, 0))))
         angles = fan.angles[::step]
