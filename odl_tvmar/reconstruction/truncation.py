@@ -109,26 +109,34 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
     orbit = radon.orbit
     if orbit is None or orbit.vectors.column_places is not None:
         return radon, sinogram
-    rows = np.moveaxis(np.atleast_3d(sinogram), 2, 0)
+    panel = np.atleast_3d(sinogram)
     is_open = open_ends(orbit)
-    ends = np.logical_and(map_in_threads(covered_ends, rows, rows[0].size), is_open).tolist()
+    blocks = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, panel.shape[2], _ROWS_AT_ONCE)]
+    work = _ROWS_AT_ONCE * panel[..., 0].size
+
+    def rows_of(block: slice) -> np.ndarray:
+        """Rows are strided in memory, so several are copied at once."""
+        return np.ascontiguousarray(np.moveaxis(panel[..., block].copy(), 2, 0))
+
+    covered = map_in_threads(lambda block: [covered_ends(row) for row in rows_of(block)], blocks, work)
+    ends = np.logical_and(np.concatenate(covered), is_open).tolist()
     if not np.any(ends):
         return radon, sinogram
     # A panel's copy would be too large at the width that suits a slice.
     count = room_for(radon, (_WIDEST - 1 if sinogram.ndim == 2 else 1) * sinogram.shape[1] // 2)
     extra = count * is_open[0], count * is_open[1]
-    wide = np.pad(np.atleast_3d(sinogram), ((0, 0), extra, (0, 0)))
+    views, bins, rows = panel.shape
+    wide = np.zeros((views, bins + sum(extra), rows), panel.dtype)
+    wide[:, extra[0] : extra[0] + bins] = panel
     first = count - extra[0]
 
-    def continue_rows(start: int) -> None:
-        """Rows are strided in memory, so several are copied at once."""
-        block = slice(start, start + _ROWS_AT_ONCE)
+    def continue_rows(block: slice) -> None:
         if np.any(ends[block]):
-            pairs = zip(np.ascontiguousarray(rows[block]), ends[block], strict=True)
+            pairs = zip(rows_of(block), ends[block], strict=True)
             longer = np.stack([_continued_at(row, own_ends, count) for row, own_ends in pairs])
             wide[..., block] = np.moveaxis(longer[..., first : first + wide.shape[1]], 0, 2)
 
-    map_in_threads(continue_rows, range(0, len(rows), _ROWS_AT_ONCE), _ROWS_AT_ONCE * rows[0].size)
+    map_in_threads(continue_rows, blocks, work)
     return radon.with_columns(*extra), wide.reshape(wide.shape[: sinogram.ndim])
 
 
