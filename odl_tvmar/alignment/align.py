@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import odl
 
-from ..arrays import Space, block_means
-from ..geometry.coverage import field_of_view, well_seen_heights
-from ..geometry.orbit import orbit_of, upright_orbit
+from ..arrays import block_means
+from ..geometry.coverage import whole_field
+from ..geometry.orbit import orbit_of
 from ..geometry.vectors import VectorGeometry
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
@@ -62,29 +61,13 @@ def _binnings(shape: tuple[int, ...]) -> list[int]:
     return [2**power for power in range(int(math.log2(max(most, 1))), -1, -1) if 2**power >= min(finest, most)]
 
 
-def _whole_field(vectors: VectorGeometry) -> Space:
-    middle, spacing, width = field_of_view(vectors)
-    orbit = upright_orbit(vectors)
-    if orbit is not None:
-        middle = orbit.centre
-    low, high = list(middle[:2] - width / 2), list(middle[:2] + width / 2)
-    if vectors.ndim == 3:
-        if orbit is not None:
-            heights = orbit.row_heights(width / 2)
-        else:
-            heights = np.array([*well_seen_heights(vectors), middle[2] - width / 2, middle[2] + width / 2])
-        low.append(np.min(heights) - spacing)
-        high.append(np.max(heights) + spacing)
-    return odl.uniform_discr(low, high, np.ceil(np.subtract(high, low) / spacing).astype(int), dtype="float32")
-
-
 class _Level:
     """The pictures at one binning. Motions go in and out in whole pixels."""
 
     def __init__(self, pictures: np.ndarray, vectors: VectorGeometry, binning: int) -> None:
         self._pictures = block_means(pictures, [1] + [binning] * (pictures.ndim - 1))
         self._binning = binning
-        self.space = _whole_field(self._coarse(vectors))
+        self.space = whole_field(self._coarse(vectors))
 
     def _coarse(self, vectors: VectorGeometry) -> VectorGeometry:
         return vectors.with_detector(self._pictures.shape[1:], (self._binning - 1) / 2, self._binning)

@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.orbit import orbit_of
 from ..geometry.vectors import VectorGeometry
 from ..scan import Cone, Scan, ScanGeometry, VectorScan
+from ..scan.middle_slice import middle_slice
 from .motion import moved
 
 _LEAST_ROWS = 16
@@ -38,7 +39,7 @@ def measured_views(scan: Scan) -> tuple[np.ndarray, VectorGeometry]:
             return np.ascontiguousarray(scan.projections().swapaxes(1, 2)), scan.vectors.swapped()
         return scan.projections(), scan.vectors
     if not _is_parallel_panel(scan):
-        return scan._middle_slice().data, scan.vectors
+        return middle_slice(scan).data, scan.vectors
     return scan._values.read(), scan.vectors._with_rows(len(scan), scan.slice_spacing, scan.heights().mean())
 
 

@@ -14,6 +14,7 @@ from ..reconstruction import reconstruct
 from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.inputs import Rays
 from ..scan import Scan, downsample
+from ..scan.middle_slice import middle_slice
 from .console import progress_bar, say
 from .figures import CHOSEN, Row, check_figure, save_rows
 from .inspecting import describe, open_scan
@@ -91,7 +92,7 @@ def _rows(scan: Scan, request: Request) -> list[Row]:
     """Where the rays cross many slices, a small volume takes the place of the one slice."""
     orbit = orbit_of(scan._known_vectors)
     has_slices = not scan.is_volume or upright_orbit(scan.vectors) is not None
-    one = scan._middle_slice() if has_slices else scan
+    one = middle_slice(scan) if has_slices else scan
     rows = [_strength_row(one, request)]
     if orbit is not None and not orbit.is_swapped and one.vectors.column_places is None:
         rows.append(_centre_row(one, request))

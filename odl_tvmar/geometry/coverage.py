@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import odl
 
 from ..arrays import Space
 from .completeness import middle_of_field, unseen_cells, well_seen_range
@@ -178,6 +179,25 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(lows) > 1 else 1
     seen = ends[counts >= min(_HALF_TURN_AND_FAN * counts.max(), _SHORT_SCAN * per_turn)]
     return float(seen.min()), float(seen.max())
+
+
+def whole_field(vectors: VectorGeometry, dtype: str = "float32", most_voxels: float = np.inf) -> Space:
+    """Return a grid of the field of view, as long as the rays reach within it and as fine as they lie."""
+    middle, spacing, width = field_of_view(vectors)
+    orbit = upright_orbit(vectors)
+    centre = middle[:2] if orbit is None else orbit.centre
+    low = list(centre - width / 2)
+    high = list(centre + width / 2)
+    if vectors.ndim == 3:
+        if orbit is None:
+            heights = np.array([*well_seen_heights(vectors), middle[2] - width / 2, middle[2] + width / 2])
+        else:
+            heights = orbit.row_heights(width / 2)
+        low.append(heights.min() - spacing)
+        high.append(heights.max() + spacing)
+    extent = np.subtract(high, low)
+    side = max(spacing, (extent.prod() / most_voxels) ** (1 / vectors.ndim))
+    return odl.uniform_discr(low, high, np.ceil(extent / side).astype(int), dtype=dtype)
 
 
 def unseen_parts(vectors: VectorGeometry, space: Space) -> np.ndarray:

@@ -1,12 +1,11 @@
 """Guessing what a detector that is too narrow has missed, and taking out what a grid cannot hold."""
 
 import numpy as np
-import odl
 import scipy.ndimage
 
 from ..arrays import Element, Space, as_lines, from_lines, percentile, to_numpy
 from ..geometry.conversion import lengths
-from ..geometry.coverage import field_of_view, open_ends
+from ..geometry.coverage import open_ends, whole_field
 from ..geometry.orbit import Orbit
 from ..operators import Projector, RadonTransform
 from ..operators.fbp import Filter
@@ -180,16 +179,7 @@ def without_surroundings(orbit: Orbit, held: Space, sinogram: np.ndarray, margin
 
     That part fades in over the outer half of the grid's ``margin``, which is in pixels.
     """
-    _, spacing, field = field_of_view(orbit.vectors)
-    low = list(orbit.centre - field / 2)
-    high = list(orbit.centre + field / 2)
-    if held.ndim == 3:
-        heights = orbit.row_heights(field / 2)
-        low.append(heights.min())
-        high.append(heights.max())
-    extent = np.subtract(high, low)
-    side = max(spacing, (extent.prod() / _MOST_SURROUNDINGS) ** (1 / held.ndim))
-    space = odl.uniform_discr(low, high, np.ceil(extent / side).astype(int), dtype=held.dtype_identifier)
+    space = whole_field(orbit.vectors, held.dtype_identifier, _MOST_SURROUNDINGS)
     whole = RadonTransform(space, orbit.vectors, "cpu")
     image = first_look(whole, sinogram)
     x, y = (

@@ -16,7 +16,7 @@ from ..geometry.circle import MatrixGeometry, ScanGeometry
 from ..geometry.conversion import unit as unit_vectors
 from ..geometry.coverage import field_of_view, unseen_parts
 from ..geometry.orbit import Orbit, orbit_of, upright_orbit
-from ..geometry.slabs import crossing_the_axis, level_with_a_source, seeing
+from ..geometry.slabs import seeing
 from ..geometry.vectors import HANDS, Hand, VectorGeometry
 from ..operators import MatrixTransform, RadonTransform
 from ..operators.backends import why_no_gpu
@@ -366,32 +366,6 @@ class Scan:
 
     def _middle_sinogram(self) -> np.ndarray:
         return self._values.sinograms([len(self) // 2])[0]
-
-    def _middle_slice(self) -> "Scan":
-        """Return a 2-D scan that stands for the whole.
-
-        For a volume, each view gives the rays that cross the axis at one height, as in single-slice rebinning.
-        """
-        if not self.is_volume:
-            return self[len(self) // 2]
-        purpose = "finding a number from one slice"
-        if not (orbit := self._orbit(purpose)).is_upright:
-            raise ValueError(
-                "this scan's rays cross many slices, so none can be reconstructed alone; "
-                "give `hardening` as a number, and leave the centre to `align`"
-            )
-        height = level_with_a_source(orbit, self.heights().mean())
-        half = self.grid()[1] / 2
-        thin = self._slab(height - half, height + half)
-        orbit = thin._orbit(purpose)
-        views, rows = crossing_the_axis(orbit, height)
-        pictures = thin.projections()
-        below, above = (pictures[views, :, rounded(rows).astype(int)] for rounded in (np.floor, np.ceil))
-        sinogram = below + (above - below) * (rows % 1)[:, None]
-        plane = replace(orbit.plane[views], pivot=orbit.centre[None])
-        one = Scan(sinogram, plane, self.unit, size=self.size, pixel_size=self.pixel_size, notes=self.notes)
-        one.middle = self.middle
-        return one
 
     def _orbit(self, purpose: str) -> Orbit:
         if (orbit := orbit_of(self.vectors)) is None:

@@ -10,6 +10,7 @@ from ...operators import FilteredBackProjection
 from ...options import one_of, positive
 from ..examining.mending import mend
 from ..gaps import fill_gaps
+from ..middle_slice import middle_slice
 from ..resampling.rebinning import covered_arc
 from ..scan import Scan
 
@@ -73,7 +74,7 @@ def correct_hardening(scan: Scan, strength: float | Literal["auto"] = "auto") ->
     if isinstance(strength, str):
         one_of("hardening", strength, ["auto"])
         rows = {(2 * n + 1) * len(scan) // (2 * _SAMPLES) for n in range(_SAMPLES)}
-        samples = [scan._middle_slice()] if scan.is_volume else [scan[row] for row in rows]
+        samples = [middle_slice(scan)] if scan.is_volume else [scan[row] for row in rows]
         strength = find_hardening(max(samples, key=lambda one: float(np.nansum(np.square(one.data, dtype=float)))))
     strength = positive("hardening", strength, or_zero=True)
     note = f"hardening corrected with strength {strength:.4g}"

@@ -13,6 +13,7 @@ from ...geometry.vectors import VectorGeometry
 from ...operators.kernels.filters import smoothed
 from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
+from ..middle_slice import middle_slice
 from ..resampling.rebinning import FanToParallel, covered_arc
 from ..scan import Scan
 from .symmetry import Match
@@ -46,7 +47,7 @@ def find_centre(scan: Scan) -> float:
 
 def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
     """Apply a method for one slice on a circle to any scan, and return the stored column."""
-    one = scan._middle_slice()
+    one = middle_slice(scan)
     if not isinstance(one.geometry, VectorGeometry):
         return method(one)
     orbit = one._orbit("`centre`")
