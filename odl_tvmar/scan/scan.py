@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -46,12 +46,6 @@ def _clean(places: np.ndarray | None, unusable: np.ndarray | None, sinogram: np.
     gather = scipy.sparse.csr_array((np.ones(len(places), np.float32), (places, np.arange(len(places)))))
     with np.errstate(invalid="ignore"):
         return (gather @ np.where(usable, values, 0)) / (gather @ usable.astype(np.float32))
-
-
-@lru_cache(8)
-def _as_vectors(rays: ScanGeometry, cone: Cone | None, rows: int, hand: Hand) -> VectorGeometry:
-    plane = rays.to_vectors()
-    return replace(plane if cone is None else cone.to_vectors(rows, plane), hand=hand)
 
 
 class Scan:
@@ -177,10 +171,11 @@ class Scan:
     @property
     def vectors(self) -> VectorGeometry:
         """Where its rays run: in 3-D for a cone beam, and else in one slice."""
-        # The same object keeps the orbit and the field that were measured from it.
         if isinstance(self.geometry, VectorGeometry):
+            # The same object keeps the orbit and the field that were measured from it.
             return self.geometry if self.geometry.hand == self.hand else replace(self.geometry, hand=self.hand)
-        return _as_vectors(self.rays, self.cone, len(self), self.hand)
+        plane = self.rays.to_vectors()
+        return replace(plane if self.cone is None else self.cone.to_vectors(len(self), plane), hand=self.hand)
 
     @property
     def _known_vectors(self) -> VectorGeometry | None:
