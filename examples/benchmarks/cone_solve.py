@@ -43,7 +43,7 @@ def with_metal(scan: ConeScan) -> None:
     case = simulate_scan(hounsfield, METAL_PIXEL, implants, views=len(scan.data), beam="cone")
     data = case.scan.projections()
     reduce_metal_artifacts(case.scan.operator(), data, niter=4)
-    for options in {"method": "nmar"}, {"prior": None}, {}:
+    for options in {"method": "nmar"}, {}:
         measure(
             f"metal {options}", case.scan.operator, partial(reduce_metal_artifacts, data=data, **options), case.error
         )

@@ -18,6 +18,7 @@ from odl_tvmar.simulation import Simulation, place_hardware, simulate_scan
 
 SIZES = 256, 416
 VIEWS_PER_PIXEL, PHOTONS = 1.5, 2e7
+METHODS = {"method": "nmar"}, {}, {"prior": "learned"}
 
 
 def sharp_scans(path: Path, first: int, count: int) -> Iterator[tuple[str, Simulation, np.ndarray]]:
@@ -47,11 +48,11 @@ def main() -> None:
     rows = []
     for number, path in enumerate(sys.argv[3:]):
         for name, case, truth in sharp_scans(Path(path), first + number * count, count):
-            results = (reduce_metal_artifacts(case.scan, **own) for own in ({"method": "nmar"}, {"prior": None}, {}))
+            results = (reduce_metal_artifacts(case.scan, **own) for own in METHODS)
             rows.append([psnr(result.image.data, truth, case.metal) for result in results])
-            print(f"{name:55}", "NMAR {:.1f}  without the prior {:.1f}  default {:.1f}".format(*rows[-1]), flush=True)
-    nmar, plain, default = np.mean(rows, axis=0)
-    print(f"above NMAR: {plain - nmar:.1f} dB without the prior, and {default - nmar:.1f} dB by default")
+            print(f"{name:55}", "NMAR {:.1f}  default {:.1f}  trained prior {:.1f}".format(*rows[-1]), flush=True)
+    nmar, default, learned = np.mean(rows, axis=0)
+    print(f"above NMAR: {default - nmar:.1f} dB by default, and {learned - nmar:.1f} dB with the trained prior")
 
 
 if __name__ == "__main__":
