@@ -3,9 +3,9 @@
 Whatever the scanner did, a streak is the FBP of an error on the metal's trace, so it runs through the whole body.
 Anatomy does not. The error ``z`` is therefore found as the one that makes the soft tissue flattest::
 
-    minimise  roughness(u − streaks(z)) + ½ RIDGE ‖z‖²
+    minimise  roughness(u − streaks(z))
 
-by iteratively reweighted least squares. The fit does not see the slice's spots, so it has no reason to dim them.
+by iteratively reweighted least squares. Stopping after a few steps keeps ``z`` small.
 
 Images are in HU / 1000.
 """
@@ -26,15 +26,16 @@ _SIDE = 170
 """The fit runs on blocks of pixels, about so many along a side."""
 _DARKEST, _BRIGHTEST = -0.5, 0.25
 """Of soft tissue with its streaks."""
-_RIDGE = 1e-7
-_ROUNDS = 3
-"""Of reweighting."""
-_ITERATIONS = 6
+_ROUNDS = 5
+"""Of reweighting. Further ones begin to draw fat to the level of muscle."""
+_ITERATIONS = 5
 """Of conjugate gradients, in each round."""
 _LEAST_SOFT = 50
 """In blocks."""
-_GAINS = 0.03, 0.07
-"""Shares of the loss. The fit gains the first by chance, on anatomy alone, and counts fully from the second."""
+_BY_CHANCE = 0.03
+"""The share of the loss that the fit gains in soft tissue without streaks."""
+_TOWARDS_NMAR = 0.7
+"""NMAR errs in other places than a network does, so the fit starts between the two."""
 _NEAR, _FAR = 8.0, 16.0
 """In blocks from the metal: only the broad part of the fit is used up to the first, and all of it from the second."""
 _BROAD = 2.0
@@ -51,10 +52,20 @@ def _unbinned(coarse: np.ndarray, block: int, shape: tuple[int, ...]) -> np.ndar
     return smoothed(repeated, (block - 1) / 2)[: shape[0], : shape[1]]
 
 
+def _is_soft(image: np.ndarray) -> np.ndarray:
+    return (image > _DARKEST) & (image < _BRIGHTEST)
+
+
 def _credible_share(before: float, after: float) -> float:
     """Return how much of a fit is more than chance, from the loss before and after it."""
     gain = 1 - after / before if before else 0.0
-    return float(np.interp(gain, _GAINS, (0, 1)))
+    return 1 - (_BY_CHANCE / max(gain, _BY_CHANCE)) ** 2
+
+
+def _excess_over(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray) -> np.ndarray:
+    """Return the broad part of the difference, from where both show soft tissue. It fades out elsewhere."""
+    weights = (_is_soft(image) & _is_soft(nmar) & is_tissue).astype(np.float32)
+    return smoothed(weights * (image - nmar), _BROAD) / (smoothed(weights, _BROAD) + 0.1)
 
 
 def _broad_near_metal(streaks: np.ndarray, is_tissue: np.ndarray, filled_in: np.ndarray) -> np.ndarray:
@@ -67,40 +78,42 @@ def _broad_near_metal(streaks: np.ndarray, is_tissue: np.ndarray, filled_in: np.
     return broad + np.maximum(fine_share, filled_in) * (streaks - broad)
 
 
-def _improved(unknown: np.ndarray, streaks: Streaks, image: np.ndarray, soft: np.ndarray) -> np.ndarray:
-    """Take a few steps towards the least squares. ``image`` has the streaks of ``unknown`` taken out already."""
+def _flattening(streaks: Streaks, image: np.ndarray, soft: np.ndarray) -> np.ndarray:
+    """Return the streaks after a few steps towards the least squares."""
     roughness = Roughness(image, soft)
 
     def normal(step: np.ndarray) -> np.ndarray:
-        return streaks.transpose(roughness.hessian_times(streaks.apply(step))) + _RIDGE * step
+        return streaks.transpose(roughness.hessian_times(streaks.apply(step)))
 
     operator = scipy.sparse.linalg.LinearOperator((streaks.size,) * 2, normal, dtype=np.float32)
-    slope = streaks.transpose(roughness.gradient()) - _RIDGE * unknown
-    return unknown + scipy.sparse.linalg.cg(operator, slope, maxiter=_ITERATIONS)[0]
+    slope = streaks.transpose(roughness.gradient())
+    return streaks.apply(scipy.sparse.linalg.cg(operator, slope, maxiter=_ITERATIONS)[0])
 
 
-def remaining_streaks(image: np.ndarray, metal: np.ndarray, clipped: np.ndarray | None = None) -> np.ndarray:
+def remaining_streaks(
+    image: np.ndarray, metal: np.ndarray, clipped: np.ndarray | None = None, nmar: np.ndarray | None = None
+) -> np.ndarray:
     """Return what must be taken from a slice to rid it of the streaks that are left. It is zero in the metal.
 
     ``clipped`` marks the pixels that were cut off at black before the slice was corrected.
+    ``nmar`` is the same slice by that method.
     """
     block = max(round(math.sqrt(image.size) / _SIDE), 1)
     coarse = _binned(image, block)
     coarse_metal = _binned(metal, block)
-    is_clear = ~dilate(coarse_metal > 0, 1)
+    is_tissue = coarse_metal == 0
+    is_clear = ~dilate(~is_tissue, 1)
     filled_in = np.zeros_like(coarse) if clipped is None else _binned(clipped & (image > _DARKEST), block)
     streaks = Streaks(coarse_metal, filled_in)
-    unknown = np.zeros(streaks.size, np.float32)
     found = np.zeros_like(coarse)
+    if nmar is not None:
+        found += _TOWARDS_NMAR * _excess_over(_binned(nmar, block), coarse, is_tissue)
     for _ in range(_ROUNDS):
         flattened = coarse - found
-        soft = scipy.ndimage.binary_erosion((flattened > _DARKEST) & (flattened < _BRIGHTEST)) & is_clear
+        soft = scipy.ndimage.binary_erosion(_is_soft(flattened)) & is_clear
         if soft.sum() < _LEAST_SOFT:
             return np.zeros(image.shape, np.float32)
-        unknown = _improved(unknown, streaks, flattened, soft)
-        found = streaks.apply(unknown)
-        share = _credible_share(log_loss(coarse, soft), log_loss(coarse - found, soft))
-        if not share:
-            return np.zeros(image.shape, np.float32)
-    found = share * _broad_near_metal(found, coarse_metal == 0, filled_in)
+        found += _flattening(streaks, flattened, soft)
+    share = _credible_share(log_loss(coarse, soft), log_loss(coarse - found, soft))
+    found = share * _broad_near_metal(found, is_tissue, filled_in)
     return np.where(metal, np.float32(0), _unbinned(found, block, image.shape))

@@ -1,11 +1,8 @@
 """How far soft tissue is from flat patches of fat and muscle. Images are in HU / 1000, and lengths in pixels."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
-from ...operators.kernels.filters import smoothed, smoothed_within
+from ...operators.kernels.filters import smoothed_within
 
 _EDGE = 0.015
 """A larger difference is more likely an edge than a streak."""
@@ -20,37 +17,14 @@ _SPREAD = 0.025
 _FREEDOM = 3
 """The degrees of freedom of Student's distribution around each level."""
 _LEVEL_ROUNDS = 5
-_LEVEL_GRAIN = 0.7
-"""The blur after which a pixel is assigned to a level."""
-_LEVEL_WEIGHT = 0.25
+_LEVEL_WEIGHT = 0.6
 """Of a pixel's distance from its level, against its difference from a neighbour."""
-_HALF_LINE = 3
-"""A feature is a spot if no line that reaches so far to both sides fits into it."""
-_DIRECTIONS = 8
-"""Lines are tried in so many."""
 
 Pair = tuple[tuple[slice, ...], tuple[slice, ...]]
 _PAIRS: list[Pair] = [
     ((*before, slice(step, None)), (*before, slice(None, -step))) for before in ((), (slice(None),)) for step in _STEPS
 ]
 """The indices of each pixel and of its partner, for every axis and step."""
-
-
-def _along(line: np.ndarray, extreme: Callable[..., np.ndarray], image: np.ndarray) -> np.ndarray:
-    """As SciPy's minimum and maximum filters, which take ten times as long. The result lacks a rim."""
-    height, width = np.subtract(image.shape, 2 * _HALF_LINE)
-    return functools.reduce(extreme, (image[i : i + height, j : j + width] for i, j in line + _HALF_LINE))
-
-
-def _without_spots(image: np.ndarray) -> np.ndarray:
-    """Remove the bright and dark features that are short in every direction, as no streak is."""
-    angles = np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS
-    reach = np.arange(-_HALF_LINE, _HALF_LINE + 1)
-    lines = [np.rint(np.outer(reach, (np.cos(angle), np.sin(angle)))).astype(int) for angle in angles]
-    padded = np.pad(image, 2 * _HALF_LINE, mode="edge")
-    opened = np.max([_along(line, np.maximum, _along(line, np.minimum, padded)) for line in lines], axis=0)
-    closed = np.min([_along(line, np.minimum, _along(line, np.maximum, padded)) for line in lines], axis=0)
-    return opened + closed - image
 
 
 def _tissue_levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,20 +48,16 @@ def log_loss(image: np.ndarray, soft: np.ndarray) -> float:
 
 
 class Roughness:
-    """``½ Σ w (Δu)² + ½ Σ v (u − level)²`` around an image, whose spots are left out of ``u``.
-
-    ``w`` is small at edges, with the spots or without them, and ``v`` far from its levels.
-    """
+    """``½ Σ w (Δu)² + ½ Σ v (u − level)²`` around an image. ``w`` is small at its edges, and ``v`` far from a level."""
 
     def __init__(self, image: np.ndarray, soft: np.ndarray) -> None:
-        self._image = _without_spots(image)
+        self._image = image
         self._weights = []
         for ahead, behind in _PAIRS:
             is_pair = soft[ahead] & soft[behind]
-            squares = np.mean([(each[ahead] - each[behind]) ** 2 for each in (image, self._image)], axis=0)
-            squares = smoothed_within(squares, is_pair, _PATCH)
+            squares = smoothed_within((image[ahead] - image[behind]) ** 2, is_pair, _PATCH)
             self._weights.append(is_pair / (1 + squares / _EDGE**2))
-        levels, pulls = _tissue_levels(smoothed(self._image, _LEVEL_GRAIN)[soft])
+        levels, pulls = _tissue_levels(image[soft])
         self._pulls = np.zeros_like(image)
         self._pulls[soft] = _LEVEL_WEIGHT * pulls
         self._levels = np.zeros_like(image)

@@ -10,13 +10,13 @@ from ...operators.fbp import ramp_response
 from ...operators.kernels.filters import smoothed
 from ..scanner import parallel_scanner
 
-_ERROR_WIDTHS = 0.6, 1.2
-"""The error on the trace is smooth over so many views and bins."""
-_GRAZING = 3e-3
-"""The least share of the longest path through metal that puts a ray in the trace."""
+_FINE_WIDTHS, _BROAD_WIDTHS = (0.6, 1.2), (4.0, 4.0)
+"""In views and bins: the error on the trace has a part that is smooth over each."""
+_BROAD_SIZE = 0.5
+"""Of the broad part, for one unit of the fine one. Without it, the fit takes long to find a glow."""
 _FILLING_WIDTH = 1.5
 """The error of what was filled into clipped pixels is smooth over this."""
-_FILLING_SIZE = 0.06
+_FILLING_SIZE = 0.045
 """Of that error, for one unit of the error on the trace."""
 
 
@@ -44,8 +44,12 @@ class _Inverse:
 _inverse_for = functools.lru_cache(maxsize=2)(_Inverse)
 
 
+def _smooth(error: np.ndarray) -> np.ndarray:
+    return smoothed(error, _FINE_WIDTHS) + _BROAD_SIZE * smoothed(error, _BROAD_WIDTHS)
+
+
 class Streaks:
-    """Maps ``(e, c)`` to ``FBP(√path · smooth(e)) + clipped · smooth(c)``, where ``path`` is that through the metal.
+    """Maps ``(e, c)`` to ``FBP(path · smooth(e)) + clipped · smooth(c)``, where ``path`` is that through the metal.
 
     The second term holds what clipping did. A band that was cut off at black lacks part of its streak, which becomes a
     bright bridge once the streak is taken out.
@@ -54,20 +58,19 @@ class Streaks:
     def __init__(self, metal: np.ndarray, clipped: np.ndarray) -> None:
         self._inverse = _inverse_for(metal.shape)
         paths = self._inverse.scanner.project(smoothed(metal, 0.5))
-        paths /= paths.max()
-        self._depth = np.sqrt(np.where(paths > _GRAZING, paths, 0))
+        self._depth = paths / paths.max()
         self._clipped = _FILLING_SIZE * clipped if clipped.any() else None
         self.size = paths.size + (0 if self._clipped is None else clipped.size)
 
     def apply(self, unknown: np.ndarray) -> np.ndarray:
         on_trace, in_image = np.split(unknown, [self._depth.size])
-        image = self._inverse.apply(self._depth * smoothed(on_trace.reshape(self._depth.shape), _ERROR_WIDTHS))
+        image = self._inverse.apply(self._depth * _smooth(on_trace.reshape(self._depth.shape)))
         if self._clipped is not None:
             image += self._clipped * smoothed(in_image.reshape(image.shape), _FILLING_WIDTH)
         return image
 
     def transpose(self, image: np.ndarray) -> np.ndarray:
-        parts = [smoothed(self._depth * self._inverse.transpose(image), _ERROR_WIDTHS)]
+        parts = [_smooth(self._depth * self._inverse.transpose(image))]
         if self._clipped is not None:
             parts.append(smoothed(self._clipped * image, _FILLING_WIDTH))
         return np.concatenate([part.ravel() for part in parts])

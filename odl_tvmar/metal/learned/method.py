@@ -73,11 +73,13 @@ def estimate(
     """Return a `scaled` slice without its streaks, and the signs of its error."""
     corrector = networks.network(CORRECTOR)
     reprojection = Reprojection(image, metal)
-    first = corrector(reprojection.inputs())
+    channels = reprojection.inputs()
+    nmar = image + channels[CHANNELS.index("nmar")]
+    first = corrector(channels)
     after_pass(first)
     channels = reprojection.inputs(first)
     second = corrector(channels)
-    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image))
+    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image), nmar)
     cleaned = second - streaks
     after_pass(cleaned)
     interpolated = image + channels[CHANNELS.index("nmar")]
