@@ -63,9 +63,8 @@ def _credible_share(before: float, after: float) -> float:
 
 
 def _excess_over(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray) -> np.ndarray:
-    """Return the broad part of the difference, from where both show soft tissue. It fades out elsewhere."""
-    weights = (_is_soft(image) & _is_soft(nmar) & is_tissue).astype(np.float32)
-    return smoothed(weights * (image - nmar), _BROAD) / (smoothed(weights, _BROAD) + 0.1)
+    """Return the broad part of the difference, from where both show soft tissue."""
+    return smoothed((image - nmar) * (_is_soft(image) & _is_soft(nmar) & is_tissue), _BROAD)
 
 
 def _broad_near_metal(streaks: np.ndarray, is_tissue: np.ndarray, filled_in: np.ndarray) -> np.ndarray:
