@@ -32,9 +32,9 @@ def test_every_case_is_right(command):
         pytest.param(
             "image-cases/unfamiliar.py",
             "worst against NMAR",
-            marks=missed("0.98 of NMAR's streaks from the image and 0.97 from raw data; a bridge of 10.0 HU"),
+            marks=missed("0.95 of NMAR's streaks from the image and 0.93 from raw data, with two hips"),
         ),
-        pytest.param("image-cases/score.py", "near the screws", marks=missed("0.42 of the input's error")),
+        ("image-cases/score.py", "near the screws"),
     ],
 )
 def test_the_targets_hold(script, summary):

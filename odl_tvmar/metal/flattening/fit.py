@@ -84,9 +84,12 @@ def _flattening(streaks: Streaks, image: np.ndarray, soft: np.ndarray) -> np.nda
     def normal(step: np.ndarray) -> np.ndarray:
         return streaks.transpose(roughness.hessian_times(streaks.apply(step)))
 
-    operator = scipy.sparse.linalg.LinearOperator((streaks.size,) * 2, normal, dtype=np.float32)
+    shape = streaks.size, streaks.size
+    operator = scipy.sparse.linalg.LinearOperator(shape, normal, dtype=np.float32)
+    covariance = scipy.sparse.linalg.LinearOperator(shape, streaks.covariance_times, dtype=np.float32)
     slope = streaks.transpose(roughness.gradient())
-    return streaks.apply(scipy.sparse.linalg.cg(operator, slope, maxiter=_ITERATIONS)[0])
+    errors, _ = scipy.sparse.linalg.cg(operator, slope, maxiter=_ITERATIONS, M=covariance)
+    return streaks.apply(errors)
 
 
 def remaining_streaks(

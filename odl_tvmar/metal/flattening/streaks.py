@@ -10,14 +10,12 @@ from ...operators.fbp import ramp_response
 from ...operators.kernels.filters import smoothed
 from ..scanner import parallel_scanner
 
-_FINE_WIDTHS, _BROAD_WIDTHS = (0.6, 1.2), (4.0, 4.0)
-"""In views and bins: the error on the trace has a part that is smooth over each."""
-_BROAD_SIZE = 0.5
-"""Of the broad part, for one unit of the fine one. Without it, the fit takes long to find a glow."""
-_FILLING_WIDTH = 1.5
-"""The error of what was filled into clipped pixels is smooth over this."""
-_FILLING_SIZE = 0.045
-"""Of that error, for one unit of the error on the trace."""
+_FINE_WIDTHS = 0.85, 1.7
+"""In views and bins: how far the error on the trace is correlated."""
+_BROAD_WIDTH, _BROAD_POWER = 4.4, 1.25
+"""The same for its broad part, without which the fit takes long to find a glow; and that part's relative power."""
+_FILLING_WIDTH, _FILLING_POWER = 2.1, 0.002
+"""The same for the error of what was filled into clipped pixels."""
 
 
 class _Inverse:
@@ -44,12 +42,8 @@ class _Inverse:
 _inverse_for = functools.lru_cache(maxsize=2)(_Inverse)
 
 
-def _smooth(error: np.ndarray) -> np.ndarray:
-    return smoothed(error, _FINE_WIDTHS) + _BROAD_SIZE * smoothed(error, _BROAD_WIDTHS)
-
-
 class Streaks:
-    """Maps ``(e, c)`` to ``FBP(path · smooth(e)) + clipped · smooth(c)``, where ``path`` is that through the metal.
+    """Maps ``(e, c)`` to ``FBP(path · e) + clipped · c``, where ``path`` is that through the metal.
 
     The second term holds what clipping did. A band that was cut off at black lacks part of its streak, which becomes a
     bright bridge once the streak is taken out.
@@ -59,18 +53,26 @@ class Streaks:
         self._inverse = _inverse_for(metal.shape)
         paths = self._inverse.scanner.project(smoothed(metal, 0.5))
         self._depth = paths / paths.max()
-        self._clipped = _FILLING_SIZE * clipped if clipped.any() else None
+        self._clipped = clipped if clipped.any() else None
         self.size = paths.size + (0 if self._clipped is None else clipped.size)
 
-    def apply(self, unknown: np.ndarray) -> np.ndarray:
-        on_trace, in_image = np.split(unknown, [self._depth.size])
-        image = self._inverse.apply(self._depth * _smooth(on_trace.reshape(self._depth.shape)))
-        if self._clipped is not None:
-            image += self._clipped * smoothed(in_image.reshape(image.shape), _FILLING_WIDTH)
-        return image
+    def _parts(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        on_trace = errors[: self._depth.size].reshape(self._depth.shape)
+        return on_trace, None if self._clipped is None else errors[self._depth.size :].reshape(self._clipped.shape)
+
+    def apply(self, errors: np.ndarray) -> np.ndarray:
+        on_trace, in_image = self._parts(errors)
+        image = self._inverse.apply(self._depth * on_trace)
+        return image if in_image is None else image + self._clipped * in_image
 
     def transpose(self, image: np.ndarray) -> np.ndarray:
-        parts = [_smooth(self._depth * self._inverse.transpose(image))]
-        if self._clipped is not None:
-            parts.append(smoothed(self._clipped * image, _FILLING_WIDTH))
-        return np.concatenate([part.ravel() for part in parts])
+        on_trace = self._depth * self._inverse.transpose(image)
+        return on_trace.ravel() if self._clipped is None else np.append(on_trace, self._clipped * image)
+
+    def covariance_times(self, errors: np.ndarray) -> np.ndarray:
+        """As a preconditioner, this lets the likely errors be found first."""
+        on_trace, in_image = self._parts(errors)
+        on_trace = smoothed(on_trace, _FINE_WIDTHS) + _BROAD_POWER * smoothed(on_trace, _BROAD_WIDTH)
+        if in_image is None:
+            return on_trace.ravel()
+        return np.append(on_trace, _FILLING_POWER * smoothed(in_image, _FILLING_WIDTH))
