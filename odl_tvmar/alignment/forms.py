@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.orbit import orbit_of
+from ..geometry.order import Order
 from ..geometry.vectors import VectorGeometry
 from ..scan import Cone, Scan, ScanGeometry, VectorScan
 from ..scan.middle_slice import middle_slice
@@ -34,10 +34,9 @@ def measured_views(scan: Scan) -> tuple[np.ndarray, VectorGeometry]:
     if scan.cone is not None:
         return scan._values.read(), _with_tilt(scan.vectors, scan.rays, scan.cone)
     if scan.is_volume:
-        orbit = orbit_of(scan.vectors)
-        if orbit is not None and orbit.is_swapped:
-            return np.ascontiguousarray(scan.projections().swapaxes(1, 2)), scan.vectors.swapped()
-        return scan.projections(), scan.vectors
+        # The views keep their order, in which the shifts are reported.
+        order = Order(is_swapped=scan._order.is_swapped)
+        return np.ascontiguousarray(order.arranged(scan.projections())), order.geometry(scan.vectors)
     if not _is_parallel_panel(scan):
         return middle_slice(scan).data, scan.vectors
     return scan._values.read(), scan.vectors._with_rows(len(scan), scan.slice_spacing, scan.heights().mean())

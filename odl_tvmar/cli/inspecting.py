@@ -8,6 +8,7 @@ import numpy as np
 from ..alignment import align
 from ..geometry.conversion import lengths
 from ..geometry.orbit import orbit_of
+from ..geometry.order import in_order
 from ..geometry.vectors import VectorGeometry
 from ..io import FileError, find_series, read_dicom, write_scan
 from ..io.atomic import check_room, check_writable
@@ -60,8 +61,6 @@ def _describe_path(vectors: VectorGeometry, unit: str) -> list[str]:
     if orbit.feed:
         path += f" of a helix with a feed of {abs(orbit.feed):.4g} {unit}"
     lines = [", ".join([beam, path, *pitches])]
-    if orbit.is_swapped:
-        return lines
     lines[0] += f", centre {orbit.axis_columns().mean():.2f}"
     if vectors.sources is not None:
         to_axis = lengths(vectors.sources @ orbit.frame[:2].T - orbit.centre).mean()
@@ -74,7 +73,7 @@ def describe(scan: Scan) -> str:
     views, bins = scan.geometry.shape[:2]
     lines = [*scan.notes, f"{counted(len(scan), 'row' if scan.is_volume else 'slice')} of {views} views × {bins} bins"]
     if (vectors := scan._known_vectors) is not None:
-        lines += _describe_path(vectors, scan.unit)
+        lines += _describe_path(in_order(vectors), scan.unit)
     if scan.cone is not None:
         lines[-1] += f"; source level with row {scan.cone.centre_row:.2f}"
     if scan.is_volume or scan.positions is not None:

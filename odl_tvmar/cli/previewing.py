@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Values, middle_row, to_numpy
 from ..geometry.coverage import field_of_view
-from ..geometry.orbit import orbit_of, upright_orbit
+from ..geometry.orbit import orbit_of
 from ..operators import set_num_threads
 from ..reconstruction import reconstruct
 from ..reconstruction.direct import back_project_filtered
@@ -90,11 +90,12 @@ def _centre_row(one: Scan, request: Request) -> Row:
 
 def _rows(scan: Scan, request: Request) -> list[Row]:
     """Where the rays cross many slices, a small volume takes the place of the one slice."""
+    scan = scan._in_order()
     orbit = orbit_of(scan._known_vectors)
-    has_slices = not scan.is_volume or upright_orbit(scan.vectors) is not None
+    has_slices = not scan.is_volume or (orbit is not None and orbit.has_slices)
     one = middle_slice(scan) if has_slices else scan
     rows = [_strength_row(one, request)]
-    if orbit is not None and not orbit.is_swapped and one.vectors.column_places is None:
+    if orbit is not None and one.vectors.column_places is None:
         rows.append(_centre_row(one, request))
     return rows
 

@@ -8,7 +8,8 @@ import odl
 from ..arrays import Space
 from .completeness import middle_of_field, unseen_cells, well_seen_range
 from .conversion import lengths
-from .orbit import Orbit, upright_orbit
+from .orbit import Orbit, orbit_of, upright_orbit
+from .order import about_z, in_order
 from .vectors import VectorGeometry
 
 TURN = 2 * np.pi
@@ -31,6 +32,8 @@ _SURE_HEIGHT = 0.3
 """The share of the rows' height on the axis that they cover above the source, and below it, all over the field."""
 _OFF_THE_AXIS = 2
 """In rays: an axis further from the origin becomes the middle of the volume."""
+_ROOM_FOR_THE_SOURCE = 1.1
+"""A default volume could be so many times as large before the source entered it."""
 
 
 def are_missing_arcs(gaps: np.ndarray) -> np.ndarray:
@@ -128,12 +131,37 @@ def _around_the_axis(orbit: Orbit) -> FieldOfView:
     return FieldOfView(orbit.centre if is_off_origin else np.zeros(2), spacing, float(width))
 
 
+def _box_around_a_leaning_axis(vectors: VectorGeometry) -> np.ndarray | None:
+    """Return the lowest and highest corner of what is seen well, if the source travels along an axis other than z.
+
+    Its slices are square. It holds as much of the axis as it can without the source passing through it.
+    """
+    orbit = orbit_of(vectors)
+    if orbit is None or orbit.is_about_z or not orbit.climbs or (turned := about_z(vectors)) is None:
+        return None
+    _, spacing, width = field_of_view(turned)
+    heights = well_seen_range(turned, np.append(orbit.centre, 0), 2, width / 2)
+    middle = np.append(orbit.centre, np.mean(heights)) @ orbit.frame
+    along = np.abs(orbit.frame[2])
+    across = width / 2 * lengths(orbit.frame[:2].T)
+    sources = np.full((1, 3), np.inf) if vectors.sources is None else np.abs(vectors.sources - middle)
+    for half_length in np.arange(np.ptp(heights) / 2, 0, -spacing):
+        half_width = (half_length * along + across)[:2].max()
+        # Slices beyond the axis's ends would be seen only in part.
+        halves = np.array([half_width, half_width, max(half_length * along[2], across[2])])
+        if np.any(sources > _ROOM_FOR_THE_SOURCE * halves, axis=1).all():
+            return np.array([middle - halves, middle + halves])
+    return None
+
+
 def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
     middle = middle_of_field(vectors)
     depths = np.abs(vectors.locate(middle[None])[-1, :, 0])
     spacings = [float(np.median(lengths(step) * depths)) for step in vectors.steps]
+    if (box := _box_around_a_leaning_axis(vectors)) is not None:
+        return FieldOfView(box.mean(axis=0), spacings[0], float(np.ptp(box, axis=0)[:2].max()))
     sides = np.multiply(spacings, vectors.detector_shape)
-    # An offset detector sees more than its columns span, and so does one whose rows run across the axis.
+    # An offset detector sees more than its columns span.
     ends = np.array([well_seen_range(vectors, middle, axis, sides.max()) for axis in (0, 1)])
     seen = np.ptp(ends, axis=1).min()
     return FieldOfView(middle, spacings[0], float(seen if sides[0] < _OFFSET * seen else sides[0]))
@@ -142,8 +170,9 @@ def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
 def field_of_view(vectors: VectorGeometry) -> FieldOfView:
     """Return the default image's place and size. It is kept with the vectors."""
     if "_field" not in vars(vectors):
-        orbit = upright_orbit(vectors)
-        vars(vectors)["_field"] = _without_an_axis(vectors) if orbit is None else _around_the_axis(orbit)
+        ordered = in_order(vectors)
+        orbit = upright_orbit(ordered)
+        vars(vectors)["_field"] = _without_an_axis(ordered) if orbit is None else _around_the_axis(orbit)
     return vars(vectors)["_field"]
 
 
@@ -162,7 +191,9 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
 
 def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     """Return the range of z that is seen from all sides, or from as many as any of it is."""
-    orbit = upright_orbit(vectors)
+    if (box := _box_around_a_leaning_axis(vectors)) is not None:
+        return float(box[0, 2]), float(box[1, 2])
+    orbit = upright_orbit(in_order(vectors))
     field = field_of_view(vectors)
     if orbit is None:
         return well_seen_range(vectors, field.middle, 2, field.width / 2)
@@ -184,7 +215,7 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
 def whole_field(vectors: VectorGeometry, dtype: str = "float32", most_voxels: float = np.inf) -> Space:
     """Return a grid of the field of view, as long as the rays reach within it and as fine as they lie."""
     middle, spacing, width = field_of_view(vectors)
-    orbit = upright_orbit(vectors)
+    orbit = upright_orbit(in_order(vectors))
     centre = middle[:2] if orbit is None else orbit.centre
     low = list(centre - width / 2)
     high = list(centre + width / 2)
@@ -202,7 +233,7 @@ def whole_field(vectors: VectorGeometry, dtype: str = "float32", most_voxels: fl
 
 def unseen_parts(vectors: VectorGeometry, space: Space) -> np.ndarray:
     """Say what no view sees of a volume, as `unseen_cells` does. Whatever a method puts there is made up."""
-    orbit = upright_orbit(vectors)
+    orbit = upright_orbit(in_order(vectors))
     if orbit is None:
         return unseen_cells(vectors, space)
     # The axis speaks for the slice, since a long helix has too many views to try each one on each slice.

@@ -46,6 +46,10 @@ class Orbit:
         """Whether different views see different slices."""
         return bool(self.feed) or self.climb > _LEAST_CLIMB
 
+    @property
+    def turns_one_way(self) -> bool:
+        return _is_monotonic(self.angles)
+
     @cached_property
     def plane(self) -> VectorGeometry:
         """The middle row's rays, as seen from along the axis."""
@@ -79,9 +83,13 @@ class Orbit:
         return np.array_equal(self.frame, np.eye(len(self.frame)))
 
     @cached_property
+    def has_slices(self) -> bool:
+        """Whether the rows follow each other along the axis, so that each is much like a 2-D scan."""
+        return self.lean() < _UPRIGHT
+
+    @property
     def is_upright(self) -> bool:
-        """Whether the scan turns about z, with rows along z, so that each row is much like a 2-D scan."""
-        return self.is_about_z and self.lean() < _UPRIGHT
+        return self.is_about_z and self.has_slices
 
     @cached_property
     def is_planar(self) -> bool:
@@ -141,6 +149,11 @@ class Orbit:
         shape = np.rint(np.ptp(places, axis=2).max(axis=1)).astype(int) + 1
         centres = panel.centres + middles[0] * panel.steps[0] + middles[1] * panel.steps[1]
         return replace(self, vectors=replace(panel, detector_shape=tuple(shape), centres=centres))
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
 def _lean(vectors: VectorGeometry, frame: np.ndarray) -> float:
@@ -223,6 +236,16 @@ class _Fit(NamedTuple):
     along: float = 0.0
 
 
+def _unwrapped(angles: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Count the turns from view to view, or from height to height if only that shows a helix."""
+    as_given = np.unwrap(angles)
+    upwards = np.argsort(heights, kind="stable")
+    by_height = np.unwrap(angles[upwards])
+    if _is_monotonic(as_given) or not _is_monotonic(by_height):
+        return as_given
+    return by_height[np.argsort(upwards)]
+
+
 def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> _Fit:
     centre = _centre(vectors, frame)
     if vectors.sources is None:
@@ -232,7 +255,7 @@ def _fitted(vectors: VectorGeometry, frame: np.ndarray) -> _Fit:
         inward = centre - vectors.sources @ frame[:2].T
         heights = vectors.sources @ frame[-1]
     radii = lengths(inward)
-    angles = np.unwrap(np.arctan2(-inward[:, 0], inward[:, 1]))
+    angles = _unwrapped(np.arctan2(-inward[:, 0], inward[:, 1]), heights)
     orbit = Orbit(vectors, frame, centre, angles)
     is_facing = np.all(np.vecdot(inward, vectors.headings @ frame[:2].T) > 0)
     if not is_facing or radii.max() > _FURTHEST_AXIS * lengths(vectors.headings).max():

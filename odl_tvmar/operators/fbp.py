@@ -1,7 +1,6 @@
 """Filtered back-projection for parallel, fan and cone beams, helices and laminography."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias
 
@@ -11,6 +10,7 @@ import scipy.fft
 
 from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writing
 from ..geometry.orbit import orbit_of
+from ..geometry.order import Order
 from ..options import one_of, positive
 from .grid import Grid, checked_vectors
 from .inversion.feldkamp import Feldkamp
@@ -77,7 +77,8 @@ class FilteredBackProjection(LinearOperator):
             raise ValueError("filtered back-projection needs evenly spaced bins")
         if not space.is_real:
             raise ValueError("filtered back-projection needs a real space; apply it to each part")
-        if (orbit := orbit_of(vectors)) is None:
+        self._order = Order.of(vectors)
+        if (orbit := orbit_of(self._order.geometry(vectors))) is None:
             raise ValueError("filtered back-projection needs views on a circle or a helix; `method` tv takes any")
         if orbit.climbs and not orbit.feed:
             raise ValueError(
@@ -86,8 +87,7 @@ class FilteredBackProjection(LinearOperator):
             )
         super().__init__(radon.range, space)
         self._shape = vectors.shape
-        self._is_swapped = orbit.is_swapped
-        self._orbit = replace(orbit, vectors=vectors.swapped()) if orbit.is_swapped else orbit
+        self._orbit = orbit
         kind = Plane if space.ndim == 2 else Helix if orbit.feed else Feldkamp
         self._steps: Inversion = kind(Grid.of(space), self._orbit, space.dtype_identifier)
 
@@ -120,8 +120,7 @@ class FilteredBackProjection(LinearOperator):
         return np.ascontiguousarray(scipy.fft.irfft(spectrum, self._length, 1, workers=workers)[:, : bins + 2 * extra])
 
     def _in_order(self, sinogram: Tensor) -> Tensor:
-        views = sinogram.reshape(self._shape)
-        return views.swapaxes(1, 2) if self._is_swapped else views
+        return self._order.arranged(sinogram.reshape(self._shape))
 
     def _matrix_times(self, x: Tensor) -> Tensor:
         import torch

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
@@ -77,20 +77,15 @@ def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> 
 
 def _unmeasured_share(orbit: Orbit, sinogram: np.ndarray) -> float:
     """Return the share of the lines through the object that no view measures, from its `checked_rows`."""
-    if orbit.is_swapped:
-        shares = unmeasured_shares(replace(orbit, vectors=orbit.vectors.swapped()))
-        shares = checked_rows(shares[:, None])[:, 0]
-        masses = sinogram.mean(axis=1)
-    else:
-        shares = unmeasured_shares(orbit)
-        masses = sinogram.reshape(*shares.shape, -1).mean(axis=2)
+    shares = unmeasured_shares(orbit)
+    masses = sinogram.reshape(*shares.shape, -1).mean(axis=2)
     masses = np.maximum(masses, 0)
     return float(np.sum(masses * shares) / (masses.sum() or 1))
 
 
 def _what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
     if orbit.climbs:
-        gaps = np.abs(np.diff(orbit.angles))
+        gaps = np.diff(np.sort(orbit.angles))
         if are_missing_arcs(gaps).any():
             return f"the helix leaves an arc of {np.degrees(gaps.max()):.0f}° unmeasured"
     elif _unmeasured_share(orbit, sinogram) > _UNMEASURED:

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..geometry.order import Order
 from ..operators.kernels.threads import map_in_threads
 from .stack import Stack, binned_slices, choose_slices, map_slices
 
 _ROWS_AT_ONCE = 16
 _SAMPLED_RAYS = 2**24
 _SAMPLED_VIEWS = (16, 240)
+_AS_GIVEN = Order()
 
 Repair = Callable[[np.ndarray], np.ndarray]
 """It must be picklable, so that any worker can read the repaired scan."""
@@ -29,6 +31,10 @@ def finite_or_nan(values: np.ndarray) -> np.ndarray:
 
 def _applied(repair: Repair, values: np.ndarray) -> np.ndarray:
     return finite_or_nan(repair(values))
+
+
+def _applied_in_order(repair: Repair, order: Order, sinogram: np.ndarray) -> np.ndarray:
+    return order.restored(_applied(repair, order.arranged(sinogram)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +61,18 @@ class ByRows:
         rows = np.unique(np.linspace(0, len(self.stored) - 1, _ROWS_AT_ONCE + 2)[1:-1].astype(int))
         return np.arange(self.stored.shape[1]), rows, np.stack(self.sinograms(rows), axis=2)
 
-    def each_sinogram(self, repair: Repair) -> "ByRows":
+    def each_sinogram(self, repair: Repair, order: Order) -> "ByRows":
+        return self.each_ray(partial(_applied_in_order, repair, order))
+
+    def each_ray(self, repair: Repair) -> "ByRows":
         return ByRows(map_slices(self.stored, partial(_applied, repair)))
 
-    each_ray = each_sinogram
+    def in_order(self, order: Order) -> "ByRows":
+        return self.each_ray(order.arranged)
 
     def less_levels(self, levels: np.ndarray) -> "ByRows":
         """Subtract a number from each view."""
-        return self.each_sinogram(partial(np.add, -levels.reshape(-1, 1)))
+        return self.each_ray(partial(np.add, -levels.reshape(-1, 1)))
 
     def binned(self, binning: int, view_step: int) -> "ByRows":
         return ByRows(binned_slices(self.stored, (binning, view_step, binning)))
@@ -70,6 +80,11 @@ class ByRows:
 
 def _rows_of(rows: range, picture: np.ndarray) -> np.ndarray:
     return picture[:, rows.start : rows.stop]
+
+
+def _picture_in_order(pictures: Stack, order: Order, view: int) -> np.ndarray:
+    picture = pictures[view if order.views is None else order.views[view]]
+    return picture.T if order.is_swapped else picture
 
 
 def _less_level(pictures: Stack, levels: np.ndarray, view: int) -> np.ndarray:
@@ -82,10 +97,12 @@ class ByViews:
 
     pictures: Stack
     repairs: tuple[Repair, ...] = ()
+    order: Order = _AS_GIVEN
+    """In which the repairs see the rays."""
 
-    def __reduce__(self) -> tuple[type, tuple[Stack, tuple[Repair, ...]]]:
+    def __reduce__(self) -> tuple[type, tuple[Stack, tuple[Repair, ...], Order]]:
         """What was read stays behind."""
-        return ByViews, (self.pictures, self.repairs)
+        return ByViews, (self.pictures, self.repairs, self.order)
 
     @property
     def stored(self) -> Stack:
@@ -109,11 +126,11 @@ class ByViews:
         return [self.cut(range(len(self.pictures)), range(row, row + 1)).read()[..., 0] for row in rows]
 
     def read(self) -> np.ndarray:
-        values = self._unrepaired(range(len(self.pictures)))
+        values = self.order.arranged(self._unrepaired(range(len(self.pictures))))
         for repair in self.repairs:
             for row in range(values.shape[2]):
                 values[..., row] = _applied(repair, np.ascontiguousarray(values[..., row]))
-        return values
+        return np.ascontiguousarray(self.order.restored(values))
 
     def sample(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         count, columns, rows = self.pictures.shape
@@ -125,14 +142,19 @@ class ByViews:
         shape = self.pictures.shape[1], len(rows)
         return replace(self, pictures=map_slices(choose_slices(self.pictures, views), partial(_rows_of, rows), shape))
 
-    def each_sinogram(self, repair: Repair) -> "ByViews":
-        return replace(self, repairs=(*self.repairs, repair))
+    def in_order(self, order: Order) -> "ByViews":
+        count, *sides = self.pictures.shape
+        shape = count, *(sides[::-1] if order.is_swapped else sides)
+        return ByViews(Stack(shape, partial(_picture_in_order, self.pictures, order)), self.repairs)
+
+    def each_sinogram(self, repair: Repair, order: Order) -> "ByViews":
+        return ByViews(self.pictures, (*self.repairs, repair), order)
 
     def each_view(self, repair: Repair) -> "ByViews":
         return ByViews(map_slices(self.stored, partial(_applied, repair)))
 
     def each_ray(self, repair: Repair) -> "ByViews":
-        return self.each_sinogram(repair) if self.repairs else self.each_view(repair)
+        return self.each_sinogram(repair, self.order) if self.repairs else self.each_view(repair)
 
     def less_levels(self, levels: np.ndarray) -> "ByViews":
         return replace(self, pictures=Stack(self.pictures.shape, partial(_less_level, self.pictures, levels.ravel())))

@@ -16,6 +16,7 @@ from ..geometry.circle import MatrixGeometry, ScanGeometry
 from ..geometry.conversion import unit as unit_vectors
 from ..geometry.coverage import field_of_view, unseen_parts
 from ..geometry.orbit import Orbit, orbit_of, upright_orbit
+from ..geometry.order import Order
 from ..geometry.slabs import seeing
 from ..geometry.vectors import HANDS, Hand, VectorGeometry
 from ..operators import MatrixTransform, RadonTransform
@@ -258,15 +259,16 @@ class Scan:
     def _slab(self, bottom: float, top: float) -> "Scan":
         """Return a volume's scan of a range of z. If the panel is upright, only the rays that see it are read."""
         span = float(bottom), float(top)
-        if (orbit := upright_orbit(self.vectors)) is None:
-            return self._cut(range(len(self.vectors)), range(len(self)), span)
+        ordered = self._in_order()
+        if (orbit := upright_orbit(ordered.vectors)) is None:
+            return ordered._cut(range(len(self.vectors)), range(len(ordered)), span)
         views, rows = seeing(orbit, *span, self._spacing_and_field()[1], self.cone.tilt if self.cone else 0.0)
         if not rows:
             reach = orbit.row_heights(0)
             raise ValueError(
                 f"no ray sees z from {bottom:g} to {top:g}; they reach from {reach.min():g} to {reach.max():g}"
             )
-        return self._cut(views, rows, span)
+        return ordered._cut(views, rows, span)
 
     def _cut(self, views: range, rows: range, span: tuple[float, float]) -> "Scan":
         """A circle keeps all its views."""
@@ -351,27 +353,36 @@ class Scan:
         other._values = values
         return other
 
+    @property
+    def _order(self) -> Order:
+        return Order.of(self._known_vectors)
+
+    def _in_order(self) -> Self:
+        """Return the scan with its views along their path, and its columns across the axis."""
+        if (order := self._order).changes_nothing:
+            return self
+        return self._with_values(self._values.in_order(order))._with_geometry(order.geometry(self.vectors))
+
     def _each_sinogram(self, repair: Repair, note: str | None = None) -> Self:
-        """Return the scan with a function applied to the ``[view, bin]`` of each row."""
-        return self._with_values(self._values.each_sinogram(repair), note)
+        """Return the scan with a function applied to the ``[view, bin]`` of each row, as `_in_order` has them."""
+        return self._with_values(self._values.each_sinogram(repair, self._order), note)
 
     def _each_ray(self, repair: Repair, note: str | None = None) -> Self:
         """As `_each_sinogram`, for a function that treats each value on its own."""
         return self._with_values(self._values.each_ray(repair), note)
 
     def _middle_sinogram(self) -> np.ndarray:
-        return self._values.sinograms([len(self) // 2])[0]
+        ordered = self._in_order()
+        return ordered._values.sinograms([len(ordered) // 2])[0]
 
     def _orbit(self, purpose: str) -> Orbit:
-        if (orbit := orbit_of(self.vectors)) is None:
+        if (orbit := orbit_of(self._in_order().vectors)) is None:
             raise ValueError(f"{purpose} needs an axis of rotation, but this scan's views turn about none")
         return orbit
 
     def _axis_column(self) -> float:
-        """Return the column onto which the axis projects, on average."""
-        if (orbit := self._orbit("`centre`")).is_swapped:
-            raise ValueError("`centre` counts columns, but this scan's run along the axis; leave the centre to `align`")
-        return float(orbit.axis_columns().mean())
+        """Return the place across the axis, in bins, onto which it projects on average."""
+        return float(self._orbit("`centre`").axis_columns().mean())
 
     def _with_geometry(self, geometry: ScanGeometry | VectorGeometry, note: str | None = None) -> Self:
         """Return the same values, in the same order, along other rays."""
@@ -384,10 +395,12 @@ class Scan:
         if not isinstance(self.geometry, VectorGeometry):
             return self._with_geometry(replace(self.rays, centre=column), note)
         shape = self.geometry.detector_shape
-        if not -0.5 <= column <= shape[0] - 0.5:
-            raise ValueError(f"`centre` must be a bin on the detector, from 0 to {shape[0] - 1}, got {column}")
-        shift = self._axis_column() - column, 0
-        return self._with_geometry(self.geometry.with_detector(shape, shift[: len(shape)]), note)
+        across = int(self._order.is_swapped)
+        if not -0.5 <= column <= shape[across] - 0.5:
+            raise ValueError(f"`centre` must be a bin on the detector, from 0 to {shape[across] - 1}, got {column}")
+        shift = np.zeros(len(shape))
+        shift[across] = self._axis_column() - column
+        return self._with_geometry(self.geometry.with_detector(shape, shift), note)
 
     def binned(self, binning: int = 1, view_step: int = 1) -> Self:
         """Average blocks of so many columns and rows of a volume's scan, and runs of so many views."""

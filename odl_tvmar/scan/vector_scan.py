@@ -85,7 +85,7 @@ class VectorScan(Scan):
         return slice_heights(*self.span, pixel_size or self.grid()[1])
 
     def _slices_by_rows(self) -> tuple[float, np.ndarray]:
-        across, along = (lengths(step).mean() for step in self.geometry.steps)
+        across, along = (lengths(step).mean() for step in self._in_order().geometry.steps)
         spacing = float(self._spacing_and_field()[0] * along / across)
         return spacing, self.heights(spacing)
 

@@ -33,9 +33,12 @@ from .scan_job import geometry_settings, plain_image, scan_images
 
 _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
+_FOR_EACH_RAY = {"trace", "bound", "weights"}
 _FREE_SHARE = 0.7
 _MOST_MADE_UP = 0.03
-"""The share of a volume's mass that may lie where no view sees it, as noise does."""
+"""The share of a volume's mass that may lie where no view sees it, or next to that, as noise does."""
+_BORDER = 2
+"""In cells."""
 _TIMED_VOXELS = 2**21
 _TIMED_VIEWS = 24
 
@@ -50,12 +53,14 @@ def _clear_unseen(result: Result, cells: np.ndarray) -> None:
         return
     size = result.image.shape[1]
     cell_of_pixel = ((np.arange(size) + 0.5) * len(cells) / size).astype(int)
+    # An object that goes on into them may come out as cut off, with nothing in them.
+    bordering = scipy.ndimage.binary_dilation(cells, iterations=_BORDER)
+    pixels = np.ix_(cell_of_pixel, cell_of_pixel)
     total = made_up = 0.0
-    for image, own in zip(result.image, np.moveaxis(cells, 2, 0), strict=True):
-        is_unseen = own[np.ix_(cell_of_pixel, cell_of_pixel)]
+    for index, image in enumerate(result.image):
         total += float(np.abs(image).sum())
-        made_up += float(np.abs(image[is_unseen]).sum())
-        image[is_unseen] = 0
+        made_up += float(np.abs(image[bordering[..., index][pixels]]).sum())
+        image[cells[..., index][pixels]] = 0
     if count := cells.all(axis=(0, 1)).sum():
         cast_doubt(result, f", as no view sees {count} of its slices, which are left at zero", stacklevel=3)
     elif made_up > _MOST_MADE_UP * total:
@@ -67,7 +72,8 @@ class ConeJob(Job):
     piece_name, is_one_at_a_time = "slab", True
 
     def __init__(self, scan: Scan, recipe: Recipe) -> None:
-        self.scan = scan
+        self._given = scan
+        self.scan = scan = scan._in_order()
         self.recipe = recipe
         self.shared = {} if scan.water is None or not recipe.mar or "water" in recipe.options else {"water": scan.water}
         self._kind = "fbp" if recipe.is_fbp else "mar" if recipe.mar else "tv"
@@ -198,7 +204,7 @@ class ConeJob(Job):
 
     def settings(self) -> dict[str, Any]:
         grid = {"size": self._grid[0], "pixel_size": self._grid[1], "slices": self.shape[0], "slabs": self.count}
-        geometry = geometry_settings(self.scan)
+        geometry = geometry_settings(self._given)
         if self.scan.cone is None:
             geometry["span"] = self._heights[[0, -1]].tolist()
         command = {
@@ -247,6 +253,9 @@ class ConeJob(Job):
         if (noise := options.pop("noise", None)) is not None:
             weights = weights_by(NoiseModel(**noise), fill_gaps(values, np.isnan(values)))
             options["weights"] = 1 if weights is None else weights
+        for name in options.keys() & _FOR_EACH_RAY:
+            if np.shape(options[name]) == self._given.vectors.shape:
+                options[name] = self._given._order.arranged(to_numpy(options[name]))
         radon = part.operator(*self._grid, impl=self.recipe.impl)
         return self.recipe.method(radon, Rays(values), callback=callback, **options)
 
@@ -260,6 +269,8 @@ class ConeJob(Job):
         result.image = self._kept(index, to_numpy(result.image))
         _clear_unseen(result, self._unseen[..., self._slices(index, self._fade)])
         result.metal = None if result.metal is None else self._kept(index, result.metal)
+        if result.trace is not None and result.trace.shape == self.scan.vectors.shape:
+            result.trace = self._given._order.restored(result.trace)
         return result
 
     def before(self, index: int) -> np.ndarray:

@@ -119,17 +119,25 @@ THIN = circle(TURN, 12)
 OVAL = moved(THIN, THIN.sources * 0.15 * np.cos(2 * TURN)[:, None])
 LINE = np.outer(np.linspace(-30, 30, 21), (1, 0, 0)) + (0, 0, 190)
 LONG = circle(np.arange(8000) * np.pi / 100, 10, np.linspace(-200, 200, 8000))
+FROM_AFAR = replace(LONG, sources=LONG.sources - 1.5 * LONG.headings, centres=LONG.centres + 1.5 * LONG.headings)
 WITHOUT_AN_UPRIGHT_AXIS = {
     "an oval": (OVAL, (0, 0, 0), 10, 48),
     "an oval far from the origin": (moved(OVAL, (60, -20, 80)), (60, -20, 80), 10, 48),
     "a leaning axis": (tilted(THIN, 5), (0, 0, 0), 12, 48),
     "a leaning half fan": (tilted(offset(circle(), 10), 5), (0, 0, 0), 8, 50),
     "rows across the axis": (THIN.swapped(), (0, 0, 0), 12, 48),
-    "a helix in a tilted gantry": (tilted(HELIX, 8), (0, 0, 0), 42, 48),
     "laminography far from the origin": (moved(circle(lean=25), (0, 0, 60)), (0, 0, 60), 48, 48),
     "a source on a line": (VectorGeometry((60, 60), (0, 0, -30), (1, 0, 0), (0, 1, 0), LINE), (0, 0, 0), 52, 52),
-    "many turns in a tilted gantry": (tilted(LONG, 3), (0, 0, 0), 400, 48),
-    "so many that the z axis leaves the field": (tilted(LONG, 8), (0, 0, 0), 48 / np.tan(np.radians(8)), 48),
+    "a helix in a tilted gantry": (tilted(HELIX, 8), (0, 0, 0), 42, 48 + 42 * np.sin(np.radians(8))),
+    "many turns in a tilted gantry": (tilted(LONG, 3), (0, 0, 0), 400, 48 + 400 * np.sin(np.radians(3))),
+    "so many that the z axis leaves the field": (
+        tilted(FROM_AFAR, 8),
+        (0, 0, 0),
+        400,
+        48 + 400 * np.sin(np.radians(8)),
+    ),
+    "a helix along y": (tilted(FROM_AFAR, 90), (0, 0, 0), 48, 400),
+    "one whose source would pass through its square": (tilted(LONG, 90), (0, 0, 0), 48, 2 * 70 / 1.1),
 }
 """With the middle, the height and the width of what they see from all sides."""
 
@@ -157,11 +165,12 @@ def test_a_long_object_gets_no_bright_ends_on_any_upright_panel(name):
     assert error(image.data[..., [0, -1]], draw_balls(image.space, BALLS)[..., [0, -1]]) < 0.15
 
 
+@pytest.mark.parametrize("method", ["--method=fbp", "--niter=30"])
 @pytest.mark.parametrize(("rows", "degrees", "is_cut"), [(10, 20, True), (44, 90, False)])
-def test_the_command_warns_only_if_the_object_reaches_beyond_the_rays(tmp_path, capsys, rows, degrees, is_cut):
+def test_the_command_warns_only_if_the_object_reaches_beyond_the_rays(tmp_path, capsys, rows, degrees, is_cut, method):
     vectors = tilted(circle(TURN, rows), degrees)
     write_scan(tmp_path / "a.h5", VectorScan(ball_integrals(vectors, BALLS), vectors))
-    command = ["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), "--method=fbp", "--no-figure"]
+    command = ["reconstruct", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), method, "--no-figure"]
     assert main(command) == 0 and ("no view sees" in capsys.readouterr().err) == is_cut
 
 
@@ -174,8 +183,6 @@ def test_a_panel_whose_rows_cross_the_axis_is_aligned_and_previewed(tmp_path):
     assert abs(np.corrcoef(align(scan).shifts[:, 0], shifts[:, 0])[0, 1]) > 0.9
     write_scan(tmp_path / "a.h5", scan)
     assert main(["preview", str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.png"), "--size", "16"]) == 0
-    with pytest.raises(ValueError, match="run along the axis"):
-        read_scan(tmp_path / "a.h5", centre=9)
 
 
 def test_a_fan_far_from_the_origin_is_reconstructed_where_it_is():

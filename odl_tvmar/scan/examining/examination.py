@@ -159,7 +159,7 @@ def _steadied(scan: Scan, sinogram: np.ndarray, repairs: Collection[str], unknow
     if not (found := mend(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
         return scan
     note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
-    levels = (sinogram - found.sinogram).mean(axis=1)
+    levels = scan._order.restored((sinogram - found.sinogram).mean(axis=1).reshape(-1, 1, 1))
     return scan._with_values(scan._values.less_levels(levels), note)
 
 

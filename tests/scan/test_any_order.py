@@ -1,0 +1,111 @@
+"""A scan gives the same images whatever the order of its views and its panel's axes, and wherever its axis points."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from odl_tvmar.cli import main
+from odl_tvmar.io import read_scan, write_scan
+from odl_tvmar.scan import Scan, VectorScan, correct_hardening, downsample, find_centre, remove_rings
+from odl_tvmar.volume import reconstruct_volume
+from tests.cones import ball_integrals
+from tests.helpers import error
+from tests.scan.test_coverage import BALLS, HELIX
+from tests.test_alignment import TURN, circle
+
+PATHS = {"circle": circle(TURN, 16), "short scan": circle(TURN[:60] - 2, 16), "helix": HELIX}
+FLAGS = [
+    "--rings",
+    "--centre auto",
+    "--centre 24",
+    "--hardening auto",
+    "--mend all",
+    "--subtract-air",
+    "--view-step 2 --bin-step 1.5",
+    "--binning 2",
+    "--slices 4:9",
+]
+
+
+def flawed(vectors):
+    values = ball_integrals(replace(vectors, centres=vectors.centres + vectors.column_steps), BALLS)
+    values[:, 20] += 0.05
+    values[::7, 30, 4] -= 1
+    return values + 0.03 * np.sin(np.arange(len(values)) / 5)[:, None, None]
+
+
+def disordered(values, vectors):
+    views = np.random.default_rng(0).permutation(len(vectors))
+    return values[views].swapaxes(1, 2), vectors[views].swapped()
+
+
+def volume_by(command, scan, folder):
+    write_scan(folder / "a.h5", scan)
+    name, *flags = command.split()
+    assert main([name, str(folder / "a.h5"), "-o", str(folder / "a.npy"), "--no-figure", *flags]) == 0
+    return np.load(folder / "a.npy")
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    "command",
+    [
+        *(f"reconstruct --method fbp --size 24 {flags}" for flags in FLAGS),
+        pytest.param("reconstruct --niter 8", marks=pytest.mark.slow),
+        pytest.param("mar --method nmar --threshold 0.035", marks=pytest.mark.slow),
+    ],
+)
+def test_shuffled_views_on_a_turned_panel_change_nothing(tmp_path, path, command):
+    values = flawed(PATHS[path])
+    usual = volume_by(command, VectorScan(values, PATHS[path]), tmp_path)
+    assert error(volume_by(command, VectorScan(*disordered(values, PATHS[path])), tmp_path), usual) < 1e-3
+
+
+def test_a_repair_keeps_the_users_order():
+    values = flawed(HELIX)
+    repaired = pickle.loads(pickle.dumps(remove_rings(VectorScan(*disordered(values, HELIX)))))
+    expected, vectors = disordered(remove_rings(VectorScan(values, HELIX)).projections(), HELIX)
+    np.testing.assert_array_equal(repaired.projections(), expected)
+    np.testing.assert_array_equal(repaired.geometry.sources, vectors.sources)
+
+
+def test_a_trace_is_given_in_the_users_order(tmp_path):
+    vectors = PATHS["circle"]
+    values = ball_integrals(vectors, BALLS)
+    trace = ball_integrals(vectors, BALLS[1:2]) > 0
+    forms = [(values, vectors, trace), (*disordered(values, vectors), disordered(trace, vectors)[0])]
+    for number, (data, geometry, mask) in enumerate(forms):
+        reconstruct_volume(VectorScan(data + mask, geometry), tmp_path / f"{number}.npy", size=24, trace=mask, niter=4)
+    assert error(np.load(tmp_path / "1.npy"), np.load(tmp_path / "0.npy")) < 1e-3
+
+
+def test_the_bare_inverse_takes_a_shuffled_helix():
+    values = ball_integrals(HELIX, BALLS)
+    scans = VectorScan(values, HELIX), VectorScan(*disordered(values, HELIX))
+    usual, shuffled = (scan.operator(24).inverse()(scan.projections()).data for scan in scans)
+    assert error(shuffled, usual) < 1e-4
+
+
+def test_a_shuffled_fan_is_down_sampled_along_its_path():
+    vectors = PATHS["circle"].in_frame(np.eye(3)[:2])
+    values = ball_integrals(PATHS["circle"], BALLS)[..., 8]
+    views = np.random.default_rng(0).permutation(len(vectors))
+    fewer = downsample(Scan(values[views], vectors[views]), 2)
+    usual = downsample(Scan(values, vectors), 2)
+    assert error(*(scan.operator(48, 1.0).inverse("hann")(scan.data).data for scan in (fewer, usual))) < 0.03
+
+
+@pytest.mark.parametrize("path", ["circle", "helix"])
+@pytest.mark.parametrize("degrees", [5, 30, 90])
+def test_the_centre_and_the_hardening_are_found_about_any_axis(tmp_path, path, degrees):
+    vectors = PATHS[path]
+    straight = ball_integrals(replace(vectors, centres=vectors.centres + 1.5 * vectors.column_steps), BALLS)
+    values = (np.sqrt(1 + 4 * 0.3 * straight) - 1) / (2 * 0.3)
+    turned = vectors.in_frame(Rotation.from_euler("xz", (degrees, 40), degrees=True).as_matrix())
+    assert find_centre(VectorScan(values, turned)) == pytest.approx(23.5 - 1.5, abs=0.1)
+    write_scan(tmp_path / "a.h5", VectorScan(values, turned))
+    corrected = correct_hardening(read_scan(tmp_path / "a.h5", centre="auto"))
+    assert error(corrected.projections(), straight) < 0.3 * error(values, straight)
