@@ -132,12 +132,12 @@ def _around_the_axis(orbit: Orbit) -> FieldOfView:
 
 
 def _box_around_a_leaning_axis(vectors: VectorGeometry) -> np.ndarray | None:
-    """Return the lowest and highest corner of what is seen well, if the source travels along an axis other than z.
+    """Return the lowest and highest corner of what is seen well, if the scan turns about an axis other than z.
 
     Its slices are square. It holds as much of the axis as it can without the source passing through it.
     """
     orbit = orbit_of(vectors)
-    if orbit is None or orbit.is_about_z or not orbit.climbs or (turned := about_z(vectors)) is None:
+    if orbit is None or orbit.is_about_z or (turned := about_z(vectors)) is None:
         return None
     _, spacing, width = field_of_view(turned)
     heights = well_seen_range(turned, np.append(orbit.centre, 0), 2, width / 2)

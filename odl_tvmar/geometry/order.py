@@ -9,7 +9,7 @@ from .conversion import lengths
 from .orbit import Orbit, orbit_of
 from .vectors import VectorGeometry
 
-_SHORTER = 0.5
+_SHORTER = 0.3
 """Views are sorted if that leaves less than this share of their path, as sorting two circles into one does not."""
 _ROUNDING = 1e-6
 """In radians."""
@@ -29,8 +29,6 @@ def _round_the_circle(angles: np.ndarray) -> np.ndarray:
 
 
 def _views_along(orbit: Orbit) -> np.ndarray | None:
-    if orbit.turns_one_way:
-        return None
     views = np.argsort(orbit.angles) if orbit.feed else _round_the_circle(orbit.angles)
     given = np.arange(len(views))
     return views if _path_length(orbit.vectors, views) < _SHORTER * _path_length(orbit.vectors, given) else None

@@ -36,7 +36,7 @@ _OVERLAP = 12
 _FOR_EACH_RAY = {"trace", "bound", "weights"}
 _FREE_SHARE = 0.7
 _MOST_MADE_UP = 0.03
-"""The share of a volume's mass that may lie where no view sees it, or next to that, as noise does."""
+"""The share of a volume's squares that may lie where no view sees it, or next to that, as noise does."""
 _BORDER = 2
 """In cells."""
 _TIMED_VOXELS = 2**21
@@ -58,8 +58,8 @@ def _clear_unseen(result: Result, cells: np.ndarray) -> None:
     pixels = np.ix_(cell_of_pixel, cell_of_pixel)
     total = made_up = 0.0
     for index, image in enumerate(result.image):
-        total += float(np.abs(image).sum())
-        made_up += float(np.abs(image[bordering[..., index][pixels]]).sum())
+        total += float(np.square(image).sum())
+        made_up += float(np.square(image[bordering[..., index][pixels]]).sum())
         image[cells[..., index][pixels]] = 0
     if count := cells.all(axis=(0, 1)).sum():
         cast_doubt(result, f", as no view sees {count} of its slices, which are left at zero", stacklevel=3)

@@ -109,3 +109,17 @@ def test_the_centre_and_the_hardening_are_found_about_any_axis(tmp_path, path, d
     write_scan(tmp_path / "a.h5", VectorScan(values, turned))
     corrected = correct_hardening(read_scan(tmp_path / "a.h5", centre="auto"))
     assert error(corrected.projections(), straight) < 0.3 * error(values, straight)
+
+
+def test_golden_angles_are_averaged_with_their_neighbours_on_the_circle():
+    vectors = circle(np.arange(233) * np.pi * (3 - np.sqrt(5)), 16)
+    fewer = downsample(VectorScan(ball_integrals(vectors, BALLS), vectors), 2)
+    assert error(fewer.projections(), ball_integrals(fewer.geometry, BALLS)) < 0.02
+
+
+@pytest.mark.parametrize(("turn", "rise"), [(0, 12), (np.pi / 2, 0.1)], ids=["two heights", "two sources"])
+def test_views_that_take_turns_are_not_averaged(turn, rise):
+    second = np.arange(300) % 2
+    vectors = circle(np.arange(300) * np.pi / 60 + turn * second, 16, np.linspace(-20, 20, 300) + rise * second)
+    with pytest.raises(ValueError, match="too far from the next"):
+        downsample(VectorScan(np.zeros(vectors.shape), vectors), 2)

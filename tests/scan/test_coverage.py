@@ -125,6 +125,7 @@ WITHOUT_AN_UPRIGHT_AXIS = {
     "an oval far from the origin": (moved(OVAL, (60, -20, 80)), (60, -20, 80), 10, 48),
     "a leaning axis": (tilted(THIN, 5), (0, 0, 0), 12, 48),
     "a leaning half fan": (tilted(offset(circle(), 10), 5), (0, 0, 0), 8, 50),
+    "a half fan about y": (tilted(offset(circle(), 10), 90), (0, 0, 0), 50, 50),
     "rows across the axis": (THIN.swapped(), (0, 0, 0), 12, 48),
     "laminography far from the origin": (moved(circle(lean=25), (0, 0, 60)), (0, 0, 60), 48, 48),
     "a source on a line": (VectorGeometry((60, 60), (0, 0, -30), (1, 0, 0), (0, 1, 0), LINE), (0, 0, 0), 52, 52),

@@ -99,7 +99,7 @@ class Helix:
         orbit = self.orbit
         coverage = np.ptp(orbit.row_heights(0)[0, 0])
         if orbit.vectors.is_parallel or not orbit.turns_one_way:
-            raise ValueError("filtered back-projection of a helix needs a cone beam, that turns one way")
+            raise ValueError("filtered back-projection of a helix needs a cone beam that turns one way")
         if is_offset(*np.abs(orbit.edges()[[0, -1]])):
             raise ValueError("filtered back-projection of a helix takes no offset detector")
         if abs(orbit.feed) > _STEEPEST * coverage:

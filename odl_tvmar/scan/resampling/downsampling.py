@@ -22,6 +22,8 @@ _JUMP = 4
 """The scanner has jumped if a shadow moves so many times as far as usual between two views."""
 _LEAST_JUMP = 2.0
 """In pixels."""
+_FURTHEST_MOVE, _FURTHEST_TURN = 4.0, np.radians(20)
+"""In pixels and radians: views that usually lie further from the next are no neighbours."""
 
 
 def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, csr_array]:
@@ -81,12 +83,14 @@ def _turned_so_far(geometry: ScanGeometry | VectorGeometry) -> tuple[np.ndarray,
     return np.cumsum([0, *turns]), bool(is_loop)
 
 
-def _over_runs(vectors: VectorGeometry, factor: float, is_loop: bool) -> csr_array:
+def _over_runs(vectors: VectorGeometry, factor: float, angles: np.ndarray, is_loop: bool) -> csr_array:
     """Return the filter along the views. It does not reach across a jump, as from one circle to the next."""
     middle = (vectors.centres - vectors.headings / 2).mean(axis=0, keepdims=True)
     shadows = vectors.locate(middle)[:-1, :, 0]
     moves = lengths(np.diff(shadows).T)
     usual = float(np.median(moves)) if len(moves) else 0.0
+    if factor != 1 and (usual > _FURTHEST_MOVE or np.median(np.diff(angles)) > _FURTHEST_TURN):
+        raise ValueError("each view lies too far from the next to be averaged with it; leave `view_step` out")
     jumps = np.flatnonzero(moves > max(_JUMP * usual, _LEAST_JUMP)) + 1
     counts = np.diff([0, *jumps, len(vectors)]).tolist()
     if len(counts) == 1:
@@ -112,7 +116,7 @@ def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
     if isinstance(old, ScanGeometry):
         geometry = replace(old.with_bins(fewer), angles=np.interp(places, np.arange(count), angles))
     else:
-        over_views = _over_runs(old, views, is_loop)
+        over_views = _over_runs(old, views, angles, is_loop)
         geometry = old._mixed(over_views)._with_columns(fewer)
     if rows:
         data = Stack(geometry.shape, _FilteredPictures(scan.data, over_views, over_bins))
