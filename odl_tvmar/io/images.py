@@ -23,9 +23,23 @@ _EVEN = 0.02
 """Steps between slices may differ by this share."""
 _MOST_RESAMPLING = 16
 """A resampled volume has at most so many times the slices."""
+_WIDEST_BRIDGE = 4
+"""In usual steps between slices. Interpolating across more would invent anatomy."""
 
 
-def _slice_at(stack: Stack | np.ndarray, places: np.ndarray, index: int) -> np.ndarray:
+def _are_in_a_gap(heights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Say which wanted heights lie well inside a step that is far wider than its neighbours and than most others."""
+    steps = np.diff(heights)
+    beside = np.pad(steps, 1)
+    usual = np.maximum(np.maximum(beside[:-2], beside[2:]), np.percentile(steps, 75, method="lower"))
+    step = np.clip(np.searchsorted(heights, wanted) - 1, 0, len(steps) - 1)
+    depths = np.minimum(wanted - heights[step], heights[step + 1] - wanted)
+    return (steps > _WIDEST_BRIDGE * usual)[step] & (depths > usual[step] / 2)
+
+
+def _slice_at(stack: Stack | np.ndarray, places: np.ndarray, filler: float, index: int) -> np.ndarray:
+    if np.isnan(places[index]):
+        return np.full(stack.shape[1:], filler, np.float32)
     below, share = divmod(float(places[index]), 1)
     return (1 - share) * stack[int(below)] + share * stack[int(below) + 1] if share else stack[int(below)]
 
@@ -46,7 +60,7 @@ class Images:
     sources: Sequence[Source] | None = None
     """The DICOM file that each slice derives from."""
     missing: Sequence[int] = ()
-    """Slices that failed, and hold NaN."""
+    """Slices that failed or were never scanned, and hold NaN."""
     thickness: float | None = None
     """The spacing of slices where their positions do not give it. By default, a pixel's width."""
     affine: np.ndarray | None = None
@@ -84,20 +98,29 @@ class Images:
         return not steps.size or np.ptp(steps) <= _EVEN * self.slice_spacing
 
     def evenly_spaced(self) -> "Images":
-        """Return the slices resampled to their finest spacing: a mask from the nearest slice, and else linearly."""
+        """Return the slices resampled to their finest spacing: a mask from the nearest slice, and else linearly.
+
+        Those in a gap are `missing`.
+        """
         assert self.positions is not None
         heights = np.abs(np.subtract(self.positions, self.positions[0]))
         steps = np.diff(heights)
         count = min(math.ceil(heights[-1] / steps[steps > 0].min() - _EVEN), _MOST_RESAMPLING * len(steps)) + 1
-        places = np.interp(np.linspace(0, heights[-1], count), heights, np.arange(len(heights)))
+        wanted = np.linspace(0, heights[-1], count)
+        places = np.interp(wanted, heights, np.arange(len(heights)))
         places = np.round(places, 0 if self.values == MASK else 3)
+        is_missing = _are_in_a_gap(heights, wanted)
+        places[is_missing] = np.nan
+        for lost in self.missing:
+            is_missing |= np.abs(places - lost) < 1
+        filler = 0 if self.values == MASK else np.nan
         affine = None if self.affine is None else self.affine * (1, 1, len(steps) / (count - 1), 1)
         return replace(
             self,
-            stack=Stack((count, *self.stack.shape[1:]), partial(_slice_at, self.stack, places)),
+            stack=Stack((count, *self.stack.shape[1:]), partial(_slice_at, self.stack, places, filler)),
             positions=np.linspace(self.positions[0], self.positions[-1], count).tolist(),
             affine=affine,
-            missing=[n for n, place in enumerate(places) if any(abs(place - lost) < 1 for lost in self.missing)],
+            missing=np.flatnonzero(is_missing).tolist(),
             doubted=[n for n, place in enumerate(places) if any(abs(place - other) < 1 for other in self.doubted)],
         )
 

@@ -55,6 +55,8 @@ def test_phases_are_kept_apart_and_can_be_chosen(tmp_path, capsys, offset):
         lambda phase, number: {"KVP": 80 + 60 * phase},
         lambda phase, number: {"ConvolutionKernel": f"B{3 + phase}0f"},
         lambda phase, number: {"NominalPercentageOfCardiacPhase": 40 + 35 * phase},
+        lambda phase, number: {"SliceThickness": 1 + 2 * phase},
+        lambda phase, number: {"ContrastBolusAgent": "iodine" * phase},
     ],
 )
 def test_phases_with_one_acquisition_number_are_kept_apart(tmp_path, tags):
@@ -95,6 +97,22 @@ def test_uneven_slices_are_resampled_and_a_field_that_moves_is_refused(tmp_path,
     assert SimpleITK.ReadImage(tmp_path / "a.nrrd").GetSpacing() == pytest.approx((2, 2, 1))
     save(tmp_path / "in", 5, 5, ImagePositionPatient=[20, 0, 5])
     assert run(tmp_path / "in", tmp_path / "a.nrrd") == 1 and "slice 2 lies 10 pixels" in capsys.readouterr().err
+
+
+def test_nothing_is_invented_between_two_parts_of_the_body(tmp_path, capsys):
+    for z in 0, 1, 2, 12, 13, 14:
+        save(tmp_path / "in", z, z, 10 * z)
+    assert run(tmp_path / "in", tmp_path / "a.nrrd", "--save-masks", str(tmp_path / "mask.nrrd")) == 0
+    assert "9 have no slice near them" in capsys.readouterr().err
+    np.testing.assert_array_equal(bodies(tmp_path / "a.nrrd"), [0, 10, 20, *[np.nan] * 9, 120, 130, 140])
+    assert bodies(tmp_path / "mask.nrrd") == [0] * 15
+
+
+def test_thick_slices_beside_thin_ones_are_no_gap(tmp_path):
+    for z in *range(16), 20, 25, 30:
+        save(tmp_path / "in", z, z, z)
+    assert run(tmp_path / "in", tmp_path / "a.nrrd") == 0
+    assert bodies(tmp_path / "a.nrrd") == pytest.approx(range(31), abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:Duplicate name")

@@ -34,6 +34,8 @@ class Acquisition(NamedTuple):
     cardiac_phase: float
     kilovolts: float
     kernel: str
+    thickness: float
+    contrast_agent: str
 
     @classmethod
     def of(cls, dataset: pydicom.Dataset) -> "Acquisition":
@@ -43,6 +45,8 @@ class Acquisition(NamedTuple):
             float(dataset.get("NominalPercentageOfCardiacPhase") or 0),
             float(dataset.get("KVP") or 0),
             str(dataset.get("ConvolutionKernel") or ""),
+            float(dataset.get("SliceThickness") or 0),
+            str(dataset.get("ContrastBolusAgent") or ""),
         )
 
     def __str__(self) -> str:
@@ -51,6 +55,7 @@ class Acquisition(NamedTuple):
             self.time and f"at time {self.time}",
             self.cardiac_phase and f"at {self.cardiac_phase:g} % of the heartbeat",
             self.kilovolts and f"at {self.kilovolts:g} kV",
+            self.contrast_agent and "with contrast",
         ]
         return " ".join(str(part) for part in parts if part)
 
@@ -167,7 +172,9 @@ def _phases(entries: Group) -> list[Group]:
 
 
 def _label(entries: Group) -> str:
-    return f"{entries[0].acquisition}, pixels of {entries[0].pixel_size[0]:g} mm"
+    first = entries[0]
+    thickness = f", {first.acquisition.thickness:g} mm thick" if first.acquisition.thickness else ""
+    return f"{first.acquisition}, pixels of {first.pixel_size[0]:g} mm{thickness}"
 
 
 def assemble(entries: Group, passed_over: Counter[str]) -> list[Assembled]:

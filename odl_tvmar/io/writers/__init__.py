@@ -111,6 +111,8 @@ def write_images(path: Path, images: Images, scratch: Path | None = None) -> Non
     if _WRITERS.get(suffix) in _ONE_SPACING and not images.is_evenly_spaced:
         images = images.evenly_spaced()
         done = f"they were resampled to {len(images.stack)} slices, {images.slice_spacing:g} {images.unit} apart"
+        if images.missing:
+            done += f", of which {len(images.missing)} have no slice near them and are left empty"
         warnings.warn(f"the slices are unevenly spaced, but {suffix} holds one spacing; {done}", stacklevel=2)
     check_output(path, images.stack.shape)
     with replacing(path, scratch, suffix) as draft:
