@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.helpers import SHARED, missed, needs_shared, run_python
+from tests.helpers import SHARED, needs_shared, run_python
 
 
 @needs_shared
@@ -29,11 +29,7 @@ def test_every_case_is_right(command):
         ("geometry-cases/same_scan.py", "9 of 9"),
         ("geometry-cases/unsteady.py", "change of the volume"),
         ("image-cases/harm.py", "of the crowns stay"),
-        pytest.param(
-            "image-cases/unfamiliar.py",
-            "worst against NMAR",
-            marks=missed("0.95 of NMAR's streaks from the image and 0.93 from raw data, with two hips"),
-        ),
+        ("image-cases/unfamiliar.py", "worst against NMAR"),
         ("image-cases/score.py", "near the screws"),
     ],
 )

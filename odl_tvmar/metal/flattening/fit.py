@@ -5,7 +5,8 @@ Anatomy does not. The error ``z`` is therefore found as the one that makes the s
 
     minimise  roughness(u − streaks(z))
 
-by iteratively reweighted least squares. Stopping after a few steps keeps ``z`` small.
+by iteratively reweighted least squares. Stopping after a few steps keeps ``z`` small. For a network's
+result, the fit starts part of the way to NMAR.
 
 Images are in HU / 1000.
 """
@@ -26,19 +27,17 @@ _SIDE = 170
 """The fit runs on blocks of pixels, about so many along a side."""
 _DARKEST, _BRIGHTEST = -0.5, 0.25
 """Of soft tissue with its streaks."""
-_ROUNDS = 5
+_ROUNDS = 4
 """Of reweighting. Further ones begin to draw fat to the level of muscle."""
 _ITERATIONS = 5
 """Of conjugate gradients, in each round."""
 _LEAST_SOFT = 50
 """In blocks."""
-_BY_CHANCE = 0.03
-"""The share of the loss that the fit gains in soft tissue without streaks."""
-_TOWARDS_NMAR = 0.7
-"""NMAR errs in other places than a network does, so the fit starts between the two."""
+_BY_CHANCE = 0.025
+"""The share of the loss that the fit usually gains in soft tissue without streaks."""
 _NEAR, _FAR = 8.0, 16.0
 """In blocks from the metal: only the broad part of the fit is used up to the first, and all of it from the second."""
-_BROAD = 2.0
+_BROAD = 1.8
 """In blocks: the blur that leaves the broad part."""
 
 
@@ -49,7 +48,7 @@ def _binned(image: np.ndarray, block: int) -> np.ndarray:
 
 def _unbinned(coarse: np.ndarray, block: int, shape: tuple[int, ...]) -> np.ndarray:
     repeated = coarse.repeat(block, axis=0).repeat(block, axis=1)
-    return smoothed(repeated, (block - 1) / 2)[: shape[0], : shape[1]]
+    return smoothed(repeated, (block - 1) / 3)[: shape[0], : shape[1]]
 
 
 def _is_soft(image: np.ndarray) -> np.ndarray:
@@ -62,9 +61,14 @@ def _credible_share(before: float, after: float) -> float:
     return 1 - (_BY_CHANCE / max(gain, _BY_CHANCE)) ** 2
 
 
-def _excess_over(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray) -> np.ndarray:
-    """Return the broad part of the difference, from where both show soft tissue."""
-    return smoothed((image - nmar) * (_is_soft(image) & _is_soft(nmar) & is_tissue), _BROAD)
+def _towards_nmar(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray, soft: np.ndarray) -> np.ndarray:
+    """Return as much of the broad difference in soft tissue as makes that flattest. NMAR errs in other places."""
+    difference = smoothed((image - nmar) * (_is_soft(image) & _is_soft(nmar) & is_tissue), _BROAD)
+    roughness = Roughness(image, soft)
+    slope = float(np.vdot(difference, roughness.gradient()))
+    if slope <= 0:
+        return np.zeros_like(image)
+    return min(slope / float(np.vdot(difference, roughness.hessian_times(difference))), 1) * difference
 
 
 def _broad_near_metal(streaks: np.ndarray, is_tissue: np.ndarray, filled_in: np.ndarray) -> np.ndarray:
@@ -107,15 +111,18 @@ def remaining_streaks(
     is_clear = ~dilate(~is_tissue, 1)
     filled_in = np.zeros_like(coarse) if clipped is None else _binned(clipped & (image > _DARKEST), block)
     streaks = Streaks(coarse_metal, filled_in)
+
+    def soft_in(flattened: np.ndarray) -> np.ndarray:
+        return scipy.ndimage.binary_erosion(_is_soft(flattened)) & is_clear
+
     found = np.zeros_like(coarse)
-    if nmar is not None:
-        found += _TOWARDS_NMAR * _excess_over(_binned(nmar, block), coarse, is_tissue)
+    if nmar is not None and (soft := soft_in(coarse)).sum() >= _LEAST_SOFT:
+        found += _towards_nmar(_binned(nmar, block), coarse, is_tissue, soft)
     for _ in range(_ROUNDS):
-        flattened = coarse - found
-        soft = scipy.ndimage.binary_erosion(_is_soft(flattened)) & is_clear
+        soft = soft_in(coarse - found)
         if soft.sum() < _LEAST_SOFT:
             return np.zeros(image.shape, np.float32)
-        found += _flattening(streaks, flattened, soft)
+        found += _flattening(streaks, coarse - found, soft)
     share = _credible_share(log_loss(coarse, soft), log_loss(coarse - found, soft))
     found = share * _broad_near_metal(found, is_tissue, filled_in)
     return np.where(metal, np.float32(0), _unbinned(found, block, image.shape))
