@@ -196,7 +196,7 @@ def with_metal(name, density):
     return result, metal
 
 
-TV_MISSES = {"clinical": "0.137", "anywhere": "0.122", "euler": "0.139", "rows first": "0.140"}
+TV_MISSES = {"clinical": "0.142", "anywhere": "0.122", "euler": "0.139", "rows first": "0.140"}
 
 
 @pytest.mark.slow
@@ -217,9 +217,9 @@ def test_every_scanner_takes_tv(name, most):
 
 LIGHT_METAL_MISSES = {
     "clinical": "83 % of the metal is found",
-    "wobbling": "the error is 0.119, against plain TV's 0.109",
+    "wobbling": "the error is 0.136, against plain TV's 0.119",
     "laminography": "70 % of the metal is found",
-    "anywhere": "53 % of the metal is found",
+    "anywhere": "the error is 0.132, against plain TV's 0.125",
     "euler": "70 % of the metal is found",
     "rows first": "80 % of the metal is found",
 }

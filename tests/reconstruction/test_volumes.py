@@ -94,7 +94,7 @@ def test_peak_memory_with_metal(views):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("blur", with_misses([0, 0.55], {0: "0.77 of NMAR's error"}))
+@pytest.mark.parametrize("blur", with_misses([0, 0.55], {0: "0.81 of NMAR's error"}))
 def test_metal_in_a_flawed_cone_scan(blur):
     implants = [Implant("steel", 90, 10, 22, 6, 30, "screw", slope=10), Implant("titanium", -90, 0, 9, half_depth=200)]
     volume = np.repeat(pelvis(96)[..., None], 10, axis=2)

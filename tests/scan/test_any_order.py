@@ -4,11 +4,14 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
+import odl
 import pytest
 from scipy.spatial.transform import Rotation
 
+from odl_tvmar import RadonTransform, reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan, write_scan
+from odl_tvmar.metal.from_sinograms import tv
 from odl_tvmar.scan import Scan, VectorScan, correct_hardening, downsample, find_centre, remove_rings
 from odl_tvmar.volume import reconstruct_volume
 from tests.cones import ball_integrals
@@ -123,3 +126,13 @@ def test_views_that_take_turns_are_not_averaged(turn, rise):
     vectors = circle(np.arange(300) * np.pi / 60 + turn * second, 16, np.linspace(-20, 20, 300) + rise * second)
     with pytest.raises(ValueError, match="too far from the next"):
         downsample(VectorScan(np.zeros(vectors.shape), vectors), 2)
+
+
+@pytest.mark.slow
+def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
+    shapes = set()
+    monkeypatch.setattr(tv, "remaining_streaks", lambda image, metal: shapes.add(image.shape) or 0 * image)
+    vectors = circle(TURN[::2], 8).in_frame(np.eye(3)[[2, 0, 1]])
+    radon = RadonTransform(odl.uniform_discr([-6, -24, -24], [6, 24, 24], (6, 24, 24), dtype="float32"), vectors)
+    reduce_metal_artifacts(radon, ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)]), niter=4)
+    assert shapes == {(24, 24)}

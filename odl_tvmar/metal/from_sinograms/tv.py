@@ -183,9 +183,11 @@ class Stages:
 
 
 def _flatten(image: np.ndarray, case: Case) -> None:
-    """Take the streaks that are left out of each slice, in place."""
-    slices = np.moveaxis(np.atleast_3d(image), 2, 0)
-    masks = np.moveaxis(np.atleast_3d(case.metal), 2, 0)
+    """Take the streaks that are left out of each slice across the axis of rotation, in place."""
+    orbit = case.scanner.radon.orbit
+    axis = 2 if image.ndim == 2 or orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
+    slices = np.moveaxis(np.atleast_3d(image), axis, 0)
+    masks = np.moveaxis(np.atleast_3d(case.metal), axis, 0)
 
     def flatten(index: int) -> None:
         slices[index] -= case.water * remaining_streaks(slices[index] / case.water - 1, masks[index])
