@@ -136,3 +136,10 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     radon = RadonTransform(odl.uniform_discr([-6, -24, -24], [6, 24, 24], (6, 24, 24), dtype="float32"), vectors)
     reduce_metal_artifacts(radon, ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)]), niter=4)
     assert shapes == {(24, 24)}
+
+
+def test_views_in_bursts_are_not_averaged_across_their_gaps():
+    degrees = (np.arange(0, 360, 45)[:, None] + np.arange(8)).ravel()
+    vectors = circle(np.radians(degrees), 16)
+    with pytest.raises(ValueError, match="have a gap"):
+        downsample(VectorScan(np.zeros(vectors.shape), vectors), 2)

@@ -9,13 +9,12 @@ from scipy.sparse import block_diag, csr_array
 
 from ...geometry.circle import ScanGeometry
 from ...geometry.conversion import lengths, unit
-from ...geometry.coverage import are_missing_arcs
 from ...geometry.vectors import VectorGeometry
 from ...options import positive
 from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack, map_slices
-from .rebinning import is_closed
+from .rebinning import is_closed, is_gap
 
 _LOBES = 3
 _JUMP = 4
@@ -107,7 +106,7 @@ def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
     old = scan.geometry if isinstance(scan.geometry, VectorGeometry) else scan.rays
     count, columns, *rows = old.shape
     angles, is_loop = _turned_so_far(old)
-    if views != 1 and are_missing_arcs(np.diff(angles)).any():
+    if views != 1 and is_gap(angles).any():
         raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
     places, over_views = _low_pass(count, positive("views", views), is_loop)
     _, over_bins = _low_pass(columns, positive("bins", bins))

@@ -7,15 +7,24 @@ import odl
 import scipy.sparse
 
 from ...geometry.circle import ScanGeometry
-from ...geometry.coverage import are_missing_arcs
 from ...operators import MatrixTransform
 from ..scan import Scan
 from ..stack import map_slices
+
+_GAP = 4
+"""In usual steps between views."""
+_LEAST_GAP = np.radians(10)
 
 
 def covered_arc(angles: np.ndarray) -> float:
     """Return the arc that ascending angles cover, counting one step for the last view."""
     return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
+
+
+def is_gap(angles: np.ndarray) -> np.ndarray:
+    """Say which steps between views are too wide to interpolate across."""
+    steps = np.diff(angles)
+    return steps > max(_GAP * float(np.median(steps)), _LEAST_GAP) if len(steps) else np.zeros(0, bool)
 
 
 def is_closed(angles: np.ndarray) -> bool:
@@ -96,7 +105,7 @@ def _places(fan: ScanGeometry, angles: np.ndarray, fan_angles: np.ndarray) -> np
         known = np.append(known, 2 * np.pi)
     views = np.interp((angles - fan.angles[0] + 1e-9) % (2 * np.pi), known, np.arange(len(known)), right=np.nan)
     before = np.nan_to_num(views).astype(int)
-    views[np.append(are_missing_arcs(np.diff(known)), False)[before] & (views - before > 1e-6)] = np.nan
+    views[np.append(is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
     bins = fan.bins_at(fan_angles)
     bins = np.where(np.abs(bins - (fan.bins - 1) / 2) <= (fan.bins - 1) / 2 + 1e-9, np.abs(bins), np.nan)
     return np.array(np.broadcast_arrays(views, bins))
