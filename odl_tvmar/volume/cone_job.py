@@ -248,14 +248,14 @@ class ConeJob(Job):
     def _solve(self, index: int, values: np.ndarray, callback: Callback | None, **changes: int) -> Result:
         part = self._part(index)
         options = {**self.recipe.keywords, **self.shared, **changes}
+        for name in options.keys() & _FOR_EACH_RAY:
+            if np.shape(options[name]) == self._given.vectors.shape:
+                options[name] = self._given._order.arranged(to_numpy(options[name]))
         if options.get("extend") is True:
             options["extend"] = self._margin
         if (noise := options.pop("noise", None)) is not None:
             weights = weights_by(NoiseModel(**noise), fill_gaps(values, np.isnan(values)))
             options["weights"] = 1 if weights is None else weights
-        for name in options.keys() & _FOR_EACH_RAY:
-            if np.shape(options[name]) == self._given.vectors.shape:
-                options[name] = self._given._order.arranged(to_numpy(options[name]))
         radon = part.operator(*self._grid, impl=self.recipe.impl)
         return self.recipe.method(radon, Rays(values), callback=callback, **options)
 
