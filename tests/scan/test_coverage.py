@@ -15,7 +15,7 @@ from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, find_centre
 from tests.cones import ball_integrals, draw_balls
-from tests.helpers import error
+from tests.helpers import error, with_misses
 from tests.test_alignment import TURN, circle
 
 BALLS = [(0.02, (0, 0, 0), 19), (0.02, (7, 5, 0), 4), (-0.015, (-6, -8, 1), 4)]
@@ -137,13 +137,17 @@ WITHOUT_AN_UPRIGHT_AXIS = {
         400,
         48 + 400 * np.sin(np.radians(8)),
     ),
+    "the same with its source near": (tilted(LONG, 8), (0, 0, 0), 400, 48 + 400 * np.sin(np.radians(8))),
     "a helix along y": (tilted(FROM_AFAR, 90), (0, 0, 0), 48, 400),
     "one whose source would pass through its square": (tilted(LONG, 90), (0, 0, 0), 48, 2 * 70 / 1.1),
 }
 """With the middle, the height and the width of what they see from all sides."""
 
 
-@pytest.mark.parametrize("name", WITHOUT_AN_UPRIGHT_AXIS)
+SHORTENED = {"the same with its source near": "211 of 400 mm, since the source would enter a longer volume"}
+
+
+@pytest.mark.parametrize("name", with_misses(WITHOUT_AN_UPRIGHT_AXIS, SHORTENED))
 def test_the_default_volume_is_what_the_rays_see(name):
     vectors, middle, height, width = WITHOUT_AN_UPRIGHT_AXIS[name]
     space = VectorScan(np.zeros(vectors.shape), vectors).operator().domain.domain
