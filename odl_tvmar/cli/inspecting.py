@@ -60,8 +60,7 @@ def _describe_path(vectors: VectorGeometry, unit: str) -> list[str]:
     path = f"{first:.6g}° to {last:.6g}°"
     if orbit.feed:
         path += f" of a helix with a feed of {abs(orbit.feed):.4g} {unit}"
-    lines = [", ".join([beam, path, *pitches])]
-    lines[0] += f", centre {orbit.axis_columns().mean():.2f}"
+    lines = [", ".join([beam, path, *pitches, f"centre {orbit.axis_columns().mean():.2f}"])]
     if vectors.sources is not None:
         to_axis = lengths(vectors.sources @ orbit.frame[:2].T - orbit.centre).mean()
         to_detector = lengths(orbit.plane.rays(orbit.axis_columns().mean())).mean()

@@ -75,4 +75,4 @@ def about_z(vectors: VectorGeometry) -> VectorGeometry | None:
     orbit = orbit_of(ordered)
     if orbit is None or not orbit.has_slices:
         return None
-    return ordered if orbit.is_about_z else ordered.in_frame(orbit.frame)
+    return ordered.in_frame(orbit.frame)

@@ -6,7 +6,7 @@ import numpy as np
 import odl
 
 from ..arrays import Element, Geometry, Space, Values, inner_weights, to_numpy, writing
-from ..geometry.orbit import orbit_of
+from ..geometry.order import Order
 from ..geometry.vectors import VectorGeometry, Views
 from .grid import data_space, padded_space
 from .linear import as_native
@@ -150,13 +150,12 @@ class _Foreign(_Wrapped):
 
     def __init__(self, operator: odl.Operator) -> None:
         vectors, gain = _rays_and_gain(operator)
-        orbit = None if vectors is None else orbit_of(vectors)
         self._operator = operator
         self._shape = operator.range.shape if vectors is None else vectors.shape
-        self._is_swapped = orbit is not None and orbit.is_swapped
-        if vectors is not None and self._is_swapped:
-            vectors = vectors.swapped()
-        self._is_rearranged = self._is_swapped or self._shape != operator.range.shape
+        self._order = Order(is_swapped=Order.of(vectors).is_swapped)
+        if vectors is not None:
+            vectors = self._order.geometry(vectors)
+        self._is_rearranged = self._order.is_swapped or self._shape != operator.range.shape
         data = data_space(vectors.shape, operator.range) if vectors and self._is_rearranged else operator.range
         super().__init__((operator.domain, data), (self._own, self._own_transpose))
         self.vectors = vectors
@@ -176,10 +175,10 @@ class _Foreign(_Wrapped):
         array = to_numpy(values)
         if array.shape != self._operator.range.shape:
             return array
-        return array.reshape(self._shape).swapaxes(1, 2) if self._is_swapped else array.reshape(self._shape)
+        return self._order.arranged(array.reshape(self._shape))
 
     def restored(self, values: np.ndarray) -> np.ndarray:
-        return (values.swapaxes(1, 2) if self._is_swapped else values).reshape(self._operator.range.shape)
+        return self._order.restored(values).reshape(self._operator.range.shape)
 
 
 def as_projector(operator: odl.Operator) -> Projector:
