@@ -22,6 +22,9 @@ _GRAZING = 0.05
 """In pixels: the least path that counts as passing through."""
 _COARSE_SIDE = 128
 _LEVEL_ROWS = 4
+_ENOUGH_VIEWS = 120
+_WIDEST_VIEW_STEP = 6
+"""A helix sees each voxel in only a few of its views."""
 
 
 class Scanner:
@@ -57,6 +60,24 @@ class Scanner:
 
     def project(self, image: np.ndarray) -> np.ndarray:
         return to_numpy(self.radon(as_native(image, self.radon.domain)))
+
+    def mean_over_rays(self, values: np.ndarray) -> np.ndarray:
+        """Return, for each pixel, the mean value of the rays through it. Some of the views are enough for that."""
+        views, radon = self._some_views
+        rays = values[views].astype(radon.range.dtype_identifier)
+        total = to_numpy(radon.adjoint(rays))
+        rays.fill(1)
+        total /= np.maximum(to_numpy(radon.adjoint(rays)), 1e-30)
+        return total
+
+    @cached_property
+    def _some_views(self) -> tuple[slice, Projector]:
+        step = min(max(self.rays.shape[0] // _ENOUGH_VIEWS, 1), _WIDEST_VIEW_STEP)
+        views = slice(None, None, step)
+        try:
+            return views, self.radon.for_views(views)
+        except ValueError:
+            return slice(None), self.radon
 
     @cached_property
     def filtered_inverse(self) -> FilteredBackProjection | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import inner_weights, to_numpy
 from ..functionals import DriftingFit, IsotropicTV
-from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
+from ..operators.kernels.filters import bands, smoothed, smoothed_within
 from ..reconstruction import Model, Result
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import coverage_of, gains_of
@@ -24,15 +24,13 @@ _HUBER = 0.006
 """In water per pixel: shading gentler than this is not flattened."""
 _EDGE = 0.04
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
-_AT_METAL = 0.3
-"""TV keeps at least this share of its strength at the metal's rim. More would close gaps there."""
-_RIM = 3
-"""In pixels."""
+_LEAST_SEEN = 0.15
+"""TV keeps this share of its strength even where no ray counts."""
 _AROUND_PRIOR = 1.5
 """What departs from a prior costs so many times as much as TV."""
 _WEIGHT_POWER = -0.6
 """Of a ray's noise. Weights far flatter than the inverse variance keep the resolution even."""
-_DATA_STEP, _GRADIENT_STEP = 0.26, 3.0
+_DATA_STEP, _GRADIENT_STEP = 0.2, 3.0
 """The dual steps at a shrinkage of one water. A small data step lets TV move what the trace hides."""
 
 
@@ -112,20 +110,28 @@ class Tissue:
         """Give the rays of the trace these shares of their full weights."""
         self.fit.weights[self._case.trace] = self._full_weights * shares
 
-    def spare_edges(self, strength: float = 1.0) -> None:
-        """Weaken TV where the image has an edge, but less so at the metal, where the trace's errors gather."""
+    def _seen(self) -> np.ndarray:
+        """Return the share of each pixel's rays that counts, with the trace as it is weighed now."""
+        trace = self._case.trace
+        counted = np.ones(trace.shape, np.float16)
+        counted[trace] = np.sqrt(self.fit.weights[trace] / np.maximum(self._full_weights, 1e-30))
+        return self._case.scanner.mean_over_rays(counted)
+
+    def spare_detail(self, strength: float = 1.0) -> None:
+        """Give TV the weights ``s / (1 + s² |∇u| / edge)``, where ``s`` is the share of a pixel's rays that counts.
+
+        Beside an implant few rays hold against TV, which at its full strength would close a gap there. And an edge
+        that few rays show may be a streak, so it is spared less.
+        """
         self._strength = strength
         self._penalty.reweight(None)
         weights = _steepness(smoothed(self.image, 0.7))
         weights /= _EDGE * self._case.water
-        weights += 1
-        np.reciprocal(weights, out=weights)
-        box = box_around(self._case.metal, 3 * _RIM)
-        at_metal = smooth_in_place(dilate(self._case.metal[box], _RIM) * np.float32(_AT_METAL), _RIM / 2)
-        np.maximum(weights[box], at_metal, out=weights[box])
-        del at_metal
-        weights *= strength
-        self._penalty.reweight(weights)
+        seen = np.maximum(self._seen(), _LEAST_SEEN)
+        weights *= seen
+        weights += 1 / seen
+        del seen
+        self._penalty.reweight(np.divide(strength, weights, out=weights))
 
     def rest(self) -> None:
         """Free the solver. The next stage starts it anew."""

@@ -87,9 +87,9 @@ def restore(scanner: Scanner, density: np.ndarray, metal: np.ndarray, usable: np
     difference = _on_trace(sinogram - tissue.projection, trace)
     weights = trace_weights(difference / scanner.pixel, scanner.project(floor.depth(gentle)) / scanner.pixel, trace)
     if not tissue.was_stopped:
-        tissue.spare_edges()
         tissue.fit.data[...] = sinogram
         tissue.weigh_trace(weights[trace])
+        tissue.spare_detail()
         tissue.advance(second)
 
     result = tissue.finish(settings.iterations(NITER))

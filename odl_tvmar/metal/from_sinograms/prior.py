@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...arrays import to_numpy
 from ...operators.kernels.filters import smoothed
 from ..case import Case
 from ..learned.networks import PRIOR, Networks
@@ -14,7 +13,6 @@ CHANNELS = "image", "metal", "beside", "through", "hidden"
 """In HU / 1000. ``beside`` and ``through`` are the FBPs of the misfit beside the metal and through it, and ``hidden``
 is the share of a pixel's rays that cross metal."""
 _DENSEST = 4.0
-_HIDDEN_VIEWS = 90
 _OUTLIER_WIDTHS = (3, 0.7)
 """In views and bins: a misfit's square is averaged over these."""
 _OUTLYING = 4.0
@@ -49,7 +47,7 @@ class PriorInputs:
         misfit.fill(0)
         misfit[case.trace] = through
         self._changes.append(self._packed(scanner.invert(misfit)))
-        self._hidden = hidden_share(case).astype(np.float16)
+        self._hidden = scanner.mean_over_rays(case.trace).astype(np.float16)
 
     def _packed(self, change: np.ndarray) -> np.ndarray:
         """In multiples of water, half precision is enough."""
@@ -61,19 +59,6 @@ class PriorInputs:
             np.atleast_3d(array)[..., index] for array in (self._image, self._case.metal, *self._changes, self._hidden)
         )
         return np.array([np.clip(image / self._case.water - 1, -_DENSEST, _DENSEST), metal, *rest], np.float32)
-
-
-def hidden_share(case: Case) -> np.ndarray:
-    """Return the share of each pixel's rays that cross metal. Some of the views are enough for that."""
-    radon = case.scanner.radon
-    views = slice(None, None, max(len(case.trace) // _HIDDEN_VIEWS, 1))
-    try:
-        radon = radon.for_views(views)
-    except ValueError:
-        views = slice(None)
-    hidden = to_numpy(radon.adjoint(case.trace[views].astype(radon.range.dtype_identifier)))
-    hidden /= max(float(hidden.max()), 1e-30)
-    return hidden
 
 
 def looks_like_a_body(case: Case, image: np.ndarray) -> bool:

@@ -28,7 +28,7 @@ _SURE_PHOTONS = 1000
 """Below this, it is no longer a safe bound."""
 _BOUND = 0.8
 """The thesis's: a ray through metal is at least this share of what was measured."""
-_SYSTEMATIC = 12
+_SYSTEMATIC = 6
 """A smooth misfit counts so many times as much as a noisy one, because it does not average out."""
 _EDGE = 1.2
 """In bins: how far a ray's edge may be from where the pixels put it."""

@@ -152,11 +152,11 @@ class Stages:
                 break
             tissue.weigh_trace(0)
             _measure_reach(tissue, self._noise)
-            tissue.spare_edges(1 + _FOR_DISAGREEMENT * self.doubted)
             if not self.takes_prior:
                 self._fit_trace()
             elif stage > 0:
                 self._fit_trace(_BEFORE_PRIOR)
+            tissue.spare_detail(1 + _FOR_DISAGREEMENT * self.doubted)
         return last
 
     def prior_inputs(self) -> PriorInputs:
