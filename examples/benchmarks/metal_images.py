@@ -61,15 +61,15 @@ def stored_cases(folder: Path) -> Iterator[Case]:
         yield Case(path.stem, *in_hounsfield, case["metal"], pixel)
 
 
-def lesion(case: Case, distance: np.ndarray, away: float, width: float, seed: int) -> np.ndarray:
+def lesion(image: np.ndarray, pixel: float, distance: np.ndarray, away: float, width: float, seed: int) -> np.ndarray:
     """Return a disc in tissue whose middle is ``away`` mm from the metal, blurred as a scanner would."""
-    is_solid = scipy.ndimage.minimum_filter(case.reference, 5) > -200
-    places = np.argwhere((np.abs(distance - away) < case.pixel) & is_solid)
+    is_solid = scipy.ndimage.minimum_filter(image, 5) > -200
+    places = np.argwhere((np.abs(distance - away) < pixel) & is_solid)
     if not len(places):
-        return np.zeros_like(case.reference)
+        return np.zeros_like(image)
     x, y = places[np.random.default_rng(seed).integers(len(places))]
     rows, columns = np.indices(distance.shape)
-    disc = np.hypot(rows - x, columns - y) * case.pixel <= width / 2
+    disc = np.hypot(rows - x, columns - y) * pixel <= width / 2
     return scipy.ndimage.gaussian_filter(disc.astype("float32"), 0.6)
 
 
@@ -98,8 +98,8 @@ def score(case: Case, method: Method, seed: int, has_lesions: bool = True) -> tu
     dice = 2 * np.sum(found & bone) / (found.sum() + bone.sum()) if bone.sum() > 50 else np.nan
     if not has_lesions:
         return after, [ratio, dice, np.nan, np.nan]
-    gap = GAP_CONTRAST * lesion(case, distance, GAP_WIDTH / 2 + case.pixel, GAP_WIDTH, seed)
-    spot = SPOT_CONTRAST * (-1) ** seed * lesion(case, distance, SPOT_DISTANCE, SPOT_WIDTH, seed)
+    gap = GAP_CONTRAST * lesion(case.reference, case.pixel, distance, GAP_WIDTH / 2 + case.pixel, GAP_WIDTH, seed)
+    spot = SPOT_CONTRAST * (-1) ** seed * lesion(case.reference, case.pixel, distance, SPOT_DISTANCE, SPOT_WIDTH, seed)
     return after, [ratio, dice, *(contrast_kept(case, method, after, added) for added in (gap, spot))]
 
 

@@ -1,6 +1,7 @@
 """Random simulated scans of clinical slices, for the metal benchmarks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +27,10 @@ def read_slices(source: Path | None) -> list[Slice]:
     return [(np.maximum(i.hounsfield, -1000), i.pixel_size[0]) for i in images if i.hounsfield.max() < 2500]
 
 
-def random_scan(slices: list[Slice], seed: int, shrink: int = 1) -> tuple[str, Simulation]:
-    """Return a name and a scan. A third of the scans are clean, and a third have a fan beam."""
+def random_setup(
+    slices: list[Slice], seed: int, shrink: int = 1
+) -> tuple[str, np.ndarray, float, Callable[[np.ndarray], Simulation]]:
+    """Return a name, a slice, its pixel size, and its scanner. A third are clean, and a third have a fan beam."""
     random = np.random.default_rng(seed)
     image, pixel = slices[random.integers(len(slices))]
     image = scipy.ndimage.zoom(image, 1 / shrink, order=1)
@@ -39,7 +42,13 @@ def random_scan(slices: list[Slice], seed: int, shrink: int = 1) -> tuple[str, S
     tube = {"kilovolts": int(random.choice([100, 120, 140])), "photons": 10 ** random.uniform(5.3, 6.3)}
     views = (720 if beam == "parallel" else 900) // shrink
     name = " ".join([implants[0].metal, kind, beam, *flaws])
-    return name, simulate_scan(image, pixel, implants, views=views, beam=beam, flaws=flaws, seed=seed, **tube)
+    options = {"views": views, "beam": beam, "flaws": flaws, "seed": seed, **tube}
+    return name, image, pixel, partial(simulate_scan, pixel_size=pixel, implants=implants, **options)
+
+
+def random_scan(slices: list[Slice], seed: int, shrink: int = 1) -> tuple[str, Simulation]:
+    name, image, _, simulate = random_setup(slices, seed, shrink)
+    return name, simulate(image)
 
 
 def random_scans(source: Path | None, first: int, count: int) -> Iterator[tuple[str, Simulation]]:

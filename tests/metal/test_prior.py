@@ -12,7 +12,7 @@ from odl_tvmar.io import write_scan
 from odl_tvmar.metal import learned
 from odl_tvmar.metal.from_sinograms import tv
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
-from tests.helpers import error
+from tests.helpers import error, with_misses
 
 SIZE, PIXEL = 192, 2.0
 X, Y = (np.indices((SIZE, SIZE)) - (SIZE - 1) / 2) * PIXEL
@@ -84,10 +84,11 @@ def test_a_part_gets_no_anatomy_and_fewer_streaks_than_linear_interpolation():
     assert streaks[0] < 0.8 * streaks[1]
 
 
-def test_a_gap_beside_a_stem_fades_but_is_not_filled(hip):
+@pytest.mark.parametrize("least", with_misses([0.25, 0.6], {0.6: "it keeps 36 %, at pixels of 2 mm"}))
+def test_a_gap_beside_a_stem_keeps_its_contrast(hip, least):
     gap = np.hypot(X - 92 - 10 - 6, Y - 4) < 3
     change = hounsfield(scanned(pelvis(SIZE) - 300 * gap, STEM)) - hounsfield(hip)
-    assert change[gap].mean() < 0.25 * -300
+    assert change[gap].mean() / -300 > least
 
 
 def test_the_spinal_canal_between_screws_stays_open():
