@@ -10,7 +10,7 @@ from .completeness import middle_of_field, unseen_cells, well_seen_range
 from .conversion import lengths
 from .orbit import Orbit, orbit_of, upright_orbit
 from .order import about_z, in_order
-from .vectors import VectorGeometry
+from .vectors import VectorGeometry, measured_once
 
 TURN = 2 * np.pi
 _WIDER_THAN_USUAL = 2.5
@@ -131,8 +131,16 @@ def _around_the_axis(orbit: Orbit) -> FieldOfView:
     return FieldOfView(orbit.centre if is_off_origin else np.zeros(2), spacing, float(width))
 
 
-def _box_around_a_leaning_axis(vectors: VectorGeometry) -> np.ndarray | None:
-    """Return the lowest and highest corner of what is seen well, if the scan turns about an axis other than z.
+class _Box(NamedTuple):
+    corners: np.ndarray
+    """The lowest and the highest."""
+    share: float
+    """Of the length of the axis that is seen well."""
+
+
+@measured_once
+def _box_around_a_leaning_axis(vectors: VectorGeometry) -> _Box | None:
+    """Return what is seen well, if the scan turns about an axis other than z.
 
     Its slices are square. It holds as much of the axis as it can without the source passing through it.
     """
@@ -150,8 +158,14 @@ def _box_around_a_leaning_axis(vectors: VectorGeometry) -> np.ndarray | None:
         # Slices beyond the axis's ends would be seen only in part.
         halves = np.array([half_width, half_width, max(half_length * along[2], across[2])])
         if np.any(sources > _ROOM_FOR_THE_SOURCE * halves, axis=1).all():
-            return np.array([middle - halves, middle + halves])
+            return _Box(np.array([middle - halves, middle + halves]), float(2 * half_length / np.ptp(heights)))
     return None
+
+
+def share_of_the_axis(vectors: VectorGeometry) -> float:
+    """Return how much of what is seen along the axis of rotation the default volume holds."""
+    box = _box_around_a_leaning_axis(vectors)
+    return 1.0 if box is None else box.share
 
 
 def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
@@ -159,7 +173,7 @@ def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
     depths = np.abs(vectors.locate(middle[None])[-1, :, 0])
     spacings = [float(np.median(lengths(step) * depths)) for step in vectors.steps]
     if (box := _box_around_a_leaning_axis(vectors)) is not None:
-        return FieldOfView(box.mean(axis=0), spacings[0], float(np.ptp(box, axis=0)[:2].max()))
+        return FieldOfView(box.corners.mean(axis=0), spacings[0], float(np.ptp(box.corners, axis=0)[:2].max()))
     sides = np.multiply(spacings, vectors.detector_shape)
     # An offset detector sees more than its columns span.
     ends = np.array([well_seen_range(vectors, middle, axis, sides.max()) for axis in (0, 1)])
@@ -167,13 +181,12 @@ def _without_an_axis(vectors: VectorGeometry) -> FieldOfView:
     return FieldOfView(middle, spacings[0], float(seen if sides[0] < _OFFSET * seen else sides[0]))
 
 
+@measured_once
 def field_of_view(vectors: VectorGeometry) -> FieldOfView:
-    """Return the default image's place and size. It is kept with the vectors."""
-    if "_field" not in vars(vectors):
-        ordered = in_order(vectors)
-        orbit = upright_orbit(ordered)
-        vars(vectors)["_field"] = _without_an_axis(ordered) if orbit is None else _around_the_axis(orbit)
-    return vars(vectors)["_field"]
+    """Return the default image's place and size."""
+    ordered = in_order(vectors)
+    orbit = upright_orbit(ordered)
+    return _without_an_axis(ordered) if orbit is None else _around_the_axis(orbit)
 
 
 def axis_in_view(orbit: Orbit) -> np.ndarray:
@@ -192,7 +205,7 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
 def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     """Return the range of z that is seen from all sides, or from as many as any of it is."""
     if (box := _box_around_a_leaning_axis(vectors)) is not None:
-        return float(box[0, 2]), float(box[1, 2])
+        return float(box.corners[0, 2]), float(box.corners[1, 2])
     orbit = upright_orbit(in_order(vectors))
     field = field_of_view(vectors)
     if orbit is None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Space
 from .conversion import lengths, unit
-from .vectors import VectorGeometry, Views
+from .vectors import VectorGeometry, Views, measured_once
 
 _WOBBLE = 0.03
 """How far sources may lie from a cylinder around the axis, as a share of its radius."""
@@ -18,6 +18,7 @@ _FURTHEST_AXIS = 3.0
 _SNAP = 1e-3
 """In radians: an axis this near to one of the grid's is taken to be it."""
 _UPRIGHT = np.sin(np.radians(12))
+_STEEP = np.sin(np.radians(30))
 _PLANAR = np.sin(np.radians(1))
 _LEAST_RISE = 0.1
 """A source that rises by less than this share of the detector's height stays on a circle."""
@@ -139,7 +140,7 @@ class Orbit:
         vectors = self.vectors
         across = self.tangents
         up = np.broadcast_to(self.frame[2], across.shape)
-        if np.abs(unit(vectors.headings) @ self.frame[2]).max() > np.sin(np.pi / 6):
+        if np.abs(unit(vectors.headings) @ self.frame[2]).max() > _STEEP:
             up = unit(np.cross(across, vectors.headings))
         pitches = [lengths(step).mean() for step in vectors.steps]
         panel = replace(vectors, detector_shape=(1, 1), radius=None)
@@ -165,8 +166,8 @@ def _lean(vectors: VectorGeometry, frame: np.ndarray) -> float:
 
 
 def has_upright_panel(vectors: VectorGeometry) -> bool:
-    """Say whether the rows ascend along z, or descend, whatever path the source takes."""
-    return _lean(vectors, np.eye(3)) < _UPRIGHT
+    """Say whether the panel faces across z, however it is turned in its own plane and whatever path it takes."""
+    return bool(np.abs(vectors.normals[:, 2]).max() < _STEEP)
 
 
 def row_heights(
@@ -281,6 +282,7 @@ def _is_straight(vectors: VectorGeometry) -> bool:
     return bool(width < _STRAIGHT * length)
 
 
+@measured_once
 def _best_orbit(vectors: VectorGeometry) -> Orbit | None:
     fits = [_fitted(vectors, frame) for frame in _possible_frames(vectors)]
     if vectors.pivot is not None:
@@ -294,12 +296,8 @@ def _best_orbit(vectors: VectorGeometry) -> Orbit | None:
 
 
 def orbit_of(vectors: VectorGeometry | None) -> Orbit | None:
-    """Return the scan's rotation, or ``None`` if its views turn about no axis. It is kept with the vectors."""
-    if vectors is None:
-        return None
-    if "_orbit" not in vars(vectors):
-        vars(vectors)["_orbit"] = _best_orbit(vectors)
-    return vars(vectors)["_orbit"]
+    """Return the scan's rotation, or ``None`` if its views turn about no axis."""
+    return None if vectors is None else _best_orbit(vectors)
 
 
 def upright_orbit(vectors: VectorGeometry | None) -> Orbit | None:

@@ -1,9 +1,9 @@
 """Where every ray of a scan runs, as a few vectors for each view. All other geometries are ways to make this one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Literal, TypeAlias, get_args
+from functools import cached_property, wraps
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import odl
@@ -17,6 +17,7 @@ from .conversion import fields_of_astra, fields_of_odl, lengths, unit
 Hand: TypeAlias = Literal["right", "left"]
 HANDS: tuple[Hand, ...] = get_args(Hand)
 Views: TypeAlias = slice | Sequence[int] | np.ndarray
+_Found = TypeVar("_Found")
 
 PER_VIEW = "centres", "column_steps", "row_steps", "sources", "directions"
 _DEGENERATE = 1e-9
@@ -304,3 +305,16 @@ class VectorGeometry:
                 turned["column_steps"] = unit(turned["column_steps"]) * lengths(self.column_steps[0])
         pivot = None if self.pivot is None else np.atleast_2d(self.pivot)[: len(frame) - 1] @ frame.T
         return replace(self, pivot=pivot, **turned)
+
+
+def measured_once(measure: Callable[[VectorGeometry], _Found]) -> Callable[[VectorGeometry], _Found]:
+    """Keep a function's result with the vectors, which never change."""
+
+    @wraps(measure)
+    def kept(vectors: VectorGeometry) -> _Found:
+        known = vars(vectors).setdefault("_measured", {})
+        if measure.__name__ not in known:
+            known[measure.__name__] = measure(vectors)
+        return known[measure.__name__]
+
+    return kept

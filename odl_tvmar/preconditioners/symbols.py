@@ -10,7 +10,8 @@ import scipy.fft
 import scipy.ndimage
 
 from ..arrays import Element, Space, Tensor, inner_weights, leaves, to_numpy, writing
-from ..operators import RadonTransform, as_projector
+from ..geometry.orbit import has_upright_panel
+from ..operators import Projector, RadonTransform, as_projector
 from ..operators.gradient import OnImage, cell_sides
 from ..operators.kernels.filters import smoothed
 from ..operators.kernels.threads import get_num_threads
@@ -118,6 +119,13 @@ class _CosineFilter(SelfAdjointOperator):
             array[...] = cosine_filter(array, self._factors)
 
 
+def _axis_across_the_rays(radon: Projector) -> int | None:
+    """Return the grid's axis that is nearest to that of the rotation, or else z if the rays run nearly along slices."""
+    if radon.orbit is not None:
+        return int(np.argmax(np.abs(radon.orbit.frame[2])))
+    return 2 if radon.vectors is not None and has_upright_panel(radon.vectors) else None
+
+
 class Probe:
     """Measurements of ``L*L`` on one tensor of its domain, each made once."""
 
@@ -126,9 +134,8 @@ class Probe:
         self._leaf = leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
         is_volume = len(self.shape) == 3 and not isinstance(operator.domain, odl.ProductSpace)
-        orbit = as_projector(operator).orbit if is_volume else None
-        self._axis = None if orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
-        """The rotation axis of a 3-D scan. Along it, the spectrum hardly changes."""
+        self._axis = _axis_across_the_rays(as_projector(operator)) if is_volume else None
+        """Along it, the spectrum hardly changes."""
         self._plane = middle_plane(operator)
 
     def respond(self, image: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
 from ..geometry.conversion import lengths
-from ..geometry.coverage import field_of_view, open_ends
+from ..geometry.coverage import detector_ends, field_of_view, is_offset, open_ends
 from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
@@ -79,8 +79,9 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
         margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
-        # A zoomed image may grow to the size that a whole one would have.
-        _, spacing, field = field_of_view(vectors)
+        # A zoomed image may grow to the size of one that holds all that the rays cross.
+        spacing = field_of_view(vectors).spacing
+        field = 2 * np.abs(detector_ends(orbit)).max()
         side = max(space.shape[:2])
         whole = (1 + 2 * _MOST_IN_3D) * field / spacing
         margin = min(margin, max(side if space.ndim == 2 else usual, int((whole - side) / 2)))
@@ -102,13 +103,24 @@ def _continuable_orbit(radon: Projector) -> Orbit | None:
     return orbit if orbit is not None and orbit.vectors.column_places is None else None
 
 
-def _extra_bins(space: Space, orbit: Orbit, margin: int) -> tuple[int, int]:
+def _ends_to_continue(orbit: Orbit, sinogram: np.ndarray) -> list[bool]:
+    """If an offset detector's long side holds the object, a guess beyond its short side would contradict it."""
+    ends = open_ends(orbit)
+    reaches = np.abs(orbit.edges()[[0, -1]])
+    short, long = np.argsort(reaches)
+    is_covered = covered_ends(sinogram)
+    if is_offset(*reaches) and is_covered[short] and not is_covered[long]:
+        ends[short] = False
+    return ends
+
+
+def _extra_bins(space: Space, orbit: Orbit, sinogram: np.ndarray, margin: int) -> tuple[int, int]:
     """Return how many bins the detector lacks at each end to see the widened grid."""
     edges = orbit.edges(space.domain.mid_pt[:2])
     reach = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
     counts = np.clip(np.ceil(lacking), 0, (len(edges) - 1) // 4).astype(int)
-    counts *= open_ends(orbit)
+    counts *= _ends_to_continue(orbit, middle_row(sinogram))
     return int(counts[0]), int(counts[1])
 
 
@@ -128,7 +140,7 @@ class Field:
         self.margin = needed_margin(radon, sinogram) if margin == "auto" else margin
         self.original = radon
         self._orbit = _continuable_orbit(radon) if self.margin else None
-        self._extra = (0, 0) if self._orbit is None else _extra_bins(radon.domain, self._orbit, self.margin)
+        self._extra = (0, 0) if self._orbit is None else _extra_bins(radon.domain, self._orbit, sinogram, self.margin)
         self._ends = needed_ends(radon, sinogram, self.margin) if ends else Ends()
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
         if radon.domain.ndim == 3:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Element, Space, native, to_numpy
 from ..geometry.completeness import elements_met
+from ..geometry.orbit import upright_orbit
 from ..operators import Projector
 from ..solvers import History
 from ..solvers.loop import Callback
@@ -24,6 +25,7 @@ _WATCHED = 16384
 _SAMPLED_VIEWS = 60
 _WELL_MEASURED = 0.75
 """A watched pixel has at least this share of the usable rays that a typical one has."""
+_WELL_SEEN_PERCENTILE = 90
 _STRETCH = 0.25
 """The share of the run so far over which a move is measured."""
 _SLOWEST = 0.8
@@ -34,14 +36,26 @@ _LENIENCY = {"spdhg": 50.0, "pdrq1": 2.0}
 """In multiples of ``tol``: these solvers' residuals lag so far behind the image, if the problem is well posed."""
 
 
-def _measured_shares(radon: Projector, usable: np.ndarray, pixels: Pixels) -> np.ndarray:
-    """Return for some pixels the share of their rays that are usable, or 1 if they have none."""
-    assert radon.vectors is not None
-    views = np.arange(0, len(usable), len(usable) // _SAMPLED_VIEWS + 1)
+def _views_through(radon: Projector, pixels: Pixels, usable: np.ndarray | None = None) -> np.ndarray:
+    """Count for some pixels how many of some views have a ray through them, or a ``usable`` one."""
+    vectors = radon.vectors
+    assert vectors is not None
+    views = np.arange(0, len(vectors), len(vectors) // _SAMPLED_VIEWS + 1)
     points = np.column_stack([axis[own] for axis, own in zip(radon.domain.grid.coord_vectors, pixels, strict=True)])
-    elements, is_hit = elements_met(radon.vectors[views], points)
-    is_usable = is_hit & usable[(views[:, None], *elements)]
-    return np.where(is_hit.any(axis=0), is_usable.sum(axis=0) / np.maximum(is_hit.sum(axis=0), 1), 1)
+    elements, is_hit = elements_met(vectors[views], points)
+    if usable is not None:
+        is_hit &= usable.reshape(vectors.shape)[(views[:, None], *elements)]
+    return is_hit.sum(axis=0)
+
+
+def _in_field_of_view(field: Field, pixels: Pixels) -> np.ndarray:
+    """Say which pixels lie in the given grid and within the detector's reach, or else in nearly the most views."""
+    given = field.original.domain
+    if (orbit := upright_orbit(field.original.vectors)) is not None:
+        return field.pixels(np.broadcast_to(orbit.field_of_view(given), given.shape))[pixels]
+    is_given = field.pixels(np.broadcast_to(True, given.shape))[pixels]
+    counts = _views_through(field.radon, pixels) * is_given
+    return is_given & (counts >= _WELL_MEASURED * np.percentile(counts, _WELL_SEEN_PERCENTILE))
 
 
 def watched_pixels(space: Space, field: Field | None, usable: np.ndarray | None) -> tuple[Pixels, float]:
@@ -50,14 +64,15 @@ def watched_pixels(space: Space, field: Field | None, usable: np.ndarray | None)
     The others, such as the corners that some views miss, creep on for long and show nothing.
     """
     drawn = np.unique(np.random.default_rng(0).integers(space.size, size=_WATCHED))
-    if field is None or field.original.orbit is None:
-        return np.unravel_index(drawn, space.shape), 0.0
-    given = field.original.domain
-    is_inside = field.pixels(np.broadcast_to(field.original.orbit.field_of_view(given), given.shape)).ravel()[drawn]
-    pixels = np.unravel_index(drawn[is_inside] if is_inside.any() else drawn, space.shape)
-    if usable is None or usable.all() or field.radon.vectors is None:
+    pixels = np.unravel_index(drawn, space.shape)
+    if field is None or field.radon.vectors is None:
         return pixels, 0.0
-    shares = _measured_shares(field.radon, usable.reshape(field.radon.vectors.shape), pixels)
+    if (is_inside := _in_field_of_view(field, pixels)).any():
+        pixels = tuple(axis[is_inside] for axis in pixels)
+    if usable is None or usable.all():
+        return pixels, 0.0
+    counts = _views_through(field.radon, pixels)
+    shares = np.where(counts, _views_through(field.radon, pixels, usable) / np.maximum(counts, 1), 1)
     is_measured = shares >= _WELL_MEASURED * np.median(shares)
     return tuple(axis[is_measured] for axis in pixels), float(np.mean(shares == 0))
 

@@ -11,8 +11,9 @@ from ..arrays import Element, inner_weights
 from ..functionals import DriftingFit
 from ..functionals.on_views import OnViews
 from ..functionals.quadratic import BoundedQuadratic
-from ..geometry.coverage import axis_in_view, views_at
-from ..geometry.orbit import Orbit
+from ..geometry.completeness import elements_met
+from ..geometry.orbit import has_upright_panel
+from ..geometry.vectors import VectorGeometry
 from ..operators import RadonTransform
 from ..operators.gradient import cell_sides
 from ..operators.middle_plane import middle_plane
@@ -26,6 +27,7 @@ _VIEWS_IN_A_SUBSET = 20
 _FEWEST_SUBSETS = 4
 _MOST_SUBSETS = 16
 _LEAST_VIEWS = 24
+_POINTS_ON_THE_LINE = 33
 _KNEE = 0.8
 """In DCT frequencies, for each of a subset's views."""
 _HIGHEST_KNEE = 64
@@ -38,8 +40,9 @@ _TV_STEP = 0.5
 _LANCZOS_STEPS = 6
 
 
-def takes_subsets(orbit: Orbit | None) -> bool:
-    return orbit is not None and orbit.is_upright and len(orbit.angles) >= _LEAST_VIEWS
+def takes_subsets(vectors: VectorGeometry) -> bool:
+    """The preconditioner works within slices, so the rays must run nearly along them."""
+    return len(vectors) >= _LEAST_VIEWS and (vectors.ndim == 2 or has_upright_panel(vectors))
 
 
 def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -> str | None:
@@ -51,23 +54,24 @@ def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -
         return "one of this package's data terms"
     if radon.range.shape != radon.vectors.shape or not isinstance(inner_weights(radon.range), float):
         return "views along one axis that all weigh the same"
-    if not takes_subsets(radon.orbit):
-        return f"a rotation about z, with {_LEAST_VIEWS} views or more"
+    if not takes_subsets(radon.vectors):
+        return f"{_LEAST_VIEWS} views or more, whose panels face across z"
     return None
 
 
-def views_per_voxel(radon: RadonTransform) -> float:
-    orbit = radon.orbit
-    assert orbit is not None
-    return float(views_at(orbit, axis_in_view(orbit).mean(axis=0)).max())
+def views_per_voxel(radon: RadonTransform) -> int:
+    """Return the most views that see a point on the volume's middle line."""
+    space = radon.domain
+    points = np.tile(space.domain.mid_pt, (_POINTS_ON_THE_LINE, 1))
+    points[:, 2:] = np.linspace(space.min_pt[2:], space.max_pt[2:], _POINTS_ON_THE_LINE)
+    return max(int(elements_met(radon.vectors, points)[1].sum(axis=0).max()), _LEAST_VIEWS)
 
 
 def _subsets_of(radon: RadonTransform, count: int) -> list[np.ndarray]:
     """Opposite views see the same frequencies, so on a circle they go into different subsets."""
     orbit = radon.orbit
-    assert orbit is not None
     order = np.arange(len(radon.vectors))
-    if not orbit.climbs:
+    if orbit is not None and not orbit.climbs:
         order = np.argsort(np.round(orbit.angles % np.pi, 6), kind="stable")
     return [order[first::count] for first in range(count)]
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from ..arrays import Values, to_numpy
 from ..geometry.circle import MatrixGeometry, ScanGeometry
 from ..geometry.conversion import lengths
-from ..geometry.coverage import well_seen_heights
+from ..geometry.coverage import share_of_the_axis, well_seen_heights
 from ..geometry.orbit import upright_orbit
 from ..geometry.vectors import VectorGeometry
 from ..options import positive
@@ -65,6 +65,11 @@ class VectorScan(Scan):
         self.pixel_size = pixel_size
         self.notes = list(notes or [])
         self.span = span or well_seen_heights(geometry)
+        if span is None and (share := share_of_the_axis(geometry)) < 1:
+            self.notes.append(
+                f"the default volume holds only {share:.0%} of the scan's length, as the source would pass through "
+                "a larger one; choose other parts with `z` and `middle`"
+            )
         self.water = None if water is None else positive("water", water)
         self.cone = self.planes = self.positions = None
         self.first_position = 0.0

@@ -85,7 +85,7 @@ class ConeJob(Job):
         self._orbit = upright_orbit(scan.vectors)
         self._unseen = unseen_parts(scan.vectors, scan._space(*self._grid))
         self._margin = 0 if recipe.is_fbp else self._needed_margin()
-        self._cost = cost_of(recipe, self._orbit, self._grid[0])
+        self._cost = cost_of(recipe, scan.vectors, self._grid[0])
         self._is_continued = recipe.is_fbp and self._is_truncated()
         self.fit_into(usable_memory())
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.orbit import Orbit
+from ..geometry.coverage import view_weights
+from ..geometry.vectors import VectorGeometry
 from ..operators.backends import why_no_gpu
 from ..options import one_of
 from ..reconstruction.subsets import takes_subsets
@@ -12,6 +13,7 @@ from .jobs import Recipe
 
 _FOR_PDRQ = {"regularizer", "nonnegative", "solver", "preconditioner", "steps", "trace", "fit"}
 """Options with which the model may not be solved in subsets."""
+_NEARLY_HALF_A_TURN = 0.9 * np.pi
 _PIXELS_PER_VIEW = 5
 """Fewer views than one for so many pixels of a side may not see enough of the spectrum for subsets."""
 
@@ -29,16 +31,19 @@ _PLAIN_IN_SUBSETS = Cost((6, 5), 20)
 _METAL_IN_SUBSETS = Cost((9, 11), 60)
 
 
-def _is_in_subsets(recipe: Recipe, orbit: Orbit | None, size: int) -> bool:
+def _is_in_subsets(recipe: Recipe, vectors: VectorGeometry, size: int) -> bool:
+    """Foresee `Model.best_solver`, which needs the data."""
     is_on_cpu = recipe.impl == "cpu" or why_no_gpu() is not None
-    if recipe.options.get("method", "tv") != "tv" or not is_on_cpu or orbit is None or not takes_subsets(orbit):
+    if recipe.options.get("method", "tv") != "tv" or not is_on_cpu or not takes_subsets(vectors):
         return False
-    is_complete = np.ptp(orbit.angles) > 0.9 * np.pi and len(orbit.angles) * _PIXELS_PER_VIEW >= size
+    azimuths = np.arctan2(vectors.normals[:, 1], vectors.normals[:, 0])
+    arc = view_weights(azimuths, np.pi).sum()
+    is_complete = arc > _NEARLY_HALF_A_TURN and len(vectors) * _PIXELS_PER_VIEW >= size
     return recipe.mar or (is_complete and not recipe.options.keys() & _FOR_PDRQ)
 
 
-def cost_of(recipe: Recipe, orbit: Orbit | None, size: int) -> Cost:
-    if _is_in_subsets(recipe, orbit, size):
+def cost_of(recipe: Recipe, vectors: VectorGeometry, size: int) -> Cost:
+    if _is_in_subsets(recipe, vectors, size):
         return _METAL_IN_SUBSETS if recipe.mar else _PLAIN_IN_SUBSETS
     by_method = _METAL if recipe.mar else _PLAIN
     return by_method[one_of("method", recipe.options.get("method", "tv"), by_method)]

@@ -15,7 +15,7 @@ from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, find_centre
 from tests.cones import ball_integrals, draw_balls
-from tests.helpers import error, with_misses
+from tests.helpers import error, missed, with_misses
 from tests.test_alignment import TURN, circle
 
 BALLS = [(0.02, (0, 0, 0), 19), (0.02, (7, 5, 0), 4), (-0.015, (-6, -8, 1), 4)]
@@ -240,3 +240,43 @@ def test_a_helix_has_a_centre_a_hardening_and_a_preview(tmp_path, flip):
     np.testing.assert_allclose(
         correct_hardening(VectorScan(data, stated), 0.1).projections(), data + 0.1 * data**2, 1e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("degrees", "most"), [(300, 0.12), (220, 0.2), pytest.param(220, 0.12, marks=missed("an error of 0.13"))]
+)
+def test_tv_of_a_half_fan_over_less_than_a_turn_uses_all_that_is_measured(degrees, most):
+    vectors = offset(circle(FINE[: degrees // 2 : 2]), 10)
+    image = reconstruct(RadonTransform(slab(28), vectors), ball_integrals(vectors, BALLS), extend=True).image
+    assert error(image, draw_balls(slab(28), BALLS)) < most
+
+
+def rolled(vectors, degrees):
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    across, up = vectors.steps
+    return replace(vectors, column_steps=cos * across + sin * up, row_steps=cos * up - sin * across)
+
+
+def middle_of_a_long_object(vectors):
+    scan = VectorScan(ball_integrals(vectors, BALLS), vectors, size=24, pixel_size=2.0, span=(-4, 4))
+    result = reconstruct(scan, niter=150)
+    return result, error(result.image, draw_balls(result.image.space, BALLS))
+
+
+@pytest.mark.slow
+def test_an_oval_settles_in_subsets_as_a_circle_does():
+    (oval, wrong), (_, plain) = map(middle_of_a_long_object, [OVAL, THIN])
+    assert oval.parameters["solver"] == "spdhg" and oval.stop_reason == "converged" and wrong < 1.2 * plain
+
+
+@pytest.mark.slow
+def test_a_panel_turned_in_its_plane_gets_the_slices_that_a_long_object_needs():
+    upright = circle(TURN, 20)
+    assert middle_of_a_long_object(rolled(upright, 20))[1] < 1.2 * middle_of_a_long_object(upright)[1]
+
+
+@pytest.mark.parametrize(("vectors", "is_short"), [(FROM_AFAR, False), (LONG, True)], ids=["far", "near"])
+def test_a_default_volume_that_the_source_shortens_says_so(vectors, is_short):
+    scan = VectorScan(np.broadcast_to(0.0, vectors.shape), tilted(vectors, 8))
+    assert any("holds only" in note for note in scan.notes) == is_short == (np.ptp(scan.span) < 360)
