@@ -156,7 +156,7 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
             scan = correct_hardening(scan, options.hardening)
         if options.rings:
             scan = remove_rings(scan)
-        elif is_bare and repairs:
+        elif repairs:
             warn_of_rings(scan)
         if (options.view_step, options.bin_step) != (1, 1):
             scan = downsample(scan, options.view_step, options.bin_step)

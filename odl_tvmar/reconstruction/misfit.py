@@ -8,7 +8,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..arrays import middle_row
-from ..geometry.coverage import are_missing_arcs
+from ..geometry.coverage import are_missing_arcs, detector_ends, is_offset
 from ..geometry.orbit import Orbit
 from ..geometry.redundancy import unmeasured_shares
 from ..operators import Projector
@@ -26,8 +26,8 @@ _IN_A_FEW_VIEWS = 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
 _LEAST_ITERATIONS = 25
 _MOST_ROWS = 16
-_UNMEASURED = 0.01
-"""The share of the lines through the object that FBP may lack."""
+_UNMEASURED, _UNMEASURED_IN_TV = 0.01, 0.05
+"""The share of the lines through the object that FBP may lack, and that an offset may take from TV."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,16 @@ def _what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
     return None
 
 
+def _check_offset(result: Result, orbit: Orbit | None, sinogram: np.ndarray) -> None:
+    """Warn if an offset detector misses much. The image then fits its data well, with false shading on one side."""
+    if orbit is None or orbit.climbs:
+        return
+    ends = detector_ends(orbit)
+    if is_offset(-ends[0].min(), ends[1].max()) and (share := _unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
+        reason = f", as the detector's offset leaves {share:.0%} of the lines through the object unmeasured"
+        cast_doubt(result, reason, stacklevel=3)
+
+
 def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
     """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
     if _check_direction(result, radon, sinogram) or radon.orbit is None:
@@ -115,15 +125,16 @@ def check_fit(
     """
     residual = checked_rows(residual)
     judged = checked_rows(judged)
-    if _check_direction(result, radon, fill_gaps(sinogram, ~judged)):
+    filled = fill_gaps(sinogram, ~judged)
+    if _check_direction(result, radon, filled):
         return
+    _check_offset(result, radon.orbit, filled)
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if not is_finished or judged.sum() < 2:
         return
     misfit = measure_misfit(sinogram, residual, judged)
     if not misfit.is_bad(leniency):
         return
-    filled = fill_gaps(sinogram, ~judged)
     is_extended = bool(result.parameters.get("extend"))
     cause = likely_cause(radon, filled, residual * judged, is_extended)
     size = f"{misfit.overall:.0%} overall and {misfit.worst_views:.0%} in the worst views (noise: {misfit.noise:.1%})"

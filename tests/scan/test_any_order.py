@@ -14,6 +14,8 @@ from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.metal.from_sinograms import tv
 from odl_tvmar.scan import Scan, VectorScan, correct_hardening, downsample, find_centre, remove_rings
 from odl_tvmar.volume import reconstruct_volume
+from odl_tvmar.volume.cone_job import ConeJob
+from odl_tvmar.volume.jobs import Recipe
 from tests.cones import ball_integrals
 from tests.helpers import error
 from tests.scan.test_coverage import BALLS, HELIX
@@ -143,3 +145,27 @@ def test_views_in_bursts_are_not_averaged_across_their_gaps():
     vectors = circle(np.radians(degrees), 16)
     with pytest.raises(ValueError, match="have a gap"):
         downsample(VectorScan(np.zeros(vectors.shape), vectors), 2)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_strong_rings_are_announced_in_any_order(tmp_path, path):
+    values = ball_integrals(PATHS[path], BALLS)
+    values[:, 20] += 0.15
+    write_scan(tmp_path / "a.h5", VectorScan(*disordered(values, PATHS[path])))
+    with pytest.warns(UserWarning, match="strong rings.*: 20;"):
+        read_scan(tmp_path / "a.h5", mend="all")
+
+
+@pytest.mark.slow
+def test_slabs_weigh_shuffled_rays_by_their_own_noise(tmp_path):
+    vectors = circle(TURN, 32)
+    counts = np.random.default_rng(0).poisson(500 * np.exp(-3 * ball_integrals(vectors, BALLS)))
+    values = -np.log(np.maximum(counts, 1) / 500)
+    volumes = []
+    for scan in VectorScan(values, vectors), VectorScan(*disordered(values, vectors)):
+        job = ConeJob(scan, Recipe(options={"niter": 4}))
+        job._cut_into(2)
+        job.prepare()
+        assert job.read(0).shape == vectors.shape and "noise" in job.shared
+        volumes.append(job.compute(0, job.read(0), None).image)
+    assert error(volumes[1], volumes[0]) < 1e-3

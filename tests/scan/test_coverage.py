@@ -246,9 +246,10 @@ def test_a_helix_has_a_centre_a_hardening_and_a_preview(tmp_path, flip):
 @pytest.mark.parametrize(
     ("degrees", "most"), [(300, 0.12), (220, 0.2), pytest.param(220, 0.12, marks=missed("an error of 0.13"))]
 )
-def test_tv_of_a_half_fan_over_less_than_a_turn_uses_all_that_is_measured(degrees, most):
+def test_tv_of_a_half_fan_over_less_than_a_turn_uses_all_that_is_measured(degrees, most, recwarn):
     vectors = offset(circle(FINE[: degrees // 2 : 2]), 10)
     image = reconstruct(RadonTransform(slab(28), vectors), ball_integrals(vectors, BALLS), extend=True).image
+    assert any("offset leaves" in str(each.message) for each in recwarn)
     assert error(image, draw_balls(slab(28), BALLS)) < most
 
 
@@ -280,3 +281,10 @@ def test_a_panel_turned_in_its_plane_gets_the_slices_that_a_long_object_needs():
 def test_a_default_volume_that_the_source_shortens_says_so(vectors, is_short):
     scan = VectorScan(np.broadcast_to(0.0, vectors.shape), tilted(vectors, 8))
     assert any("holds only" in note for note in scan.notes) == is_short == (np.ptp(scan.span) < 360)
+
+
+@pytest.mark.parametrize("name", [*IRREGULAR, "a half fan over a short scan"])
+def test_tv_doubts_only_an_offset_that_loses_lines(name, recwarn):
+    vectors = (IRREGULAR | INCOMPLETE)[name]
+    reconstruct(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS), lam=0.01, niter=0)
+    assert any("offset leaves" in str(each.message) for each in recwarn) == (name in INCOMPLETE)

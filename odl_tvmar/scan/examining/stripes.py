@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import scipy.ndimage
 
-from ...geometry.circle import ScanGeometry
+from ...geometry.orbit import orbit_of
 from ..gaps import fill_gaps
 from ..scan import Scan
 
@@ -39,10 +39,10 @@ def strong_stripes(sinogram: np.ndarray, centre: float) -> np.ndarray:
 
 
 def warn_of_rings(scan: Scan) -> None:
-    if not isinstance(scan.geometry, ScanGeometry) or min(scan.geometry.shape) < _LEAST:
+    if orbit_of(scan._known_vectors) is None or min(scan._in_order().vectors.shape[:2]) < _LEAST:
         return
-    one = scan[len(scan) // 2]
-    bins = strong_stripes(fill_gaps(one.data, one.unusable), one.rays.axis_bin)
+    sinogram = scan._middle_sinogram()
+    bins = strong_stripes(fill_gaps(sinogram, np.isnan(sinogram)), scan._axis_column())
     if len(bins):
         named = ", ".join(map(str, bins[:5])) + (" and others" if len(bins) > 5 else "")
         problem = f"the image will have strong rings, as these bins are off in every view: {named}"
