@@ -38,7 +38,7 @@ _SCATTER = 0.5
 """How much of the possible scatter may be left in a ray."""
 _TOLERATED = 0.13
 """In natural-log units: the error at which a ray through metal counts half."""
-_HOPELESS = 0.006
+_HOPELESS = 0.01
 """Nothing else holds the image inside the trace, so even a ray of such a small weight would shape it."""
 _WIDE = 0.1
 """As a share of the image's width: narrower traces tolerate less."""
