@@ -20,6 +20,7 @@ _PLANES = 128
 _IN_THE_PLANE = np.sin(np.radians(6))
 _WELL_SEEN = 0.9
 _POINTS_ON_A_LINE = 257
+_SAMPLED_POINTS = 512
 _CELLS_ON_A_SIDE = 32
 _VIEWS_AT_ONCE = 64
 _TINY = 1e-30
@@ -33,12 +34,21 @@ def elements_met(vectors: VectorGeometry, points: np.ndarray) -> tuple[np.ndarra
     return elements.astype(int), np.all(elements == nearest, axis=0) & (depths > 0)
 
 
-def _sampled(vectors: VectorGeometry) -> VectorGeometry:
+def drawn_views(count: int, most: int) -> np.ndarray:
     """Draw one view from each of equal runs. Even steps could meet a helix at the same few angles in each turn."""
-    if len(vectors) <= _MOST_VIEWS:
-        return vectors
-    cuts = np.linspace(0, len(vectors), _MOST_VIEWS + 1).astype(int)
-    return vectors[np.random.default_rng(0).integers(cuts[:-1], cuts[1:])]
+    cuts = np.linspace(0, count, min(count, most) + 1).astype(int)
+    return np.random.default_rng(0).integers(cuts[:-1], cuts[1:])
+
+
+def _sampled(vectors: VectorGeometry) -> VectorGeometry:
+    return vectors if len(vectors) <= _MOST_VIEWS else vectors[drawn_views(len(vectors), _MOST_VIEWS)]
+
+
+def share_in_view(vectors: VectorGeometry, space: Space) -> float:
+    """Return the share of a grid that the views see, where a point that few of them see counts for little."""
+    points = np.random.default_rng(0).uniform(space.min_pt, space.max_pt, (_SAMPLED_POINTS, space.ndim))
+    counts = elements_met(_sampled(vectors), points)[1].sum(axis=0)
+    return float(counts.mean() ** 2 / np.mean(counts**2)) if counts.any() else 1.0
 
 
 def _share_of_planes(rays: np.ndarray, normals: np.ndarray) -> float:

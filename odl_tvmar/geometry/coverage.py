@@ -8,7 +8,7 @@ import odl
 from ..arrays import Space
 from .completeness import middle_of_field, unseen_cells, well_seen_range
 from .conversion import lengths
-from .orbit import Orbit, orbit_of, upright_orbit
+from .orbit import Orbit, has_upright_panel, orbit_of, upright_orbit
 from .order import about_z, in_order
 from .vectors import VectorGeometry, measured_once
 
@@ -202,20 +202,32 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
     return np.searchsorted(lows, heights, "right") - np.searchsorted(highs, heights, "left")
 
 
+def _heights_without_an_axis(vectors: VectorGeometry) -> tuple[float, float]:
+    middle, _, width = field_of_view(vectors)
+    bottom, top = well_seen_range(vectors, middle, 2, width / 2)
+    if not has_upright_panel(vectors):
+        return bottom, top
+    # A panel that is turned in its plane ends in corners, which see little but the middle line.
+    sideways = width / 4 * np.vstack([np.eye(3)[:2], -np.eye(3)[:2]])
+    ends = np.median([well_seen_range(vectors, middle + shift, 2, width / 2) for shift in sideways], axis=0)
+    low, high = max(bottom, float(ends[0])), min(top, float(ends[1]))
+    return (low, high) if low < high else (bottom, top)
+
+
+@measured_once
 def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     """Return the range of z that is seen from all sides, or from as many as any of it is."""
     if (box := _box_around_a_leaning_axis(vectors)) is not None:
         return float(box.corners[0, 2]), float(box.corners[1, 2])
     orbit = upright_orbit(in_order(vectors))
-    field = field_of_view(vectors)
     if orbit is None:
-        return well_seen_range(vectors, field.middle, 2, field.width / 2)
+        return _heights_without_an_axis(vectors)
     lows, highs = axis_in_view(orbit)
     if orbit.feed:
         # Away from the axis, a source that climbs steadily sees less than the axis shows.
         middles = (lows + highs) / 2
         inset = _HALF_TURN_AND_FAN * abs(orbit.feed) - _SURE_HEIGHT * (highs[0] - lows[0])
-        half = max(np.ptp(middles) / 2 - inset, field.spacing / 2)
+        half = max(np.ptp(middles) / 2 - inset, field_of_view(vectors).spacing / 2)
         middle = (middles.min() + middles.max()) / 2
         return float(middle - half), float(middle + half)
     ends = np.concatenate([lows, highs])
@@ -225,9 +237,12 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     return float(seen.min()), float(seen.max())
 
 
-def whole_field(vectors: VectorGeometry, dtype: str = "float32", most_voxels: float = np.inf) -> Space:
+def whole_field(
+    vectors: VectorGeometry, dtype: str = "float32", most_voxels: float = np.inf, widening: float = 1.0
+) -> Space:
     """Return a grid of the field of view, as long as the rays reach within it and as fine as they lie."""
     middle, spacing, width = field_of_view(vectors)
+    width *= widening
     orbit = upright_orbit(in_order(vectors))
     centre = middle[:2] if orbit is None else orbit.centre
     low = list(centre - width / 2)

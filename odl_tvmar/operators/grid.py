@@ -88,9 +88,9 @@ def on_host(space: Space, ndim: int) -> Space:
     return odl.uniform_discr(space.min_pt[:ndim], space.max_pt[:ndim], space.shape[:ndim], space.dtype_identifier)
 
 
-def chords(space: Space, vectors: VectorGeometry, columns: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+def chords(space: Space, vectors: VectorGeometry, columns: np.ndarray) -> np.ndarray:
     """Return how far some of each view's rays run within a space's box."""
-    points = vectors.points(columns, rows)
-    rays = unit(vectors.rays(columns, rows)) + 1e-30
+    points = vectors.points(columns)
+    rays = unit(vectors.rays(columns)) + 1e-30
     near, far = np.sort([(corner - points) / rays for corner in (space.min_pt, space.max_pt)], axis=0)
     return np.maximum(far.min(axis=2) - near.max(axis=2), 0)

@@ -10,6 +10,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ..arrays import Element, Space, Tensor, inner_weights, leaves, to_numpy, writing
+from ..geometry.completeness import share_in_view
 from ..geometry.orbit import has_upright_panel
 from ..operators import Projector, RadonTransform, as_projector
 from ..operators.gradient import OnImage, cell_sides
@@ -134,7 +135,8 @@ class Probe:
         self._leaf = leaf
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
         is_volume = len(self.shape) == 3 and not isinstance(operator.domain, odl.ProductSpace)
-        self._axis = _axis_across_the_rays(as_projector(operator)) if is_volume else None
+        self._volume_scan = as_projector(operator) if is_volume else None
+        self._axis = None if self._volume_scan is None else _axis_across_the_rays(self._volume_scan)
         """Along it, the spectrum hardly changes."""
         self._plane = middle_plane(operator)
 
@@ -200,6 +202,12 @@ class Probe:
         """The share of the spectrum near each DCT-II frequency that is measured; in a 3-D scan, across the axis."""
         return self._ridges[1]
 
+    @property
+    def _in_view(self) -> float:
+        """Voxels that no ray meets lower the spectrum's mean as missing frequencies would."""
+        radon = self._volume_scan
+        return 1.0 if radon is None or radon.vectors is None else share_in_view(radon.vectors, radon.domain)
+
     @functools.cached_property
     def _ridges(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the height of the spectrum's ridges, and the share of frequencies that they fill.
@@ -228,7 +236,7 @@ class Probe:
         energy = smoothed(energy, _SMOOTHING)
         diagonal = smoothed(diagonal, _SMOOTHING)
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
-        fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height), 0, 1)
+        fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height) / self._in_view, 0, 1)
         return symbol * (height if self._axis is None else height.max(axis=self._axis, keepdims=True)), fill
 
     @property

@@ -1,17 +1,21 @@
 """Objects that are longer than the volume. Tilted rays leave it through its ends, and meet more of the object there."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
-from ..geometry.orbit import has_upright_panel, row_heights
+from ..arrays import Space
+from ..geometry.conversion import unit
+from ..geometry.coverage import well_seen_heights
+from ..geometry.orbit import has_upright_panel, orbit_of, row_heights
+from ..geometry.vectors import VectorGeometry
 from ..operators import Projector
+from .hull import ATTENUATING, hull_beyond
 
-ATTENUATING = 0.04
-"""The share of a typical ray's value above which a ray is taken to have met something."""
 _CLEARLY = 4
-"""A row's highest ray must be so many times above that, since noise alone exceeds it in some."""
+"""A row's highest ray must be so many times above the level of air, since noise alone exceeds that in some."""
 
 
 class Ends(NamedTuple):
@@ -21,42 +25,61 @@ class Ends(NamedTuple):
     rows: np.ndarray | None = None
 
 
-def _goes_on(sinogram: np.ndarray, near: np.ndarray, far: np.ndarray, level: float) -> bool:
-    """Say whether the outermost rays that leave through an end meet something. Heights count from that end."""
-    outermost = np.minimum(np.sum(near < 1, axis=1), near.shape[1] - 1)
-    views = np.flatnonzero((far[np.arange(len(far)), outermost] > 0.25) & (near[:, 0] < 1))
-    return len(views) > 0 and bool(
-        np.mean(np.percentile(sinogram[views, :, outermost[views]], 97, axis=1) > level) > 0.05
-    )
+def _slices_to_hold(
+    space: Space, vectors: VectorGeometry, sinogram: np.ndarray, margin: int, most: tuple[int, int]
+) -> tuple[int, int]:
+    """Return into how many slices below and above the volume the object may reach, up to ``most``."""
+    below = hull_beyond(vectors, sinogram, space, margin, -most[0])
+    above = hull_beyond(vectors, sinogram, space, margin, most[1])
+    if total := below + above:
+        # The preconditioner's transform is several times slower at some lengths.
+        spare = scipy.fft.next_fast_len(space.shape[2] + total) - (space.shape[2] + total)
+        return (below, above + spare) if above else (below + spare, above)
+    return 0, 0
+
+
+def _placeable_slices(space: Space, vectors: VectorGeometry, margin: int) -> tuple[int, int]:
+    """Rays that run steeply cannot place what lies beyond the well-seen heights, so the search ends near those."""
+    orbit = orbit_of(vectors)
+    least = 0 if orbit is not None and orbit.is_about_z else margin
+    bottom, top = well_seen_heights(vectors)
+    lengths = space.min_pt[2] - bottom, top - space.max_pt[2]
+    below, above = (max(int(length / space.cell_sides[2]), least) for length in lengths)
+    return below, above
+
+
+def _ends_for_the_rows(space: Space, vectors: VectorGeometry, sinogram: np.ndarray, margin: int) -> Ends:
+    """The volume grows as far as the rows that touch it reach. Other rows count only if they show nothing."""
+    last = space.shape[2] - 1
+    radius = max((np.add(space.shape[:2], 2 * margin)) * space.cell_sides[:2]) / 2
+    heights = row_heights(vectors, radius, space.domain.mid_pt[:2])
+    low, high = (heights - space.grid.min_pt[2]) / space.cell_sides[2]
+    is_touching = (high > -1) & (low < last + 1)
+    below = math.ceil(-low.min(where=is_touching, initial=0))
+    above = math.ceil(high.max(where=is_touching, initial=last) - last)
+    is_explained = (low >= -below) & (high <= last + above)
+    if not is_explained.all():
+        sample = sinogram[:: len(sinogram) // 16 + 1]
+        level = max(ATTENUATING * np.percentile(sample, 90), 2 * np.median(np.abs(np.diff(sample, 2, axis=1))))
+        is_explained |= sinogram.max(axis=1) <= _CLEARLY * level
+    slices = _slices_to_hold(space, vectors, sinogram, margin, (below, above))
+    return Ends(slices, None if is_explained.all() else is_explained[:, None])
+
+
+def _has_columns_along_z(vectors: VectorGeometry) -> bool:
+    of_columns, of_rows = (np.abs(unit(step)[:, 2]).mean() for step in vectors.steps)
+    return bool(of_columns > of_rows)
 
 
 def needed_ends(radon: Projector, sinogram: np.ndarray, margin: int) -> Ends:
     """``margin`` is in pixels, across the axis."""
     space = radon.domain
     vectors = radon.vectors
-    if space.ndim == 2 or vectors is None or not has_upright_panel(vectors):
+    if space.ndim == 2 or vectors is None:
         return Ends()
-    last = space.shape[2] - 1
-    radius = max((np.add(space.shape[:2], 2 * margin)) * space.cell_sides[:2]) / 2
-    heights = row_heights(vectors, radius, space.domain.mid_pt[:2])
-    low, high = (heights - space.grid.min_pt[2]) / space.cell_sides[2]
-    row_step = 1 if heights[:, 0, -1].sum() >= heights[:, 0, 0].sum() else -1
-    sample = sinogram[:: len(sinogram) // 16 + 1]
-    level = max(ATTENUATING * np.percentile(sample, 90), 2 * np.median(np.abs(np.diff(sample, 2, axis=1))))
-    is_touching = (high > -1) & (low < last + 1)
-    is_explained = np.ones(low.shape, bool)
-    counts = []
-    for step, near, far in (-row_step, -high, -low), (row_step, low - last, high - last):
-        if is_touching.any() and _goes_on(sinogram[..., ::step], near[:, ::step], far[:, ::step], float(level)):
-            counts.append(int(np.ceil(far[is_touching].max())))
-            is_explained &= far <= counts[-1]
-        else:
-            counts.append(0)
-            # Past a gap, more of the object may follow. Rays that see only that have nothing to say.
-            is_explained &= (near < 1) | (sinogram.max(axis=1) <= _CLEARLY * level)
-    below, above = (max(count, 0) for count in counts)
-    if total := below + above:
-        # The preconditioner's transform is several times slower at some lengths.
-        spare = scipy.fft.next_fast_len(last + 1 + total) - (last + 1 + total)
-        below, above = (below, above + spare) if above else (below + spare, above)
-    return Ends((below, above), None if is_explained.all() else is_explained[:, None])
+    if not has_upright_panel(vectors):
+        return Ends(_slices_to_hold(space, vectors, sinogram, margin, _placeable_slices(space, vectors, margin)))
+    if vectors.radius is not None or not _has_columns_along_z(vectors):
+        return _ends_for_the_rows(space, vectors, sinogram, margin)
+    slices, rows = _ends_for_the_rows(space, vectors.swapped(), sinogram.swapaxes(1, 2), margin)
+    return Ends(slices, None if rows is None else rows.swapaxes(1, 2))

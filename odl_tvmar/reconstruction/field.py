@@ -20,7 +20,17 @@ from ..options import whole_number
 from ..scan.scan import MOST_PIXELS
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
-from .truncation import RIM, continued, covered_ends, is_interior, object_level, without_exterior, without_surroundings
+from .hull import hull_across
+from .truncation import (
+    CLEAR_OF_SOURCE,
+    RIM,
+    continued,
+    covered_ends,
+    is_interior,
+    object_level,
+    without_exterior,
+    without_surroundings,
+)
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
@@ -28,11 +38,10 @@ _BANDS = 8
 """A panel's rows are judged in so many bands."""
 _MOST_IN_3D = 0.16
 """A volume is widened by at most this share on each side."""
+_WIDENED = 1 + 2 * _MOST_IN_3D
 _SAMPLED_VIEWS = 128
 _SOME_VIEWS = 0.02
 """The share of the views in which something must show to count."""
-_CLEAR_OF_SOURCE = 0.65
-"""A widened grid stays within this share of the source's distance."""
 
 
 def checked_margin(extend: object, side: int) -> int:
@@ -42,11 +51,11 @@ def checked_margin(extend: object, side: int) -> int:
     return margin
 
 
-def _reaches_beyond(space: Space, vectors: VectorGeometry, sinogram: np.ndarray, level: float, row: int | None) -> bool:
-    """Say whether rays that miss the grid meet something. Means over a few bins keep noise from counting."""
+def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray, level: float) -> bool:
+    """Say whether rays that miss a slice's grid meet something. Means over a few bins keep noise from counting."""
     views = slice(None, None, len(sinogram) // _SAMPLED_VIEWS + 1)
     columns = np.arange(sinogram.shape[1] // RIM * RIM)
-    inside = chords(space, vectors[views], columns, None if row is None else np.array([row]))
+    inside = chords(space, plane[views], columns)
     is_missing = (inside <= 0.02 * min(space.domain.extent)).reshape(len(inside), -1, RIM).all(axis=2)
     means = sinogram[views, : len(columns)].reshape(len(inside), -1, RIM).mean(axis=2)
     return bool(np.mean(np.any(is_missing & (means > level), axis=1)) > _SOME_VIEWS)
@@ -56,7 +65,7 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
     """``sinogram`` has each bin's deepest rays, and ``space`` is a slice."""
     level = object_level(sinogram)
     ends = np.logical_and(covered_ends(sinogram), open_ends(orbit))
-    if level <= 0 or not (any(ends) or _reaches_beyond(space, orbit.plane, sinogram, level, None)):
+    if level <= 0 or not (any(ends) or _reaches_beyond(space, orbit.plane, sinogram, level)):
         return 0
     extra = sinogram.shape[1] // 4
     whole = np.hstack([continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, continued(sinogram, extra)])
@@ -67,32 +76,34 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
     return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
 
 
+def _margin_to_hold(space: Space, points: np.ndarray, spare: float = 0.0) -> int:
+    """Return the margin with which a grid holds some x and y, with a length to spare."""
+    lacking = (np.maximum(space.min_pt[:2] - points, points - space.max_pt[:2]) + spare) / space.cell_sides[:2]
+    return round(lacking.max(initial=0))
+
+
 def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
     """Return how many pixels the image lacks on each side to hold the object; zero if it lacks none."""
     space = radon.domain
     vectors = radon.vectors
     if vectors is None or vectors.column_places is not None:
         return 0
-    usual = math.ceil(_MOST_IN_3D * max(space.shape[:2]))
-    panels = np.atleast_3d(sinogram)
-    if (orbit := upright_orbit(vectors)) is not None:
+    _, spacing, width = field_of_view(vectors)
+    if (orbit := upright_orbit(vectors)) is None:
+        margin = _margin_to_hold(space, *hull_across(vectors, sinogram, space, _WIDENED))
+    else:
+        panels = np.atleast_3d(sinogram)
         bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
         margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
-        # A zoomed image may grow to the size of one that holds all that the rays cross.
-        spacing = field_of_view(vectors).spacing
-        field = 2 * np.abs(detector_ends(orbit)).max()
-        side = max(space.shape[:2])
-        whole = (1 + 2 * _MOST_IN_3D) * field / spacing
-        margin = min(margin, max(side if space.ndim == 2 else usual, int((whole - side) / 2)))
-    else:
-        rows = np.unique(np.linspace(0, panels.shape[2] - 1, _BANDS).astype(int)).tolist()
-        level = max(object_level(panels[..., row]) for row in rows)
-        is_wider = level > 0 and any(_reaches_beyond(space, vectors, panels[..., row], level, row) for row in rows)
-        margin = usual if is_wider else 0
+        width = 2 * np.abs(detector_ends(orbit)).max()
+    # A zoomed image may grow to the size of one that holds all that the rays cross.
+    side = max(space.shape[:2])
+    usual = side if space.ndim == 2 else math.ceil(_MOST_IN_3D * side)
+    margin = min(margin, max(usual, int((_WIDENED * width / spacing - side) / 2)))
     if vectors.sources is not None:
         nearest = lengths(vectors.sources - space.domain.mid_pt).min()
-        room = _CLEAR_OF_SOURCE * nearest - max(space.domain.extent[:2]) / 2
+        room = CLEAR_OF_SOURCE * nearest - max(space.domain.extent[:2]) / 2
         margin = min(margin, int(room / max(space.cell_sides[:2])))
     return max(margin, 0)
 
@@ -144,8 +155,7 @@ class Field:
         self._ends = needed_ends(radon, sinogram, self.margin) if ends else Ends()
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
         if radon.domain.ndim == 3:
-            is_about_z = radon.orbit is not None and radon.orbit.is_about_z
-            self._pads[2] = np.maximum(self._ends.slices, 0 if is_about_z else self.margin)
+            self._pads[2] = self._ends.slices
         self.is_larger = bool(self._pads.any()) or self._ends.rows is not None
         self.radon = radon
         if self._pads.any():
@@ -162,21 +172,28 @@ class Field:
             return cls(radon, sinogram, "auto" if extend else 0, ends=extend)
         return cls(radon, sinogram, checked_margin(extend, max(radon.domain.shape)), ends=True)
 
-    def _leaves_out_measured_parts(self, orbit: Orbit, sinogram: np.ndarray) -> bool:
+    def _leaves_out_measured_parts(self, vectors: VectorGeometry, sinogram: np.ndarray) -> bool:
         """Say whether the detector sees parts of the object that even the wide grid does not hold."""
+        space = self.radon.domain
+        if _margin_to_hold(space, hull_across(vectors, sinogram, space, 1)[0]):
+            return True
+        if self._orbit is None:
+            return False
+        # A thin part, such as a wire, can lie between the hull's points.
         middle = middle_row(sinogram)
         level = object_level(middle)
-        return level > 0 and _reaches_beyond(on_host(self.radon.domain, 2), orbit.plane, middle, level, None)
+        return level > 0 and _reaches_beyond(on_host(space, 2), self._orbit.plane, middle, level)
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""
-        if (orbit := self._orbit) is None:
+        vectors = self.original.vectors
+        if not self.margin or vectors is None or vectors.column_places is not None:
             return sinogram
-        if any(self._extra) and is_interior(sinogram):
-            seen = np.abs(orbit.edges(self.radon.domain.domain.mid_pt[:2])).max()
+        if self._orbit is not None and any(self._extra) and is_interior(sinogram):
+            seen = np.abs(self._orbit.edges(self.radon.domain.domain.mid_pt[:2])).max()
             return without_exterior(self.radon, sinogram, self._extra, seen)
-        if self._leaves_out_measured_parts(orbit, sinogram):
-            sinogram = without_surroundings(orbit, self.radon.domain, sinogram, self.margin)
+        if self._leaves_out_measured_parts(vectors, sinogram):
+            sinogram = without_surroundings(vectors, self.radon.domain, sinogram, self.margin)
         if not any(self._extra):
             return sinogram
         sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)

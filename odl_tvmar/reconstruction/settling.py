@@ -32,8 +32,9 @@ _SLOWEST = 0.8
 """Moves that shrink less than this from one stretch to the next are taken to shrink so much."""
 _NEAR = 2.0
 """In multiples of ``tol``: the most distance that may be left."""
-_LENIENCY = {"spdhg": 50.0, "pdrq1": 2.0}
-"""In multiples of ``tol``: these solvers' residuals lag so far behind the image, if the problem is well posed."""
+_LENIENCY = {("spdhg", 2): 50.0, ("spdhg", 3): 50.0, ("pdrq1", 2): 2.0, ("pdrq1", 3): 50.0}
+"""In multiples of ``tol``, by solver and dimension: how far the residuals of a well-posed problem lag behind its image.
+A volume's include the voxels that no ray meets."""
 
 
 def _views_through(radon: Projector, pixels: Pixels, usable: np.ndarray | None = None) -> np.ndarray:
@@ -87,7 +88,7 @@ class Settling:
         self._watched = watched
         self._history = history
         self._tol = tol
-        self._most_residual = _LENIENCY.get(solver or "", 1.0) * tol
+        self._most_residual = _LENIENCY.get((solver or "", len(watched)), 1.0) * tol
         self._callback = callback
         self._images: list[np.ndarray] = []
         self.has_converged = False

@@ -5,12 +5,12 @@ import scipy.ndimage
 
 from ..arrays import Element, Space, as_lines, from_lines, percentile, to_numpy
 from ..geometry.conversion import lengths
-from ..geometry.coverage import open_ends, whole_field
-from ..geometry.orbit import Orbit
+from ..geometry.coverage import field_of_view, open_ends, whole_field
+from ..geometry.vectors import VectorGeometry
 from ..operators import Projector, RadonTransform
 from ..operators.fbp import Filter
 from ..operators.kernels.threads import map_in_threads
-from .ends import ATTENUATING
+from .hull import ATTENUATING, hull_across
 from .inverse import least_squares_image
 
 RIM = 6
@@ -21,6 +21,10 @@ _WIDEST_HALF_FAN = 1.1
 """In radians."""
 _MOST_SURROUNDINGS = 2**24
 """In voxels."""
+_WIDEST_SURROUNDINGS = 2.0
+"""In widths of the field of view."""
+CLEAR_OF_SOURCE = 0.65
+"""A widened grid stays within this share of the source's distance."""
 _ROWS_AT_ONCE = 16
 _WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
@@ -174,14 +178,38 @@ def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, in
     return inside
 
 
-def without_surroundings(orbit: Orbit, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
+def _widening(vectors: VectorGeometry, held: Space, sinogram: np.ndarray) -> float:
+    """Return how many times as wide as the field of view the object may be, short of the source."""
+    middle, _, width = field_of_view(vectors)
+    most = _WIDEST_SURROUNDINGS
+    if vectors.sources is not None:
+        most = min(most, 2 * CLEAR_OF_SOURCE * lengths(vectors.sources - held.domain.mid_pt).min() / width)
+    points, spacing = hull_across(vectors, sinogram, held, most)
+    reach = np.abs(points - middle[:2]).max(initial=0) + spacing
+    return float(np.clip(2 * reach / width, 1, max(most, 1)))
+
+
+def _explaining_image(radon: Projector, sinogram: np.ndarray) -> np.ndarray:
+    """Return an image whose projection is near the data. FBP's streaks in the grid's corners would add to that."""
+    try:
+        image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
+    except ValueError:
+        return least_squares_image(radon, sinogram)
+    if radon.orbit is None or not radon.orbit.is_about_z:
+        return image
+    box = radon.domain.domain
+    x, y = (axis - middle for axis, middle in zip(radon.domain.meshgrid[:2], box.mid_pt, strict=False))
+    return image * (np.hypot(x, y) <= box.extent[0] / 2)
+
+
+def without_surroundings(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
     """Return the sinogram less the projection of what lies around a zoomed grid, as an FBP of the whole shows it.
 
     That part fades in over the outer half of the grid's ``margin``, which is in pixels.
     """
-    space = whole_field(orbit.vectors, held.dtype_identifier, _MOST_SURROUNDINGS)
-    whole = RadonTransform(space, orbit.vectors, "cpu")
-    image = first_look(whole, sinogram)
+    space = whole_field(vectors, held.dtype_identifier, _MOST_SURROUNDINGS, _widening(vectors, held, sinogram))
+    whole = RadonTransform(space, vectors, "cpu")
+    image = _explaining_image(whole, sinogram)
     x, y = (
         np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
     )
