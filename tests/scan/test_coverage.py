@@ -259,16 +259,23 @@ def rolled(vectors, degrees):
     return replace(vectors, column_steps=cos * across + sin * up, row_steps=cos * up - sin * across)
 
 
-def middle_of_a_long_object(vectors):
+def middle_of_a_long_object(vectors, **options):
     scan = VectorScan(ball_integrals(vectors, BALLS), vectors, size=24, pixel_size=2.0, span=(-4, 4))
-    result = reconstruct(scan, niter=150)
+    result = reconstruct(scan, niter=150, **options)
     return result, error(result.image, draw_balls(result.image.space, BALLS))
 
 
 @pytest.mark.slow
-def test_an_oval_settles_in_subsets_as_a_circle_does():
-    (oval, wrong), (_, plain) = map(middle_of_a_long_object, [OVAL, THIN])
-    assert oval.parameters["solver"] == "spdhg" and oval.stop_reason == "converged" and wrong < 1.2 * plain
+def test_an_oval_settles_in_subsets():
+    early, late = (middle_of_a_long_object(OVAL, **options)[0] for options in [{}, {"tol": 0}])
+    assert early.parameters["solver"] == "spdhg" and early.stop_reason == "converged"
+    assert error(early.image, late.image) < 4 * early.parameters["tol"]
+
+
+@pytest.mark.slow
+@missed("1.23 times its error, and 1.21 at the minimiser")
+def test_an_oval_has_nearly_the_error_of_a_circle():
+    assert middle_of_a_long_object(OVAL)[1] < 1.2 * middle_of_a_long_object(THIN)[1]
 
 
 @pytest.mark.slow
