@@ -55,7 +55,7 @@ class Matcher:
         assert wider.vectors is not None
         first = round(float(wider.vectors[:1].locate(self._vectors[:1].points(0)[0])[0, 0, 0]))
         try:
-            return wider.inverse(), wide, first
+            return wider.inverse()._quiet(), wide, first
         except ValueError:
             return None, wide, first
 

@@ -16,6 +16,7 @@ _LEAST_FADE = 16
 _FADING_VIEWS = 8
 _TINY = 1e-12
 _JUDGED_DIRECTIONS = 180
+_JUDGED_DISTANCES = 128
 
 
 def parallel_pitches(vectors: VectorGeometry) -> np.ndarray:
@@ -130,21 +131,23 @@ def _towards_the_axis(orbit: Orbit, plane: VectorGeometry) -> tuple[np.ndarray, 
     return along, np.arctan2(across, along)
 
 
-def unmeasured_shares(orbit: Orbit) -> np.ndarray:
-    """Return for each ray the share of the lines at its distance from the axis that no view measures."""
-    offsets = orbit.offsets(np.arange(orbit.vectors.detector_shape[0]), views=slice(None))
-    reaches = -offsets.min(axis=1).max(), offsets.max(axis=1).min()
+def unmeasured_lines(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    """Return signed distances from the axis, and the share of the lines at each that no view measures."""
+    columns = orbit.vectors.detector_shape[0]
+    ends = orbit.offsets([0, columns - 1], views=slice(None))
+    reaches = -ends.min(axis=1).max(), ends.max(axis=1).min()
     # What only one side of a nearly centred detector sees is truncated, which is another matter.
-    widest = np.abs(offsets).max() if is_offset(*reaches) else min(reaches)
-    judged = np.linspace(-widest, widest, offsets.shape[1])
+    widest = np.abs(ends).max() if is_offset(*reaches) else min(reaches)
+    judged = np.linspace(-widest, widest, min(columns, _JUDGED_DISTANCES))
     fan_angles = np.zeros(1)
     if not orbit.vectors.is_parallel:
         first = _towards_the_axis(orbit, orbit.plane[:1])[1][0]
-        per_offset = np.sin(first) @ offsets[0] / (offsets[0] @ offsets[0] + _TINY)
+        [offsets] = orbit.offsets(np.arange(columns))
+        per_offset = np.sin(first) @ offsets / (offsets @ offsets + _TINY)
         fan_angles = np.arcsin(np.clip(per_offset * judged, -1, 1))
     angles = np.linspace(0, TURN, 2 * _JUDGED_DIRECTIONS, endpoint=False)[:, None]
     is_unmeasured = _of_lines(_passes(orbit, 0), angles, judged, fan_angles) == 0
-    return np.interp(offsets, judged, is_unmeasured.mean(axis=0))
+    return judged, is_unmeasured.mean(axis=0)
 
 
 def _parallel_weights(orbit: Orbit) -> np.ndarray:

@@ -82,7 +82,7 @@ class Scanner:
     @cached_property
     def filtered_inverse(self) -> FilteredBackProjection | None:
         try:
-            return self.radon.inverse()
+            return self.radon.inverse()._quiet()
         except ValueError:
             return None
 

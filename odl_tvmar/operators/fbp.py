@@ -1,8 +1,9 @@
 """Filtered back-projection for parallel, fan and cone beams, helices and laminography."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 import odl
@@ -11,6 +12,7 @@ import scipy.fft
 from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writing
 from ..geometry.orbit import orbit_of
 from ..geometry.order import Order
+from ..geometry.unmeasured import what_fbp_lacks
 from ..options import one_of, positive
 from .grid import Grid, checked_vectors
 from .inversion.feldkamp import Feldkamp
@@ -44,7 +46,8 @@ class FilteredBackProjection(LinearOperator):
     Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
     scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
     weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
-    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused.
+    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. The first call warns if
+    lines through the object are unmeasured.
 
     Parameters
     ----------
@@ -64,6 +67,8 @@ class FilteredBackProjection(LinearOperator):
     >>> round(float(FilteredBackProjection(radon)(radon(disc)).data[28:36, 28:36].mean()), 1)
     3.0
     """
+
+    _is_judged = False
 
     def __init__(self, radon: odl.Operator, filter: Filter = "ram-lak", cutoff: float = 1.0) -> None:
         geometry = getattr(radon, "vectors", getattr(radon, "geometry", None))
@@ -109,6 +114,18 @@ class FilteredBackProjection(LinearOperator):
         other.__setstate__({**vars(self), "_response": self._windowed(filter, cutoff)})
         return other
 
+    def _quiet(self) -> Self:
+        """Return it for a caller that needs only a rough image, or judges the coverage itself."""
+        self._is_judged = True
+        return self
+
+    def _judge(self, sinogram: np.ndarray) -> None:
+        self._is_judged = bool(sinogram.any())
+        if lack := what_fbp_lacks(self._orbit, self._in_order(sinogram)):
+            warnings.warn(
+                f"the image may be wrong, as {lack}, which FBP needs; `reconstruct` does without", stacklevel=2
+            )
+
     def _filtered(self, views: np.ndarray) -> np.ndarray:
         bins = views.shape[1]
         extra = self._steps.extra_columns
@@ -140,6 +157,8 @@ class FilteredBackProjection(LinearOperator):
         return transposed(self._matrix_times, self.domain.shape, y)
 
     def _call(self, x: Element, out: Element) -> None:
+        if not self._is_judged:
+            self._judge(to_numpy(x))
         if is_tensor(x.data):
             if not x.data.isfinite().all():
                 require_finite("sinogram", to_numpy(x))

@@ -66,7 +66,7 @@ def _on_wider_grid(term: DataFit, field: Field, filled: np.ndarray) -> DataFit:
 def _first_image(radon: Projector, term: DataFit) -> np.ndarray | None:
     """Return FBP where that is possible. A start from zero leaves a glow in the corners that only some views see."""
     try:
-        invert = radon.inverse("hann" if radon.domain.ndim == 2 else "shepp-logan")
+        invert = radon.inverse("hann" if radon.domain.ndim == 2 else "shepp-logan")._quiet()
     except ValueError:
         return None
     return to_numpy(invert(term.target if term.fitted.all() else fill_gaps(term.target, ~term.fitted)))

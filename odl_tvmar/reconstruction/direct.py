@@ -32,7 +32,10 @@ def back_project_filtered(
     if unusable is not None:
         sinogram = fill_gaps(sinogram, projector.arranged(unusable))
         notes.append(f"{int(unusable.sum())} unusable rays were interpolated")
-    image = continued_and_inverted(projector, sinogram, filter) if extend else projector.inverse(filter)(sinogram)
+    if extend:
+        image = continued_and_inverted(projector, sinogram, filter)
+    else:
+        image = projector.inverse(filter)._quiet()(sinogram)
     if callback is not None:
         callback(image)
     result = Result(image, parameters={"method": "fbp", "filter": filter}, notes=notes)

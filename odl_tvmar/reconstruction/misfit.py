@@ -8,9 +8,9 @@ import numpy as np
 import scipy.ndimage
 
 from ..arrays import middle_row
-from ..geometry.coverage import are_missing_arcs, detector_ends, is_offset
+from ..geometry.coverage import detector_ends, is_offset
 from ..geometry.orbit import Orbit
-from ..geometry.redundancy import unmeasured_shares
+from ..geometry.unmeasured import unmeasured_share, what_fbp_lacks
 from ..operators import Projector
 from ..scan import ScanGeometry
 from ..scan.examining.direction import turns_the_other_way
@@ -26,8 +26,8 @@ _IN_A_FEW_VIEWS = 0.09
 """As shares of the data's spread. Hardening, scatter and rings leave good scans up to about half of each."""
 _LEAST_ITERATIONS = 25
 _MOST_ROWS = 16
-_UNMEASURED, _UNMEASURED_IN_TV = 0.01, 0.05
-"""The share of the lines through the object that FBP may lack, and that an offset may take from TV."""
+_UNMEASURED_IN_TV = 0.05
+"""The share of the lines through the object that an offset may take from TV."""
 
 
 @dataclass(frozen=True)
@@ -75,30 +75,12 @@ def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> 
     return True
 
 
-def _unmeasured_share(orbit: Orbit, sinogram: np.ndarray) -> float:
-    """Return the share of the lines through the object that no view measures, from its `checked_rows`."""
-    shares = unmeasured_shares(orbit)
-    masses = sinogram.reshape(*shares.shape, -1).mean(axis=2)
-    masses = np.maximum(masses, 0)
-    return float(np.sum(masses * shares) / (masses.sum() or 1))
-
-
-def _what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
-    if orbit.climbs:
-        gaps = np.diff(np.sort(orbit.angles))
-        if are_missing_arcs(gaps).any():
-            return f"the helix leaves an arc of {np.degrees(gaps.max()):.0f}° unmeasured"
-    elif _unmeasured_share(orbit, sinogram) > _UNMEASURED:
-        return "the arc or the detector's offset leaves lines through the object unmeasured"
-    return None
-
-
 def _check_offset(result: Result, orbit: Orbit | None, sinogram: np.ndarray) -> None:
     """Warn if an offset detector misses much. The image then fits its data well, with false shading on one side."""
     if orbit is None or orbit.climbs:
         return
     ends = detector_ends(orbit)
-    if is_offset(-ends[0].min(), ends[1].max()) and (share := _unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
+    if is_offset(-ends[0].min(), ends[1].max()) and (share := unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
         reason = f", as the detector's offset leaves {share:.0%} of the lines through the object unmeasured"
         cast_doubt(result, reason, stacklevel=3)
 
@@ -107,7 +89,7 @@ def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> No
     """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
     if _check_direction(result, radon, sinogram) or radon.orbit is None:
         return
-    if lack := _what_fbp_lacks(radon.orbit, sinogram):
+    if lack := what_fbp_lacks(radon.orbit, sinogram):
         cast_doubt(result, f", as {lack}, which FBP needs; `method` tv does without", stacklevel=3)
 
 

@@ -146,7 +146,7 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
 def continued_and_inverted(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> Element:
     """Return the FBP of the views, continued `past_the_detector`."""
     wider, wide = past_the_detector(radon, sinogram)
-    return wider.inverse(filter)(wide)
+    return wider.inverse(filter)._quiet()(wide)
 
 
 def first_look(radon: Projector, sinogram: np.ndarray) -> np.ndarray:
@@ -167,7 +167,7 @@ def without_exterior(wide: Projector, sinogram: np.ndarray, extra: tuple[int, in
     bins = sinogram.shape[1]
     count = max(room_for(wide, (_WIDEST - 1) * bins // 2), *extra)
     far = wide.with_columns(count - extra[0], count - extra[1])
-    image = to_numpy(far.inverse("hann")(_continued_far(sinogram, count)))
+    image = to_numpy(far.inverse("hann")._quiet()(_continued_far(sinogram, count)))
     held = min(space.domain.extent[:2]) / 2
     x, y = (axis - middle for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt, strict=False))
     taper = np.sin(np.pi / 2 * np.clip((held - np.hypot(x, y)) / max(held - seen, held / 10), 0, 1)) ** 2

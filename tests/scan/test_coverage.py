@@ -58,20 +58,29 @@ INCOMPLETE = {
 }
 
 
+FBP = pytest.mark.parametrize(
+    "fbp",
+    [lambda radon, data: back_project_filtered(radon, data).image, lambda radon, data: radon.inverse()(data)],
+    ids=["method", "operator"],
+)
+
+
+@FBP
 @pytest.mark.parametrize("is_swapped", [False, True])
 @pytest.mark.parametrize("name", [*IRREGULAR, *INCOMPLETE])
-def test_fbp_warns_exactly_if_lines_through_the_object_are_missing(name, is_swapped, recwarn):
+def test_fbp_warns_exactly_if_lines_through_the_object_are_missing(name, is_swapped, fbp, recwarn):
     vectors = (IRREGULAR | INCOMPLETE)[name]
     vectors = vectors.swapped() if is_swapped else vectors
-    result = back_project_filtered(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
-    is_wrong = error(result.image, draw_balls(slab(40), BALLS)) > 0.12
-    assert is_wrong == (name in INCOMPLETE) == any("unmeasured" in str(each.message) for each in recwarn)
+    image = fbp(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
+    is_wrong = error(image, draw_balls(slab(40), BALLS)) > 0.12
+    assert is_wrong == (name in INCOMPLETE) == sum("unmeasured" in str(each.message) for each in recwarn)
 
 
+@FBP
 @pytest.mark.parametrize("lost", [0, 26])
-def test_fbp_of_a_helix_warns_if_it_lost_an_arc(lost, recwarn):
+def test_fbp_of_a_helix_warns_if_it_lost_an_arc(lost, fbp, recwarn):
     vectors = HELIX[np.delete(np.arange(len(HELIX)), np.arange(lost) + 137)]
-    back_project_filtered(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
+    fbp(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
     assert any("an arc of 162°" in str(each.message) for each in recwarn) == bool(lost) == bool(recwarn)
 
 

@@ -47,7 +47,7 @@ def find_hardening(one: Scan) -> float:
     sinogram = mend(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
     size = min(one.grid()[0], _SIDE)
     deepest = float(np.percentile(sinogram, 99.5))
-    invert = FilteredBackProjection(one.operator(size), "hann", min(size / sinogram.shape[1], 1))
+    invert = FilteredBackProjection(one.operator(size), "hann", min(size / sinogram.shape[1], 1))._quiet()
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
     material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)
     if material.sum() < 50:
