@@ -233,7 +233,8 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
     ends = np.concatenate([lows, highs])
     counts = views_at(orbit, ends)
     per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(lows) > 1 else 1
-    seen = ends[counts >= min(_HALF_TURN_AND_FAN * counts.max(), _SHORT_SCAN * per_turn)]
+    turns = _NEARLY_ALL if is_offset(*np.abs(detector_ends(orbit)).max(axis=1)) else _SHORT_SCAN
+    seen = ends[counts >= min(_HALF_TURN_AND_FAN * counts.max(), turns * per_turn)]
     return float(seen.min()), float(seen.max())
 
 

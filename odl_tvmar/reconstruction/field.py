@@ -6,6 +6,7 @@ A volume is also lengthened along its axis (`ends`).
 """
 
 import math
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -21,16 +22,8 @@ from ..scan.scan import MOST_PIXELS
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
 from .hull import hull_across
-from .truncation import (
-    CLEAR_OF_SOURCE,
-    RIM,
-    continued,
-    covered_ends,
-    is_interior,
-    object_level,
-    without_exterior,
-    without_surroundings,
-)
+from .surroundings import CLEAR_OF_SOURCE, cylinder_width, without_exterior, without_surroundings
+from .truncation import RIM, continued, covered_ends, is_interior, object_level
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
@@ -177,6 +170,8 @@ class Field:
         space = self.radon.domain
         if _margin_to_hold(space, hull_across(vectors, sinogram, space, 1)[0]):
             return True
+        if cylinder_width(vectors, sinogram) * field_of_view(vectors).width > max(space.domain.extent[:2]):
+            return True
         if self._orbit is None:
             return False
         # A thin part, such as a wire, can lie between the hull's points.
@@ -190,8 +185,8 @@ class Field:
         if not self.margin or vectors is None or vectors.column_places is not None:
             return sinogram
         if self._orbit is not None and any(self._extra) and is_interior(sinogram):
-            seen = np.abs(self._orbit.edges(self.radon.domain.domain.mid_pt[:2])).max()
-            return without_exterior(self.radon, sinogram, self._extra, seen)
+            with suppress(ValueError):  # It needs FBP.
+                return without_exterior(self.radon, self._orbit, sinogram, self._extra)
         if self._leaves_out_measured_parts(vectors, sinogram):
             sinogram = without_surroundings(vectors, self.radon.domain, sinogram, self.margin)
         if not any(self._extra):

@@ -5,11 +5,14 @@ import odl
 import pytest
 
 from odl_tvmar import RadonTransform, reconstruct
+from odl_tvmar.geometry.coverage import field_of_view
+from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.reconstruction.hull import hull_across, hull_beyond
+from odl_tvmar.reconstruction.surroundings import cylinder_width
 from odl_tvmar.scan import VectorScan
 from tests.cones import ball_integrals, draw_balls
 from tests.helpers import error
-from tests.scan.test_coverage import BALLS, OVAL, THIN, rolled, tilted
+from tests.scan.test_coverage import BALLS, OVAL, THIN, offset, rolled, tilted
 from tests.test_alignment import TURN, circle
 
 PATHS = {
@@ -78,3 +81,42 @@ def test_the_default_volume_of_a_panel_on_its_corner_is_seen_all_over():
     images = [reconstruct(each, extend=True).image for each in (scan, plain)]
     of_turned, of_plain = (error(image, draw_balls(image.space, balls)) for image in images)
     assert np.ptp(scan.span) > 30 and of_turned < 1.1 * of_plain
+
+
+HALF_FAN = offset(circle(), 9)
+TOO_NARROW = {
+    "a circle": THIN,
+    "a half fan": HALF_FAN,
+    "two circles": circle(np.tile(TURN, 2), 12, np.repeat([-3, 3], len(TURN))),
+    "an oval whose rows cross the axis": OVAL.swapped(),
+    "a leaning circle": PATHS["a leaning circle"],
+}
+FAR_WIDER = [(0.02, (2, -1, 0), 41), *BALLS[1:]]
+
+
+@pytest.mark.parametrize("radius", [10, 20, 40])
+@pytest.mark.parametrize("name", ["a half fan", "an oval whose rows cross the axis"])
+def test_the_fitted_cylinder_is_as_wide_as_the_object(name, radius):
+    vectors = TOO_NARROW[name]
+    width = cylinder_width(vectors, measured(vectors, [(0.02, (0, 0, 0), radius)])) * field_of_view(vectors).width
+    assert width == pytest.approx(2 * radius, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TOO_NARROW)
+def test_the_inside_of_a_far_wider_object_keeps_its_level(name, recwarn):
+    image = solved(box(46, 4), TOO_NARROW[name], FAR_WIDER)[0].image
+    assert error(image.data[8:-8, 8:-8], draw_balls(box(30, 4), FAR_WIDER)) < 0.1 and not recwarn
+
+
+def test_fbp_of_a_half_fan_inside_a_far_wider_object_keeps_its_level():
+    image = back_project_filtered(RadonTransform(box(30, 2), HALF_FAN), measured(HALF_FAN, FAR_WIDER)).image
+    assert error(image, draw_balls(box(30, 2), FAR_WIDER)) < 0.1
+
+
+def test_an_offset_detector_must_see_a_slice_for_nearly_a_turn():
+    angles = np.arange(240) * np.pi / 30
+    to_and_fro = circle(angles, 24, 16 * np.cos(angles / 4))
+    half_fan = to_and_fro.with_detector((30, 24), (18, 0))
+    spans = [np.ptp(VectorScan(np.zeros(each.shape), each).span) for each in (to_and_fro, half_fan)]
+    assert 45 < spans[1] < spans[0] - 2

@@ -9,6 +9,8 @@ from .fields import lit_bins
 _LEAST_BINS = 16
 DEEPEST = 30
 """No detector measures a line integral above this."""
+_MOST_TRANSMISSION = 1.2
+"""Counts that were divided by their flats stay below this."""
 _AIR_TOLERANCE = 0.004
 """In the logarithm: how closely the beam over air follows a smooth curve."""
 _STEEPEST_AIR = 0.04
@@ -62,11 +64,13 @@ def _has_bright_ends(sinogram: np.ndarray) -> bool:
     sag = np.mean(np.linspace(first, last, len(view)) - view)
     if darker > 0.3 * brighter and sag > 0.2 * contrast:
         return True
+    is_whole = np.all(values == np.rint(values))
+    if _MOST_TRANSMISSION < high < DEEPEST and not is_whole:
+        return False  # The line integrals of a half fan have a plateau too, at the axis.
     # With the object over one end, the air at the other is a bright plateau, and nothing is near zero.
     plateau = (view[::-1] if last > first else view)[: max(3 * rim, 4)]
     is_plateau = brighter > 0.85 * high and np.ptp(plateau) < 0.1 * contrast
-    is_whole = high > DEEPEST and np.all(values == np.rint(values))
-    least = (0.02 if is_whole else 0.1) * high
+    least = (0.02 if is_whole and high > DEEPEST else 0.1) * high
     return bool(is_plateau and least < low < 0.9 * high)
 
 

@@ -1,0 +1,122 @@
+"""Taking out of the data what a widened grid cannot hold."""
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.ndimage
+
+from ..arrays import Space, to_numpy
+from ..geometry.completeness import drawn_views
+from ..geometry.conversion import lengths, unit
+from ..geometry.coverage import field_of_view, open_ends, whole_field
+from ..geometry.orbit import Orbit, has_upright_panel
+from ..geometry.vectors import VectorGeometry
+from ..operators import Projector, RadonTransform
+from ..operators.arithmetic import inner
+from .hull import hull_across
+from .inverse import least_squares_image
+from .truncation import WIDEST, axis_column, continued_and_inverted, continued_far, room_for
+
+CLEAR_OF_SOURCE = 0.65
+"""A widened grid stays within this share of the source's distance."""
+_MOST_VOXELS = 2**24
+_WIDEST_HULL = 2.0
+"""In widths of the field of view."""
+_FITTED_VIEWS = 128
+_FITTED_RAYS = 256
+"""Of each view."""
+_TRIED_RADII = np.geomspace(0.25, WIDEST, 96)
+"""In radii of the field of view."""
+
+
+def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra: tuple[int, int]) -> np.ndarray:
+    """Return the sinogram on the ``wide`` operator's detector, less the smooth share of what lies beyond its grid.
+
+    No grid that is worth solving on could hold such an object. FBP of far-continued views shows what lies inside.
+    ``orbit`` is that of the measured rays.
+    """
+    space = wide.domain
+    bins = sinogram.shape[1]
+    count = max(room_for(wide, (WIDEST - 1) * bins // 2), *extra)
+    left, right = (count * is_open for is_open in open_ends(orbit))
+    far = wide.with_columns(left - extra[0], right - extra[1])
+    image = to_numpy(far.inverse("hann")._quiet()(continued_far(sinogram, (left, right), axis_column(orbit))))
+    seen = np.abs(orbit.edges(space.domain.mid_pt[:2])).max()
+    held = min(space.domain.extent[:2]) / 2
+    taper = np.sin(np.pi / 2 * np.clip((held - _radii(space)) / max(held - seen, held / 10), 0, 1)) ** 2
+    inside = to_numpy(wide(image * taper)).copy()
+    measured = inside[:, extra[0] : extra[0] + bins]
+    exterior = scipy.ndimage.gaussian_filter1d(sinogram - measured, 0.02 * bins, axis=1, mode="nearest")
+    measured[...] = sinogram - exterior
+    return inside
+
+
+def _radii(space: Space) -> np.ndarray:
+    """Return how far each pixel lies from the grid's middle line."""
+    x, y = (axis - middle for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt, strict=False))
+    return np.hypot(x, y)
+
+
+def cylinder_width(vectors: VectorGeometry, sinogram: np.ndarray) -> float:
+    """Return the width, in fields of view, of the even cylinder along z whose chords fit the data best.
+
+    It is zero where the rays run too steeply to tell.
+    """
+    if vectors.ndim == 3 and not has_upright_panel(vectors):
+        return 0.0
+    middle, _, width = field_of_view(vectors)
+    views = drawn_views(len(vectors), _FITTED_VIEWS)
+    elements = np.random.default_rng(0).integers(vectors.detector_shape, size=(_FITTED_RAYS, vectors.ndim - 1)).T
+    x, y = np.moveaxis(vectors[views].points(*elements)[..., :2] - middle[:2], 2, 0)
+    rays = unit(vectors[views].rays(*elements))[..., :2]
+    level = lengths(rays)
+    distances = (x * rays[..., 1] - y * rays[..., 0]) / level / (width / 2)
+    values = sinogram[(views[:, None], *elements)] * level
+    chords = np.sqrt(np.maximum(_TRIED_RADII[:, None] ** 2 - distances.ravel() ** 2, 0))
+    explained = chords @ values.ravel() / (np.linalg.norm(chords, axis=1) + np.finfo(float).tiny)
+    return float(_TRIED_RADII[np.argmax(explained)])
+
+
+def _widening(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, least: float) -> float:
+    """Return how many times as wide as the field of view the object may be, short of the source."""
+    middle, _, width = field_of_view(vectors)
+    room = np.inf
+    if vectors.sources is not None:
+        room = 2 * CLEAR_OF_SOURCE * lengths(vectors.sources - held.domain.mid_pt).min() / width
+    points, spacing = hull_across(vectors, sinogram, held, min(_WIDEST_HULL, room))
+    reach = np.abs(points - middle[:2]).max(initial=0) + spacing
+    widening = max(min(2 * reach / width, _WIDEST_HULL), least)
+    return float(max(min(widening, room), 1))
+
+
+def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> np.ndarray:
+    """Return an image whose projection is near the data. FBP's streaks in the grid's corners would add to that.
+
+    Truncated views leave the level open. Without an upright FBP, it comes from a cylinder of this radius.
+    """
+    space = radon.domain
+    if radon.orbit is not None and radon.orbit.is_about_z:
+        with suppress(ValueError):
+            image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
+            return image * (_radii(space) <= space.domain.extent[0] / 2)
+    cylinder = np.clip((radius - _radii(space)) / space.cell_sides[0] + 0.5, 0, 1)
+    cylinder = np.broadcast_to(cylinder, space.shape).astype(space.dtype_identifier)
+    chords = radon(cylinder)
+    level = inner(chords, radon.range.element(sinogram)) / (inner(chords, chords) or 1)
+    return level * cylinder + least_squares_image(radon, sinogram - level * to_numpy(chords))
+
+
+def without_surroundings(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
+    """Return the sinogram less the projection of what lies around a grid, as an image of the whole shows it.
+
+    That part fades in over the outer half of the grid's ``margin``, which is in pixels.
+    """
+    cylinder = cylinder_width(vectors, sinogram)
+    space = whole_field(vectors, held.dtype_identifier, _MOST_VOXELS, _widening(vectors, held, sinogram, cylinder))
+    whole = RadonTransform(space, vectors, "cpu")
+    image = _explaining_image(whole, sinogram, cylinder * field_of_view(vectors).width / 2)
+    x, y = (
+        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
+    )
+    inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
+    return sinogram - to_numpy(whole(image * np.cos(np.pi / 2 * inside).astype(image.dtype) ** 2))
