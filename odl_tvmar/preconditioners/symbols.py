@@ -202,9 +202,9 @@ class Probe:
         """The share of the spectrum near each DCT-II frequency that is measured; in a 3-D scan, across the axis."""
         return self._ridges[1]
 
-    @property
-    def _in_view(self) -> float:
-        """Voxels that no ray meets lower the spectrum's mean as missing frequencies would."""
+    @functools.cached_property
+    def in_view(self) -> float:
+        """The share of a volume that is seen. The rest lowers the spectrum's mean as missing frequencies would."""
         radon = self._volume_scan
         return 1.0 if radon is None or radon.vectors is None else share_in_view(radon.vectors, radon.domain)
 
@@ -236,7 +236,7 @@ class Probe:
         energy = smoothed(energy, _SMOOTHING)
         diagonal = smoothed(diagonal, _SMOOTHING)
         height = np.maximum(energy / np.maximum(diagonal, _FLOOR * diagonal.max()), _FLOOR)
-        fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height) / self._in_view, 0, 1)
+        fill = np.clip(self._across_axis(diagonal) / _PROBES / self._across_axis(height) / self.in_view, 0, 1)
         return symbol * (height if self._axis is None else height.max(axis=self._axis, keepdims=True)), fill
 
     @property

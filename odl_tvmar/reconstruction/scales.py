@@ -39,6 +39,8 @@ class Scales:
     rays_per_pixel: float
     coverage: float
     """From 0 to 1: how completely the rays sample the image's spectrum."""
+    in_view: float
+    """The share of a volume that the views see, which is where ``coverage`` holds."""
 
     @property
     def lam_unit(self) -> float:
@@ -135,4 +137,5 @@ def measure(operators: Sequence[odl.Operator], fits: Sequence[DataFit]) -> Scale
         noise_gains=noise_gains,
         rays_per_pixel=sum(operator.range.size for operator in operators) / space.size,
         coverage=coverage_of(operators),
+        in_view=max(probe(operator).in_view for operator in operators),
     )

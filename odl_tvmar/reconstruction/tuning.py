@@ -88,7 +88,8 @@ _SAMPLING_POWER = -0.17
 def _pilot_lam(scales: Scales, pilot: Pilot) -> float:
     """Return a λ at which a short run takes the edges out of the data, but leaves the noise in."""
     detail = min(max(pilot.detail / _USUAL_DETAIL, 0.25), 2.0)
-    return _PILOT_LAW.lam(scales, pilot, detail) * max(scales.coverage, 0.4) ** _COVERAGE_POWER
+    of_whole_grid = scales.coverage * scales.in_view**2
+    return _PILOT_LAW.lam(scales, pilot, detail) * max(of_whole_grid, 0.4) ** _COVERAGE_POWER
 
 
 def _lam(scales: Scales, pilot: Pilot) -> float:

@@ -136,7 +136,9 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     monkeypatch.setattr(tv, "remaining_streaks", lambda image, metal: shapes.add(image.shape) or 0 * image)
     vectors = circle(TURN[::2], 8).in_frame(np.eye(3)[[2, 0, 1]])
     radon = RadonTransform(odl.uniform_discr([-6, -24, -24], [6, 24, 24], (6, 24, 24), dtype="float32"), vectors)
-    reduce_metal_artifacts(radon, ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)]), niter=4)
+    reduce_metal_artifacts(
+        radon, ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)]), niter=4, extend=False
+    )
     assert shapes == {(24, 24)}
 
 
