@@ -57,6 +57,7 @@ def test_phases_are_kept_apart_and_can_be_chosen(tmp_path, capsys, offset):
         lambda phase, number: {"NominalPercentageOfCardiacPhase": 40 + 35 * phase},
         lambda phase, number: {"SliceThickness": 1 + 2 * phase},
         lambda phase, number: {"ContrastBolusAgent": "iodine" * phase},
+        lambda phase, number: {"InstanceNumber": number, "AcquisitionTime": f"101{phase}0{number // 2}"},
     ],
 )
 def test_phases_with_one_acquisition_number_are_kept_apart(tmp_path, tags):
@@ -77,6 +78,32 @@ def test_acquisitions_that_follow_each_other_are_one_volume(tmp_path):
     for number in range(6):
         save(tmp_path, number, number, number, AcquisitionNumber=number // 2)
     assert [(series.number, len(series.files)) for series in find_series(tmp_path)] == [("3", 6)]
+
+
+@pytest.mark.parametrize("start", [5, 5.5])
+def test_acquisitions_that_overlap_a_little_do_not_alternate(tmp_path, start):
+    for part, number in np.ndindex(2, 8):
+        save(tmp_path / "in", f"{number}{part}", number + start * part, 100 * part, AcquisitionNumber=part)
+    assert run(tmp_path / "in", tmp_path / "a.nrrd", "--series", "3/1") == 0
+    values = bodies(tmp_path / "a.nrrd")
+    assert values == sorted(values) and values[:7] == [0] * 7 and values[-5:] == [100] * 5
+
+
+def test_phases_at_one_place_follow_their_numbers_and_not_their_rounding(tmp_path):
+    for phase, number in np.ndindex(2, 4):
+        z = 2 * number + 0.001 * phase * (-1) ** number
+        save(tmp_path / "in", f"{number}{phase}", z, 100 * phase + number, InstanceNumber=2 * number + phase)
+    assert run(tmp_path / "in", tmp_path / "a.nrrd", "--series", "3/2") == 0
+    assert bodies(tmp_path / "a.nrrd") == [100, 101, 102, 103]
+
+
+def test_a_slice_that_one_phase_lost_is_not_taken_from_the_other(tmp_path):
+    for instance in np.delete(np.arange(10), 2).tolist():
+        save(tmp_path, instance, instance % 5, instance, InstanceNumber=instance)
+    assert [[int(file.stem) for file in series.files] for series in find_series(tmp_path)] == [
+        [0, 1, 3, 4],
+        [5, 6, 7, 8, 9],
+    ]
 
 
 def test_copies_strays_and_other_pixel_sizes(tmp_path):

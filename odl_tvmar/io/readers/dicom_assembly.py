@@ -66,6 +66,8 @@ class Entry(NamedTuple):
     height: float
     """Along the slice's normal."""
     instance: int
+    clock: str
+    """When it was taken."""
     source: Source
     acquisition: Acquisition
     orientation: tuple[float, ...]
@@ -77,7 +79,9 @@ class Entry(NamedTuple):
         instance = int(dataset.get("InstanceNumber") or 0)
         orientation = tuple(map(float, dataset.get("ImageOrientationPatient") or AXIAL))
         pixel_size = tuple(map(float, dataset.get("PixelSpacing") or (1, 1)))
-        return cls(float(height), instance, source, Acquisition.of(dataset), orientation, pixel_size)
+        time = dataset.get("AcquisitionTime") or dataset.get("ContentTime") or ""
+        clock = f"{dataset.get('AcquisitionDate') or ''}{time}"
+        return cls(float(height), instance, clock, source, Acquisition.of(dataset), orientation, pixel_size)
 
 
 class Assembled(NamedTuple):
@@ -118,7 +122,7 @@ def _share_pixels(one: Entry, other: Entry) -> bool:
 def _by_place(entries: Group) -> list[Group]:
     ordered = sorted(entries)
     starts = np.flatnonzero(np.diff([entry.height for entry in ordered], prepend=-np.inf) > _SAME_PLACE).tolist()
-    return [ordered[start:end] for start, end in zip(starts, [*starts[1:], len(ordered)], strict=True)]
+    return [ordered[start:end] for start, end in itertools.pairwise([*starts, len(ordered)])]
 
 
 def _contents(entry: Entry) -> Hashable:
@@ -141,11 +145,17 @@ def _overlap(one: Group, other: Group) -> bool:
 
 
 def _sweeps(run: Group) -> list[Group]:
-    """Split an acquisition whose instance numbers go along the patient several times, each in even steps."""
+    """Split an acquisition that goes along the patient several times, each in even steps.
+
+    Its instance numbers tell the order, or the clock where they start anew.
+    """
     numbered = sorted(run, key=lambda entry: entry.instance)
-    steps = np.diff([entry.height for entry in numbered])
-    if len({entry.instance for entry in run}) < max(len(run), 2):
+    if len({entry.instance for entry in run}) < len(run):
+        numbered.sort(key=lambda entry: entry.clock)
+    if len({(entry.instance, entry.clock) for entry in run}) < max(len(run), 2):
         return [run]
+    counted = np.maximum(np.diff([entry.instance for entry in numbered]), 1)  # A slice may be lost.
+    steps = np.diff([entry.height for entry in numbered]) / counted
     usual = np.median(steps)
     is_return = steps * usual < 0
     starts = [0, *(np.flatnonzero(is_return) + 1).tolist(), len(run)]
@@ -154,8 +164,26 @@ def _sweeps(run: Group) -> list[Group]:
     return [sorted(numbered[start:end]) for start, end in itertools.pairwise(starts)]
 
 
+def _layers(entries: Group) -> list[Group]:
+    """Return the first slice of each place, then the second, and so on."""
+    places = [sorted(place, key=lambda entry: (entry.instance, entry.clock)) for place in _by_place(entries)]
+    return [[place[n] for place in places if n < len(place)] for n in range(max(map(len, places), default=0))]
+
+
+def _joined(runs: list[Group]) -> list[Group]:
+    """Return runs as one volume, and then the slices that lie within an earlier run."""
+    kept: Group = []
+    spare: Group = []
+    for count, run in enumerate(runs):
+        ranges = [(other[0].height - _SAME_PLACE, other[-1].height + _SAME_PLACE) for other in runs[:count]]
+        for entry in run:
+            is_within = any(bottom <= entry.height <= top for bottom, top in ranges)
+            (spare if is_within else kept).append(entry)
+    return _layers(kept) + _layers(spare)
+
+
 def _phases(entries: Group) -> list[Group]:
-    """Join the acquisitions that follow each other along the patient. Slices that still share a place are separated."""
+    """Join the acquisitions that follow each other along the patient."""
     phases: list[list[Group]] = []
     acquisitions = sorted(_by_key(entries, lambda entry: entry.acquisition), key=lambda run: run[0].acquisition)
     for run in itertools.chain.from_iterable(map(_sweeps, acquisitions)):
@@ -164,11 +192,7 @@ def _phases(entries: Group) -> list[Group]:
             phases.append([run])
         else:
             phase.append(run)
-    volumes = []
-    for phase in phases:
-        places = _by_place([entry for run in phase for entry in run])
-        volumes += [[place[n] for place in places if n < len(place)] for n in range(max(map(len, places)))]
-    return volumes
+    return [volume for phase in phases for volume in _joined(phase)]
 
 
 def _label(entries: Group) -> str:
