@@ -67,7 +67,8 @@ class Scanner:
         rays = values[views].astype(radon.range.dtype_identifier)
         total = to_numpy(radon.adjoint(rays))
         rays.fill(1)
-        total /= np.maximum(to_numpy(radon.adjoint(rays)), 1e-30)
+        count = to_numpy(radon.adjoint(rays))
+        total /= np.maximum(count, 1e-30, out=count)
         return total
 
     @cached_property

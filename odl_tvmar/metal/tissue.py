@@ -125,9 +125,9 @@ class Tissue:
         """
         self._strength = strength
         self._penalty.reweight(None)
+        seen = np.maximum(self._seen(), _LEAST_SEEN)
         weights = _steepness(smoothed(self.image, 0.7))
         weights /= _EDGE * self._case.water
-        seen = np.maximum(self._seen(), _LEAST_SEEN)
         weights *= seen
         weights += 1 / seen
         del seen
