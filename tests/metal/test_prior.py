@@ -100,3 +100,13 @@ def test_the_spinal_canal_between_screws_stays_open():
     screws = [Implant("titanium", side * 14, -26, 22, 3, 90 + side * 12) for side in (-1, 1)]
     image = hounsfield(scanned(body, screws))
     assert abs(image[scipy.ndimage.binary_erosion(canal)].mean() - 30) < 120
+
+
+def test_the_fit_of_streaks_draws_none_in_air(hip, monkeypatch):
+    images = []
+    for streak in 0.0, 0.05:
+        monkeypatch.setattr(tv, "remaining_streaks", lambda image, metal, streak=streak: np.full_like(image, streak))
+        images.append(hounsfield(hip, niter=8))
+    change = np.abs(images[1] - images[0])
+    is_air = scipy.ndimage.binary_erosion(pelvis(SIZE) < -990, iterations=4)
+    assert change[is_air].mean() < 2 and np.median(change[pelvis(SIZE) > -200]) > 40

@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...operators.kernels.filters import smooth_in_place
+from ...operators.kernels.filters import smooth_in_place, smoothed
 from ...operators.kernels.threads import map_in_threads
 from ...reconstruction import Result
 from ...reconstruction.noise import NoiseModel, fit_noise
@@ -51,6 +51,8 @@ _PRIOR_ERROR = 1.5e-3
 """As a share of a typical ray: a smaller misfit refutes nothing."""
 _MANY = 0.4
 """The share of the trace from which inconsistent rays are reported. Hardening in bone alone reaches 0.3."""
+_THINNEST_MATTER = 0.15
+"""In water: that of a lung."""
 _DOUBTED_REACH = 2.5
 """In bins. The notes count a ray with less as inconsistent."""
 _USED_WEIGHT = 0.02
@@ -183,14 +185,19 @@ class Stages:
 
 
 def _flatten(image: np.ndarray, case: Case) -> None:
-    """Take the streaks that are left out of each slice across the axis of rotation, in place."""
+    """Take the streaks that are left out of each slice across the axis of rotation, in place.
+
+    TV leaves none in air, where the fit would only draw new ones.
+    """
     orbit = case.scanner.radon.orbit
     axis = 2 if image.ndim == 2 or orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
     slices = np.moveaxis(np.atleast_3d(image), axis, 0)
     masks = np.moveaxis(np.atleast_3d(case.metal), axis, 0)
 
     def flatten(index: int) -> None:
-        slices[index] -= case.water * remaining_streaks(slices[index] / case.water - 1, masks[index])
+        density = slices[index] / case.water
+        in_matter = np.clip(smoothed(density, 1) / _THINNEST_MATTER, 0, 1) ** 2
+        slices[index] -= case.water * in_matter * remaining_streaks(density - 1, masks[index])
 
     map_in_threads(flatten, np.flatnonzero(masks.any(axis=(1, 2))).tolist(), slices[0].size)
 
