@@ -22,6 +22,8 @@ CLEAR_OF_SOURCE = 0.65
 _MOST_VOXELS = 2**24
 _WIDEST_HULL = 2.0
 """In widths of the field of view."""
+_SMOOTH = 0.02
+"""As a share of the detector's width."""
 _FITTED_VIEWS = 128
 _FITTED_RAYS = 256
 """Of each view."""
@@ -46,9 +48,13 @@ def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra:
     taper = np.sin(np.pi / 2 * np.clip((held - _radii(space)) / max(held - seen, held / 10), 0, 1)) ** 2
     inside = to_numpy(wide(image * taper)).copy()
     measured = inside[:, extra[0] : extra[0] + bins]
-    exterior = scipy.ndimage.gaussian_filter1d(sinogram - measured, 0.02 * bins, axis=1, mode="nearest")
-    measured[...] = sinogram - exterior
+    measured[...] = sinogram - _smooth_part(sinogram - measured)
     return inside
+
+
+def _smooth_part(misfit: np.ndarray) -> np.ndarray:
+    """Return what an image leaves of truncated views because it holds too little or too much beyond the field."""
+    return scipy.ndimage.gaussian_filter1d(misfit, _SMOOTH * misfit.shape[1], axis=1, mode="nearest")
 
 
 def _radii(space: Space) -> np.ndarray:
@@ -119,4 +125,6 @@ def without_surroundings(vectors: VectorGeometry, held: Space, sinogram: np.ndar
         np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
     )
     inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
+    if cylinder > 1:
+        sinogram = sinogram - _smooth_part(sinogram - to_numpy(whole(image)))
     return sinogram - to_numpy(whole(image * np.cos(np.pi / 2 * inside).astype(image.dtype) ** 2))

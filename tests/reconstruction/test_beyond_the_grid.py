@@ -9,9 +9,9 @@ from odl_tvmar.geometry.coverage import field_of_view
 from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.reconstruction.hull import hull_across, hull_beyond
 from odl_tvmar.reconstruction.surroundings import cylinder_width
-from odl_tvmar.scan import VectorScan
+from odl_tvmar.scan import ScanGeometry, VectorScan
 from tests.cones import ball_integrals, draw_balls
-from tests.helpers import error
+from tests.helpers import error, square
 from tests.scan.test_coverage import BALLS, OVAL, THIN, offset, rolled, tilted
 from tests.test_alignment import TURN, circle
 
@@ -120,3 +120,13 @@ def test_an_offset_detector_must_see_a_slice_for_nearly_a_turn():
     half_fan = to_and_fro.with_detector((30, 24), (18, 0))
     spans = [np.ptp(VectorScan(np.zeros(each.shape), each).span) for each in (to_and_fro, half_fan)]
     assert 45 < spans[1] < spans[0] - 2
+
+
+@pytest.mark.parametrize("centre", [63.5, 20])
+def test_a_zoom_into_a_far_wider_object_raises_no_false_alarm(centre, recwarn):
+    fan = ScanGeometry(np.radians(np.arange(0, 360, 1.5)), 128, 2.0, centre, "flat", 500, 1000).to_vectors()
+    discs = [(0.01, (12, -9), 1.7 * (127 - centre)), (0.01, (15, 8), 7)]
+    in_a_plane = fan._with_rows(1, 1.0, 0.0)
+    data = measured(in_a_plane, [(value, (*middle, 0), radius) for value, middle, radius in discs])[..., 0]
+    image = reconstruct(RadonTransform(square(48, 24), fan), data, extend=True).image
+    assert error(image, draw_balls(image.space, discs)) < 0.1 and not recwarn
