@@ -10,6 +10,7 @@ import odl
 import scipy.fft
 
 from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writing
+from ..geometry.coverage import TURN, view_weights
 from ..geometry.orbit import orbit_of
 from ..geometry.order import Order
 from ..geometry.unmeasured import what_fbp_lacks
@@ -30,6 +31,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
 }
+_LIMITED_ANGLE = np.radians(135)
+"""So short an arc is meant to be incomplete, as in tomosynthesis."""
 
 
 def ramp_response(length: int, angle_per_column: float = 0.0) -> np.ndarray:
@@ -46,8 +49,8 @@ class FilteredBackProjection(LinearOperator):
     Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
     scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
     weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
-    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. The first call warns if
-    lines through the object are unmeasured.
+    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. On NumPy arrays, the first
+    call warns if an arc of 135° or more leaves lines through the object unmeasured.
 
     Parameters
     ----------
@@ -121,6 +124,8 @@ class FilteredBackProjection(LinearOperator):
 
     def _judge(self, sinogram: np.ndarray) -> None:
         self._is_judged = bool(sinogram.any())
+        if view_weights(self._orbit.angles, TURN).sum() < _LIMITED_ANGLE:
+            return
         if lack := what_fbp_lacks(self._orbit, self._in_order(sinogram)):
             warnings.warn(
                 f"the image may be wrong, as {lack}, which FBP needs; `reconstruct` does without", stacklevel=2
@@ -157,8 +162,6 @@ class FilteredBackProjection(LinearOperator):
         return transposed(self._matrix_times, self.domain.shape, y)
 
     def _call(self, x: Element, out: Element) -> None:
-        if not self._is_judged:
-            self._judge(to_numpy(x))
         if is_tensor(x.data):
             if not x.data.isfinite().all():
                 require_finite("sinogram", to_numpy(x))
@@ -166,6 +169,8 @@ class FilteredBackProjection(LinearOperator):
             return
         sinogram = to_numpy(x)
         require_finite("sinogram", sinogram)
+        if not self._is_judged:
+            self._judge(sinogram)
         with writing(out) as image:
             self._steps.invert(self._in_order(sinogram), self._filtered, image)
 
