@@ -165,12 +165,12 @@ class Field:
             return cls(radon, sinogram, "auto" if extend else 0, ends=extend)
         return cls(radon, sinogram, checked_margin(extend, max(radon.domain.shape)), ends=True)
 
-    def _leaves_out_measured_parts(self, vectors: VectorGeometry, sinogram: np.ndarray) -> bool:
+    def _leaves_out_measured_parts(self, vectors: VectorGeometry, sinogram: np.ndarray, cylinder: float) -> bool:
         """Say whether the detector sees parts of the object that even the wide grid does not hold."""
         space = self.radon.domain
         if _margin_to_hold(space, hull_across(vectors, sinogram, space, 1)[0]):
             return True
-        if cylinder_width(vectors, sinogram) * field_of_view(vectors).width > max(space.domain.extent[:2]):
+        if cylinder * field_of_view(vectors).width > max(space.domain.extent[:2]):
             return True
         if self._orbit is None:
             return False
@@ -187,8 +187,9 @@ class Field:
         if self._orbit is not None and any(self._extra) and is_interior(sinogram):
             with suppress(ValueError):  # It needs FBP.
                 return without_exterior(self.radon, self._orbit, sinogram, self._extra)
-        if self._leaves_out_measured_parts(vectors, sinogram):
-            sinogram = without_surroundings(vectors, self.radon.domain, sinogram, self.margin)
+        cylinder = cylinder_width(vectors, sinogram)
+        if self._leaves_out_measured_parts(vectors, sinogram, cylinder):
+            sinogram = without_surroundings(vectors, self.radon.domain, sinogram, self.margin, cylinder)
         if not any(self._extra):
             return sinogram
         sides = zip((sinogram[:, ::-1], sinogram), self._extra, strict=True)

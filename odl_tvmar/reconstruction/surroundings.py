@@ -73,8 +73,9 @@ def cylinder_width(vectors: VectorGeometry, sinogram: np.ndarray) -> float:
     middle, _, width = field_of_view(vectors)
     views = drawn_views(len(vectors), _FITTED_VIEWS)
     elements = np.random.default_rng(0).integers(vectors.detector_shape, size=(_FITTED_RAYS, vectors.ndim - 1)).T
-    x, y = np.moveaxis(vectors[views].points(*elements)[..., :2] - middle[:2], 2, 0)
-    rays = unit(vectors[views].rays(*elements))[..., :2]
+    some = vectors[views]
+    x, y = np.moveaxis(some.points(*elements)[..., :2] - middle[:2], 2, 0)
+    rays = unit(some.rays(*elements))[..., :2]
     level = lengths(rays)
     distances = (x * rays[..., 1] - y * rays[..., 0]) / level / (width / 2)
     values = sinogram[(views[:, None], *elements)] * level
@@ -112,12 +113,14 @@ def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> 
     return level * cylinder + least_squares_image(radon, sinogram - level * to_numpy(chords))
 
 
-def without_surroundings(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, margin: int) -> np.ndarray:
+def without_surroundings(
+    vectors: VectorGeometry, held: Space, sinogram: np.ndarray, margin: int, cylinder: float
+) -> np.ndarray:
     """Return the sinogram less the projection of what lies around a grid, as an image of the whole shows it.
 
     That part fades in over the outer half of the grid's ``margin``, which is in pixels.
+    ``cylinder`` is the `cylinder_width`.
     """
-    cylinder = cylinder_width(vectors, sinogram)
     space = whole_field(vectors, held.dtype_identifier, _MOST_VOXELS, _widening(vectors, held, sinogram, cylinder))
     whole = RadonTransform(space, vectors, "cpu")
     image = _explaining_image(whole, sinogram, cylinder * field_of_view(vectors).width / 2)

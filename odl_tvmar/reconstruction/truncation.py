@@ -53,11 +53,15 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
     )
 
 
+def _mean_view(sinogram: np.ndarray) -> np.ndarray:
+    return sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
+
+
 def is_interior(sinogram: np.ndarray) -> bool:
     """Say whether the object is far wider than the detector."""
     if sinogram.shape[1] < 4 * RIM:
         return False
-    view = sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
+    view = _mean_view(sinogram)
     middle = view[len(view) // 3 : -(len(view) // 3)].mean()
     return bool(middle > 0 and min(view[:RIM].mean(), view[-RIM:].mean()) > _INTERIOR * middle)
 
@@ -65,7 +69,7 @@ def is_interior(sinogram: np.ndarray) -> bool:
 def continued_far(sinogram: np.ndarray, counts: tuple[int, int], axis: float) -> np.ndarray:
     """Continue the ends by so many bins, as a cylinder around the column ``axis`` that fits the mean view."""
     bins = sinogram.shape[1]
-    view = sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
+    view = _mean_view(sinogram)
     squares = (np.arange(bins) - axis) ** 2
     inner = np.argsort(squares)[: bins // 3]
     outer = np.r_[:RIM, bins - RIM : bins]
