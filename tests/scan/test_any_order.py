@@ -136,10 +136,15 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     monkeypatch.setattr(tv, "remaining_streaks", lambda image, metal: shapes.add(image.shape) or 0 * image)
     vectors = circle(TURN[::2], 8).in_frame(np.eye(3)[[2, 0, 1]])
     radon = RadonTransform(odl.uniform_discr([-6, -24, -24], [6, 24, 24], (6, 24, 24), dtype="float32"), vectors)
-    reduce_metal_artifacts(
-        radon, ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)]), niter=4, extend=False
-    )
+    data = ball_integrals(vectors, [(0.02, (0, 0, 0), 19), (0.4, (0, 5, 5), 3)])
+    reduce_metal_artifacts(radon, data, niter=4, extend=False)
     assert shapes == {(24, 24)}
+
+    # The ball is longer than the volume, so by default the slices are those of a wider grid.
+    shapes.clear()
+    reduce_metal_artifacts(radon, data, niter=4)
+    [(width, height)] = shapes
+    assert width == height >= 24
 
 
 def test_views_in_bursts_are_not_averaged_across_their_gaps():
