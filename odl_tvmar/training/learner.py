@@ -79,6 +79,7 @@ class Learner:
         torch.set_num_threads(threads)
         self.networks = {name: _Trained(kind()) for name, kind in kinds.items()}
         self.steps = 0
+        self.in_bfloat16 = False
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
         """Return the output's error over the input's, and any other losses. ``rate`` is from 0 to 1."""
@@ -90,8 +91,9 @@ class Learner:
 
     def export(self, folder: Path, recipe: dict[str, Any] | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
+        metadata = {**(recipe or {}), "steps_done": self.steps, "bfloat16": self.in_bfloat16}
         for name, network in self.networks.items():
-            export(network.average, folder / name, {**(recipe or {}), "steps_done": self.steps})
+            export(network.average, folder / name, metadata)
 
     def save(self, path: Path, recipe: dict[str, Any]) -> None:
         states = [part.state_dict() for part in self._parts]
@@ -117,6 +119,10 @@ class ImageLearner(Learner):
 
     def __init__(self, seed: int, threads: int) -> None:
         super().__init__(seed, threads, {CORRECTOR: Corrector, DETECTOR: Detector})
+        # A third faster where the processor has it, and far slower elsewhere. The exported average stays in float32.
+        self.in_bfloat16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+        for network in self.networks.values():
+            network.model.body.in_bfloat16 = self.in_bfloat16
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
         corrector, detector = self.networks.values()

@@ -79,8 +79,13 @@ class _UNet(nn.Module):
         self.head = nn.Conv2d(widths[0], 4 * outputs, 1)
         for parameter in self.head.parameters():
             nn.init.zeros_(parameter)
+        self.in_bfloat16 = False
 
     def forward(self, x: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.in_bfloat16):
+            return self._layers(x).float()
+
+    def _layers(self, x: Tensor) -> Tensor:
         x = self.stem(x)
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
