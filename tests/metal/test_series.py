@@ -189,3 +189,13 @@ reduce_image_artifacts(np.pad([[3000.0]], 20, constant_values=-1000))
 
 def test_telemetry_is_off_before_onnxruntime_is_loaded():
     assert run_python("-c", WATCHING, ORT_DISABLE_TELEMETRY="0").strip() == "1"
+
+
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_neighbours_far_away_leave_a_slice_as_it_is_alone(volume):
+    """In thick slices, the anatomy changes more from one to the next than any correction does."""
+    own = volume[..., 3]
+    others = [np.roll(own, shift, (0, 1)) for shift in ((6, 4), (-5, 7))]
+    together = reduce_image_artifacts(np.stack([others[0], own, others[1]], axis=-1), PIXEL).image.data[..., 1]
+    alone = reduce_image_artifacts(own, PIXEL).image.data
+    assert np.std(together - alone) < 0.02 * np.std(alone - own)

@@ -86,7 +86,9 @@ def _flicker(own: Correction, others: list[Correction]) -> np.ndarray:
     before = departure([each.before for each in group])
     after = departure([each.after for each in group])
     added = after - before
-    share = smoothed(after**2 - before**2, _FLICKER_PATCH) / (smoothed(added**2, _FLICKER_PATCH) + 1e-6)
+    # Where the anatomy itself changes from slice to slice, a small gain in energy is chance.
+    energy = smoothed(added**2 + before**2, _FLICKER_PATCH)
+    share = smoothed(after**2 - before**2, _FLICKER_PATCH) / (energy + 1e-6)
     return np.clip(share, 0, 1) * added
 
 
