@@ -55,10 +55,10 @@ def _is_soft(image: np.ndarray) -> np.ndarray:
     return (image > _DARKEST) & (image < _BRIGHTEST)
 
 
-def _credible_share(before: float, after: float) -> float:
-    """Return how much of a fit is more than chance, from the loss before and after it."""
-    gain = 1 - after / before if before else 0.0
-    return 1 - (_BY_CHANCE / max(gain, _BY_CHANCE)) ** 2
+def _gain(image: np.ndarray, streaks: np.ndarray, soft: np.ndarray) -> float:
+    """Return the share of the loss that goes with these streaks."""
+    before = log_loss(image, soft)
+    return 1 - log_loss(image - streaks, soft) / before if before else 0.0
 
 
 def _towards_nmar(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray, soft: np.ndarray) -> np.ndarray:
@@ -118,11 +118,15 @@ def remaining_streaks(
     found = np.zeros_like(coarse)
     if nmar is not None and (soft := soft_in(coarse)).sum() >= _LEAST_SOFT:
         found += _towards_nmar(_binned(nmar, block), coarse, is_tissue, soft)
-    for _ in range(_ROUNDS):
+    for done in range(1, _ROUNDS + 1):
         soft = soft_in(coarse - found)
         if soft.sum() < _LEAST_SOFT:
             return np.zeros(image.shape, np.float32)
         found += _flattening(streaks, coarse - found, soft)
-    share = _credible_share(log_loss(coarse, soft), log_loss(coarse - found, soft))
-    found = share * _broad_near_metal(found, is_tissue, filled_in)
+        gain = _gain(coarse, found, soft)
+        # Later rounds gain less, so a fit that is behind now would end within chance.
+        if gain < _BY_CHANCE * done / _ROUNDS:
+            return np.zeros(image.shape, np.float32)
+    credible_share = 1 - (_BY_CHANCE / gain) ** 2
+    found = credible_share * _broad_near_metal(found, is_tissue, filled_in)
     return np.where(metal, np.float32(0), _unbinned(found, block, image.shape))
