@@ -10,6 +10,7 @@ from ..arrays import Space, to_numpy
 from ..geometry.vectors import VectorGeometry
 from ..operators import RadonTransform
 from ..operators.derivative import detector_slopes
+from ..operators.fbp import inverse_if_any
 from ..operators.kernels.filters import smoothed
 from ..reconstruction.inverse import least_squares_image
 from ..reconstruction.truncation import past_the_detector
@@ -54,10 +55,7 @@ class Matcher:
         wider, wide = past_the_detector(self._radon, self._pictures)
         assert wider.vectors is not None
         first = round(float(wider.vectors[:1].locate(self._vectors[:1].points(0)[0])[0, 0, 0]))
-        try:
-            return wider.inverse()._quiet(), wide, first
-        except ValueError:
-            return None, wide, first
+        return inverse_if_any(wider), wide, first
 
     def _explained(self, pictures: np.ndarray, is_remainder: bool = False) -> np.ndarray:
         """Return the projection of the image that the pictures give. A remainder is not continued."""

@@ -14,6 +14,7 @@ from ..options import one_of, positive, whole_number
 from .conversion import lengths, looks_like_degrees, unit
 from .coverage import is_full_turn, joins_sides
 from .orbit import Orbit, orbit_of
+from .order import round_the_circle
 from .vectors import Hand, VectorGeometry
 
 Beam: TypeAlias = Literal["parallel", "flat", "curved"]
@@ -203,9 +204,8 @@ def _after_the_missing_arc(angles: np.ndarray) -> np.ndarray:
     """Return angles within one turn so that a short scan through 0° runs on without a jump."""
     if is_full_turn(angles) or len(angles) <= 2:
         return angles
-    ordered = np.sort(angles)
-    widest = int(np.argmax(np.diff(ordered, append=ordered[0] + 2 * np.pi)))
-    return angles if widest == len(angles) - 1 else np.where(angles <= ordered[widest], angles + 2 * np.pi, angles)
+    first = angles[round_the_circle(angles - angles.min())[0]]
+    return np.where(angles < first, angles + 2 * np.pi, angles)
 
 
 @dataclass(frozen=True, eq=False)

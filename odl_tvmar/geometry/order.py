@@ -20,7 +20,7 @@ def _path_length(vectors: VectorGeometry, views: np.ndarray) -> float:
     return sum(float(lengths(np.diff(points[views], axis=0)).sum()) for points in ends)
 
 
-def _round_the_circle(angles: np.ndarray) -> np.ndarray:
+def round_the_circle(angles: np.ndarray) -> np.ndarray:
     """Return the views by their angle, from 0, or from the end of a missing arc."""
     angles = (angles + _ROUNDING) % (2 * np.pi)
     views = np.argsort(angles, kind="stable")
@@ -29,7 +29,7 @@ def _round_the_circle(angles: np.ndarray) -> np.ndarray:
 
 
 def _views_along(orbit: Orbit) -> np.ndarray | None:
-    views = np.argsort(orbit.angles) if orbit.feed else _round_the_circle(orbit.angles)
+    views = np.argsort(orbit.angles) if orbit.feed else round_the_circle(orbit.angles)
     given = np.arange(len(views))
     return views if _path_length(orbit.vectors, views) < _SHORTER * _path_length(orbit.vectors, given) else None
 

@@ -9,8 +9,8 @@ import scipy.ndimage
 
 from ..arrays import Space, block_means, inner_weights, to_numpy
 from ..geometry.orbit import Orbit, upright_orbit
-from ..operators import FilteredBackProjection, Projector, RadonTransform, as_projector
-from ..operators.fbp import Filter
+from ..operators import Projector, RadonTransform, as_projector
+from ..operators.fbp import Filter, FilteredInverse, inverse_if_any
 from ..operators.gradient import cell_sides
 from ..operators.grid import data_space
 from ..operators.kernels.filters import smoothed
@@ -81,11 +81,8 @@ class Scanner:
             return slice(None), self.radon
 
     @cached_property
-    def filtered_inverse(self) -> FilteredBackProjection | None:
-        try:
-            return self.radon.inverse()._quiet()
-        except ValueError:
-            return None
+    def filtered_inverse(self) -> FilteredInverse | None:
+        return inverse_if_any(self.radon)
 
     def invert(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
         if self.filtered_inverse is None:

@@ -43,35 +43,8 @@ def ramp_response(length: int, angle_per_column: float = 0.0) -> np.ndarray:
     return scipy.fft.rfft(ramp / on_an_arc).real
 
 
-class FilteredBackProjection(LinearOperator):
-    """An approximate inverse of a ray transform, in the image's own units.
-
-    Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
-    scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
-    weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
-    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. On NumPy arrays, the first
-    call warns if an arc of 135° or more leaves lines through the object unmeasured.
-
-    Parameters
-    ----------
-    radon : RadonTransform or RayTransform
-        Only its spaces and geometry are used.
-    filter : {"ram-lak", "shepp-logan", "cosine", "hamming", "hann"}
-        From the sharpest to the smoothest.
-    cutoff : float
-        The highest frequency kept, as a share of the detector's Nyquist frequency.
-
-    Examples
-    --------
-    >>> from odl_tvmar import RadonTransform
-    >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64))
-    >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space))
-    >>> disc = space.element(lambda x: 3.0 * (x[0] ** 2 + x[1] ** 2 < 0.5))
-    >>> round(float(FilteredBackProjection(radon)(radon(disc)).data[28:36, 28:36].mean()), 1)
-    3.0
-    """
-
-    _is_judged = False
+class FilteredInverse(LinearOperator):
+    """`FilteredBackProjection` without its warning, for work that needs a rough image or judges the coverage itself."""
 
     def __init__(self, radon: odl.Operator, filter: Filter = "ram-lak", cutoff: float = 1.0) -> None:
         geometry = getattr(radon, "vectors", getattr(radon, "geometry", None))
@@ -111,25 +84,11 @@ class FilteredBackProjection(LinearOperator):
         shares = 2 * scipy.fft.rfftfreq(self._length) / cutoff
         return (self._ramp * window(shares) * (shares <= 1)).astype(self.range.dtype_identifier)
 
-    def with_filter(self, filter: Filter, cutoff: float = 1.0) -> "FilteredBackProjection":
+    def with_filter(self, filter: Filter, cutoff: float = 1.0) -> Self:
         """Return the operator with another filter, without setting up its geometry again."""
         other = object.__new__(type(self))
         other.__setstate__({**vars(self), "_response": self._windowed(filter, cutoff)})
         return other
-
-    def _quiet(self) -> Self:
-        """Return it for a caller that needs only a rough image, or judges the coverage itself."""
-        self._is_judged = True
-        return self
-
-    def _judge(self, sinogram: np.ndarray) -> None:
-        self._is_judged = bool(sinogram.any())
-        if view_weights(self._orbit.angles, TURN).sum() < _LIMITED_ANGLE:
-            return
-        if lack := what_fbp_lacks(self._orbit, self._in_order(sinogram)):
-            warnings.warn(
-                f"the image may be wrong, as {lack}, which FBP needs; `reconstruct` does without", stacklevel=2
-            )
 
     def _filtered(self, views: np.ndarray) -> np.ndarray:
         bins = views.shape[1]
@@ -169,11 +128,59 @@ class FilteredBackProjection(LinearOperator):
             return
         sinogram = to_numpy(x)
         require_finite("sinogram", sinogram)
-        if not self._is_judged:
-            self._judge(sinogram)
         with writing(out) as image:
             self._steps.invert(self._in_order(sinogram), self._filtered, image)
 
     @property
     def adjoint(self) -> odl.Operator:
         raise odl.OpNotImplementedError("FilteredBackProjection has no adjoint")
+
+
+class FilteredBackProjection(FilteredInverse):
+    """An approximate inverse of a ray transform, in the image's own units.
+
+    Each view counts for the angle it covers, so half turns, full turns and uneven angles all come out at the right
+    scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
+    weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
+    helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. On NumPy arrays, the first
+    call warns if an arc of 135° or more leaves lines through the object unmeasured.
+
+    Parameters
+    ----------
+    radon : RadonTransform or RayTransform
+        Only its spaces and geometry are used.
+    filter : {"ram-lak", "shepp-logan", "cosine", "hamming", "hann"}
+        From the sharpest to the smoothest.
+    cutoff : float
+        The highest frequency kept, as a share of the detector's Nyquist frequency.
+
+    Examples
+    --------
+    >>> from odl_tvmar import RadonTransform
+    >>> space = odl.uniform_discr([-1, -1], [1, 1], (64, 64))
+    >>> radon = RadonTransform(space, odl.applications.tomo.parallel_beam_geometry(space))
+    >>> disc = space.element(lambda x: 3.0 * (x[0] ** 2 + x[1] ** 2 < 0.5))
+    >>> round(float(FilteredBackProjection(radon)(radon(disc)).data[28:36, 28:36].mean()), 1)
+    3.0
+    """
+
+    _is_judged = False
+
+    def _call(self, x: Element, out: Element) -> None:
+        super()._call(x, out)
+        if self._is_judged or is_tensor(x.data):
+            return
+        self._is_judged = bool(x.data.any())
+        if view_weights(self._orbit.angles, TURN).sum() < _LIMITED_ANGLE:
+            return
+        if lack := what_fbp_lacks(self._orbit, self._in_order(x.data)):
+            problem = f"the image may be wrong, as {lack}, which FBP needs"
+            warnings.warn(f"{problem}; `reconstruct` does without", stacklevel=2)
+
+
+def inverse_if_any(radon: odl.Operator, filter: Filter = "ram-lak") -> FilteredInverse | None:
+    """Return ``None`` for a scan that FBP has no formula for."""
+    try:
+        return FilteredInverse(radon, filter)
+    except ValueError:
+        return None

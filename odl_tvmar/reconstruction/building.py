@@ -11,6 +11,7 @@ from ..arrays import Space, Values, checked_array, checked_mask, to_numpy
 from ..functionals import DataFit
 from ..functionals.data_fit import Fit
 from ..operators import Projector, as_projector
+from ..operators.fbp import inverse_if_any
 from ..options import one_of, positive
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
@@ -65,9 +66,8 @@ def _on_wider_grid(term: DataFit, field: Field, filled: np.ndarray) -> DataFit:
 
 def _first_image(radon: Projector, term: DataFit) -> np.ndarray | None:
     """Return FBP where that is possible. A start from zero leaves a glow in the corners that only some views see."""
-    try:
-        invert = radon.inverse("hann" if radon.domain.ndim == 2 else "shepp-logan")._quiet()
-    except ValueError:
+    invert = inverse_if_any(radon, "hann" if radon.domain.ndim == 2 else "shepp-logan")
+    if invert is None:
         return None
     return to_numpy(invert(term.target if term.fitted.all() else fill_gaps(term.target, ~term.fitted)))
 

@@ -9,21 +9,21 @@ from ..operators import Projector
 from ..scan import Scan, ScanGeometry
 from ..scan.calibration.counts import looks_like_counts
 from ..scan.examining.alignment import confirmed_centre
-from ..scan.examining.mending import mend
+from ..scan.examining.repairs import repair
 from ..scan.examining.symmetry import find_turn
 from .field import needed_margin
 
 _CALMING = 1.5
 """In views and bins. Smoothing so much keeps noise from hiding what all views share."""
-_MENDED = 0.2
+_REPAIRED = 0.2
 """A repair explains a misfit only if it changes the data by this share of it, in squares."""
 _LONE = 0.5
 """As a share of the data's spread: how far a lone ray is from its neighbours."""
 
 
-def _is_mendable(sinogram: np.ndarray, squares: np.ndarray) -> bool:
-    found = mend(sinogram, ("frames", "zingers", "drift"))
-    return bool(found.frames or np.nansum(np.square(found.sinogram - sinogram)) > _MENDED * squares.sum())
+def _is_repairable(sinogram: np.ndarray, squares: np.ndarray) -> bool:
+    found = repair(sinogram, ("frames", "zingers", "drift"))
+    return bool(found.frames or np.nansum(np.square(found.sinogram - sinogram)) > _REPAIRED * squares.sum())
 
 
 def _are_lone_rays_off(sinogram: np.ndarray, squares: np.ndarray) -> bool:
@@ -44,7 +44,7 @@ def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, i
     squares = np.square(residual, dtype=float)
     if looks_like_counts(sinogram):
         return "the values look like raw counts; give `flats`, or set `values`"
-    if _is_mendable(sinogram, squares):
+    if _is_repairable(sinogram, squares):
         return "it has bad frames, zingers or an unsteady beam, which `mend` removes"
     if _are_lone_rays_off(sinogram, squares):
         return "single rays or bins lie far from their neighbours; make them NaN in the scan, or try `rings`"

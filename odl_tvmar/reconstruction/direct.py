@@ -4,7 +4,7 @@ import odl
 
 from ..arrays import Values, checked_array
 from ..operators import as_projector
-from ..operators.fbp import Filter
+from ..operators.fbp import Filter, FilteredInverse
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from ..solvers.loop import Callback
@@ -35,7 +35,7 @@ def back_project_filtered(
     if extend:
         image = continued_and_inverted(projector, sinogram, filter)
     else:
-        image = projector.inverse(filter)._quiet()(sinogram)
+        image = FilteredInverse(projector, filter)(sinogram)
     if callback is not None:
         callback(image)
     result = Result(image, parameters={"method": "fbp", "filter": filter}, notes=notes)

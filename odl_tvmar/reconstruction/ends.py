@@ -12,7 +12,8 @@ from ..geometry.coverage import well_seen_heights
 from ..geometry.orbit import has_upright_panel, orbit_of, row_heights
 from ..geometry.vectors import VectorGeometry
 from ..operators import Projector
-from .hull import ATTENUATING, hull_beyond
+from ..scan.shadow import air_level
+from .hull import hull_beyond
 
 _CLEARLY = 4
 """A row's highest ray must be so many times above the level of air, since noise alone exceeds that in some."""
@@ -59,9 +60,7 @@ def _ends_for_the_rows(space: Space, vectors: VectorGeometry, sinogram: np.ndarr
     above = math.ceil(high.max(where=is_touching, initial=last) - last)
     is_explained = (low >= -below) & (high <= last + above)
     if not is_explained.all():
-        sample = sinogram[:: len(sinogram) // 16 + 1]
-        level = max(ATTENUATING * np.percentile(sample, 90), 2 * np.median(np.abs(np.diff(sample, 2, axis=1))))
-        is_explained |= sinogram.max(axis=1) <= _CLEARLY * level
+        is_explained |= sinogram.max(axis=1) <= _CLEARLY * air_level(sinogram)
     slices = _slices_to_hold(space, vectors, sinogram, margin, (below, above))
     return Ends(slices, None if is_explained.all() else is_explained[:, None])
 

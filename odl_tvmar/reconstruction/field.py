@@ -19,11 +19,12 @@ from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
 from ..options import whole_number
 from ..scan.scan import MOST_PIXELS
+from ..scan.shadow import RIM, air_level, covered_ends
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
 from .hull import hull_across
 from .surroundings import CLEAR_OF_SOURCE, cylinder_width, without_exterior, without_surroundings
-from .truncation import RIM, continued, covered_ends, is_interior, object_level
+from .truncation import continued, is_interior
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
@@ -44,8 +45,11 @@ def checked_margin(extend: object, side: int) -> int:
     return margin
 
 
-def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray, level: float) -> bool:
+def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray) -> bool:
     """Say whether rays that miss a slice's grid meet something. Means over a few bins keep noise from counting."""
+    level = air_level(sinogram)
+    if level <= 0 or sinogram.shape[1] < 4 * RIM:
+        return False
     views = slice(None, None, len(sinogram) // _SAMPLED_VIEWS + 1)
     columns = np.arange(sinogram.shape[1] // RIM * RIM)
     inside = chords(space, plane[views], columns)
@@ -56,14 +60,13 @@ def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray, l
 
 def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) -> int:
     """``sinogram`` has each bin's deepest rays, and ``space`` is a slice."""
-    level = object_level(sinogram)
     ends = np.logical_and(covered_ends(sinogram), open_ends(orbit))
-    if level <= 0 or not (any(ends) or _reaches_beyond(space, orbit.plane, sinogram, level)):
+    if not any(ends) and not _reaches_beyond(space, orbit.plane, sinogram):
         return 0
     extra = sinogram.shape[1] // 4
     whole = np.hstack([continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, continued(sinogram, extra)])
     offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt)[0]
-    reached = np.abs(offsets)[np.mean(whole > level, axis=0) > _SOME_VIEWS]
+    reached = np.abs(offsets)[np.mean(whole > air_level(sinogram), axis=0) > _SOME_VIEWS]
     lacking = (reached.max(initial=0) - min(space.domain.extent) / 2) / min(space.cell_sides)
     margin = math.ceil(lacking / 8 + 0.5) * 8
     return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
@@ -172,12 +175,8 @@ class Field:
             return True
         if cylinder * field_of_view(vectors).width > max(space.domain.extent[:2]):
             return True
-        if self._orbit is None:
-            return False
         # A thin part, such as a wire, can lie between the hull's points.
-        middle = middle_row(sinogram)
-        level = object_level(middle)
-        return level > 0 and _reaches_beyond(on_host(space, 2), self._orbit.plane, middle, level)
+        return self._orbit is not None and _reaches_beyond(on_host(space, 2), self._orbit.plane, middle_row(sinogram))
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""

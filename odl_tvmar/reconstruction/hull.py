@@ -9,9 +9,8 @@ from ..geometry.completeness import drawn_views, elements_met
 from ..geometry.conversion import lengths
 from ..geometry.coverage import field_of_view
 from ..geometry.vectors import VectorGeometry
+from ..scan.shadow import air_level
 
-ATTENUATING = 0.04
-"""The share of a typical ray's value above which a ray is taken to have met something."""
 _MOST_LIT = 0.03
 """The share of a point's rays that noise may still show as air."""
 _SEEN_FROM_AROUND = 0.3
@@ -41,9 +40,8 @@ def _in_hull(
     (columns, *rows), is_met = elements_met(vectors[views], points)
     beside = np.clip([columns - 1, columns, columns + 1], 0, sinogram.shape[1] - 1)
     values = sinogram[(views[:, None], beside, *rows)].mean(axis=0)
-    air = ATTENUATING * np.percentile(sinogram[:: len(sinogram) // 8 + 1], 90)
     met = is_met.sum(axis=0)
-    lit = np.sum(is_met & (values <= air), axis=0)
+    lit = np.sum(is_met & (values <= air_level(sinogram)), axis=0)
     return points[(lit < _MOST_LIT * met) & (met >= least_seen * met.max())]
 
 

@@ -13,6 +13,7 @@ from ..geometry.orbit import Orbit, has_upright_panel
 from ..geometry.vectors import VectorGeometry
 from ..operators import Projector, RadonTransform
 from ..operators.arithmetic import inner
+from ..operators.fbp import FilteredInverse
 from .hull import hull_across
 from .inverse import least_squares_image
 from .truncation import WIDEST, axis_column, continued_and_inverted, continued_far, room_for
@@ -42,7 +43,7 @@ def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra:
     count = max(room_for(wide, (WIDEST - 1) * bins // 2), *extra)
     left, right = (count * is_open for is_open in open_ends(orbit))
     far = wide.with_columns(left - extra[0], right - extra[1])
-    image = to_numpy(far.inverse("hann")._quiet()(continued_far(sinogram, (left, right), axis_column(orbit))))
+    image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), axis_column(orbit))))
     seen = np.abs(orbit.edges(space.domain.mid_pt[:2])).max()
     held = min(space.domain.extent[:2]) / 2
     taper = np.sin(np.pi / 2 * np.clip((held - _radii(space)) / max(held - seen, held / 10), 0, 1)) ** 2

@@ -7,13 +7,11 @@ from ..geometry.conversion import lengths
 from ..geometry.coverage import open_ends
 from ..geometry.orbit import Orbit
 from ..operators import Projector
-from ..operators.fbp import Filter
+from ..operators.fbp import Filter, FilteredInverse
 from ..operators.kernels.threads import map_in_threads
-from .hull import ATTENUATING
+from ..scan.shadow import RIM, covered_ends
 from .inverse import least_squares_image
 
-RIM = 6
-"""The bins at each end that tell how a view goes on."""
 _INTERIOR = 0.7
 """A scan is of an object's inside if both ends of the mean view are above this share of its middle."""
 _WIDEST_HALF_FAN = 1.1
@@ -21,22 +19,6 @@ _WIDEST_HALF_FAN = 1.1
 _ROWS_AT_ONCE = 16
 WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
-
-
-def object_level(sinogram: np.ndarray) -> float:
-    """Return the value above which a ray has met something, or zero if none has."""
-    sample = sinogram[:: len(sinogram) // 128 + 1]
-    level = ATTENUATING * float(percentile(sample, 90))
-    if level <= 0 or sinogram.shape[1] < 4 * RIM:
-        return 0.0
-    return max(level, 2 * float(percentile(np.abs(np.diff(sample, 2)), 50)))
-
-
-def covered_ends(sinogram: np.ndarray) -> list[bool]:
-    """Say for each end of the detector whether the object runs off it."""
-    level = object_level(sinogram)
-    ends = sinogram[:, :RIM], sinogram[:, -RIM:]
-    return [level > 0 and bool(np.mean(end.mean(axis=1) > level) > 0.05) for end in ends]
 
 
 def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarray:
@@ -158,7 +140,7 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
 def continued_and_inverted(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> Element:
     """Return the FBP of the views, continued `past_the_detector`."""
     wider, wide = past_the_detector(radon, sinogram)
-    return wider.inverse(filter)._quiet()(wide)
+    return FilteredInverse(wider, filter)(wide)
 
 
 def first_look(radon: Projector, sinogram: np.ndarray) -> np.ndarray:

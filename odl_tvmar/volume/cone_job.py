@@ -22,9 +22,9 @@ from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.inputs import Rays
 from ..reconstruction.misfit import cast_doubt
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
-from ..reconstruction.truncation import covered_ends
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
+from ..scan.shadow import covered_ends
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .costs import cost_of

@@ -9,7 +9,7 @@ from odl_tvmar.cli import main
 from odl_tvmar.io import FileError, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry, correct_hardening, examine
 from odl_tvmar.scan.calibration.counts import looks_like_counts
-from odl_tvmar.scan.examining.mending import mend
+from odl_tvmar.scan.examining.repairs import repair
 from odl_tvmar.scan.scan import square_grid
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.ellipses import Ellipse, draw_ellipses
@@ -218,7 +218,7 @@ def test_lone_dark_rays_are_named_and_the_advice_works(axes, capsys):
 
 def test_a_few_zingers_are_not_blamed_for_the_misfit_of_metal():
     scan = simulate_scan(pelvis(192), 2.0, [Implant("gold", x, 4, 16) for x in (-92, 92)], views=240, photons=1e6).scan
-    assert mend(scan.data, ["zingers"]).zingers
+    assert repair(scan.data, ["zingers"]).zingers
     with pytest.warns(UserWarning, match="as with metal"):
         reconstruct(scan, niter=40)
 

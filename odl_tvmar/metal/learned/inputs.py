@@ -14,7 +14,7 @@ from ...scan.gaps import fill_gaps
 from ..interpolation import tissue_prior
 from ..scanner import Scanner, dilate, parallel_scanner
 
-CHANNELS = "image", "metal", "estimate", "nmar", "rough", "deep", "fitted", "hidden", "is_refining"
+CHANNELS = "image", "metal", "estimate", "nmar", "high_pass", "deep", "fitted", "hidden", "is_refining"
 """``estimate`` to ``fitted`` are changes to the image. ``hidden`` is the share of a pixel's rays that cross metal."""
 LOWEST, HIGHEST = -4.0, 8.0
 """The range of values that the networks were trained on."""
@@ -22,7 +22,7 @@ LOWEST, HIGHEST = -4.0, 8.0
 _VIEWS_PER_PIXEL = 1.25
 _GRAZING = 0.3
 """The least path through metal that puts a ray in the trace."""
-_ROUGH_WIDTHS = 2.5, 1.0
+_HIGH_PASS_WIDTHS = 2.5, 1.0
 """In views and bins: what varies faster than this on the trace is mostly noise."""
 _FITTED_RAYS = 12_000
 
@@ -87,12 +87,12 @@ class Reprojection:
         spread[self._trace] = change
         fitted = self._fitted(change)
         spread[self._trace] -= fitted
-        rough = (spread - smoothed(spread, _ROUGH_WIDTHS))[self._trace]
+        high_pass = (spread - smoothed(spread, _HIGH_PASS_WIDTHS))[self._trace]
         channels = np.empty((len(CHANNELS), *self._image.shape), np.float32)
         channels[0] = self._image
         channels[1] = self._metal
         channels[2] = estimate - self._image
-        for index, rays in enumerate([change, rough, self._is_deep * (change - fitted), fitted], start=3):
+        for index, rays in enumerate([change, high_pass, self._is_deep * (change - fitted), fitted], start=3):
             channels[index] = self._invert(rays)
         channels[2:7, self._metal] = 0
         channels[7] = self._hidden

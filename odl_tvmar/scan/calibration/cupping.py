@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 import scipy.ndimage
 
-from ...operators import FilteredBackProjection
+from ...operators.fbp import FilteredInverse
 from ...options import one_of, positive
-from ..examining.mending import mend
+from ..examining.repairs import repair
 from ..gaps import fill_gaps
 from ..middle_slice import middle_slice
 from ..resampling.rebinning import covered_arc
@@ -44,10 +44,10 @@ def find_hardening(one: Scan) -> float:
     if covered_arc(one._orbit("`hardening` auto").angles) < 0.97 * np.pi:
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
     # The fit would flatten the streaks of zingers in place of the cupping.
-    sinogram = mend(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
+    sinogram = repair(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
     size = min(one.grid()[0], _SIDE)
     deepest = float(np.percentile(sinogram, 99.5))
-    invert = FilteredBackProjection(one.operator(size), "hann", min(size / sinogram.shape[1], 1))._quiet()
+    invert = FilteredInverse(one.operator(size), "hann", min(size / sinogram.shape[1], 1))
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
     material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)
     if material.sum() < 50:

@@ -1,4 +1,4 @@
-"""The one stage that looks at a scan before it is solved. What is safe is mended, and all of it goes into the notes."""
+"""The one stage that looks at a scan before it is solved. What is safe is repaired, and all goes into the notes."""
 
 import warnings
 from collections.abc import Collection, Iterator
@@ -11,22 +11,22 @@ import numpy as np
 from ...geometry.circle import MatrixGeometry, ScanGeometry
 from ...geometry.coverage import is_offset, joins_sides
 from ...options import one_of
-from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
 from ..resampling.rebinning import covered_arc
 from ..scan import Scan
+from ..shadow import RIM, covered_ends
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
 from .centre import centre_by
 from .cone_alignment import bands_of, with_found_axis
 from .direction import turns_the_other_way
-from .mending import mend
+from .repairs import repair
 from .symmetry import find_turn
 
 REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction", "shifts"
 _DIRECTION_ROWS = 7
 _DIRECTION_SLICES = 3
-_COVERED = 0.1
-"""An end of the detector is covered where its rays are above this share of the deepest ones."""
+_MOST_AIR, _SAME_AIR = 0.6, 0.1
+"""As shares of the deepest rays: how high air may read without flats, and how far the two ends may then differ."""
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,12 @@ def parse_repairs(text: str) -> frozenset[str]:
     return frozenset(REPAIRS if "all" in names else set(names) - {"none"})
 
 
-def _mended(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> np.ndarray:
-    return mend(sinogram, repairs, has_flats).sinogram
+def _repaired(repairs: Collection[str], has_flats: bool, sinogram: np.ndarray) -> np.ndarray:
+    return repair(sinogram, repairs, has_flats).sinogram
 
 
 def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list[str]:
-    found = mend(part._middle_sinogram(), repairs, has_flats)
+    found = repair(part._middle_sinogram(), repairs, has_flats)
     notes = []
     if found.frames:
         notes.append(f"{found.frames} frames without the beam or the object were left out")
@@ -114,10 +114,8 @@ def _field_notes(one: Scan) -> list[str]:
     rays = one.rays
     sinogram = fill_gaps(one.data, one.unusable)
     notes = []
-    rim = rim_width(rays.bins)
     depth = float(np.percentile(sinogram[:: len(sinogram) // 100 + 1], 95))
-    ends = sinogram[:, :rim], sinogram[:, -rim:]
-    is_covered = [np.mean(end.mean(axis=1) > _COVERED * depth) > 0.05 and depth > 0 for end in ends]
+    is_covered = covered_ends(sinogram)
     reaches = rays.axis_bin + 0.5, rays.bins - 0.5 - rays.axis_bin
     short = int(np.argmin(reaches))
     if joins_sides(reaches, rays.angles):
@@ -125,8 +123,8 @@ def _field_notes(one: Scan) -> list[str]:
         is_covered[short] = False
     elif is_offset(*reaches) and is_covered[short]:
         notes.append("the detector is offset, but the turn is not full, so only the middle is seen from all sides")
-    levels = [float(np.median(end)) for end in ends]
-    if all(is_covered) and max(levels) < 0.6 * depth and np.ptp(levels) < _COVERED * depth:
+    levels = [float(np.median(end)) for end in (sinogram[:, :RIM], sinogram[:, -RIM:])]
+    if all(is_covered) and max(levels) < _MOST_AIR * depth and np.ptp(levels) < _SAME_AIR * depth:
         notes.append(f"both ends of the detector read about {np.mean(levels):.3g}; if that is air, use `subtract_air`")
     if any(is_covered):
         notes.append("the rays at the detector's end meet something, so the views are continued past it (`extend`)")
@@ -156,7 +154,7 @@ def _some_slices(scan: Scan) -> Iterator[np.ndarray]:
 
 def _steadied(scan: Scan, sinogram: np.ndarray, repairs: Collection[str], unknowns: Unknowns) -> Scan:
     """Take the drift that one sinogram shows out of all rows."""
-    if not (found := mend(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
+    if not (found := repair(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
         return scan
     note = f"an unsteady beam moved the views' level by up to {found.drift:.3g}, which was evened out"
     levels = scan._order.restored((sinogram - found.sinogram).mean(axis=1).reshape(-1, 1, 1))
@@ -207,13 +205,13 @@ def _chosen(scan: Scan, slices: slice) -> Scan:
 def examine_slices(
     scan: Scan, rows: slice, repairs: Collection[str], unknowns: Unknowns, is_described: bool = True
 ) -> Scan:
-    """Return the chosen slices, mended. The arc and the axis are found from the whole scan."""
+    """Return the chosen slices, repaired. The arc and the axis are found from the whole scan."""
     if isinstance(scan.geometry, MatrixGeometry) and unknowns.centre != "wanted":
         return scan[rows]
     # A volume's rows share one drift.
-    if mending := {"frames", "zingers", *([] if scan.is_volume else ["drift"])} & set(repairs):
-        notes = _repair_notes(_chosen(scan, rows), mending, unknowns.has_flats)
-        scan = scan._each_sinogram(partial(_mended, mending, unknowns.has_flats))._noted(*notes)
+    if by_row := {"frames", "zingers", *([] if scan.is_volume else ["drift"])} & set(repairs):
+        notes = _repair_notes(_chosen(scan, rows), by_row, unknowns.has_flats)
+        scan = scan._each_sinogram(partial(_repaired, by_row, unknowns.has_flats))._noted(*notes)
     if not isinstance(scan.geometry, ScanGeometry):
         return _chosen(_examined_vectors(scan, repairs, unknowns), rows)
     if unknowns.is_arc_unknown:
@@ -230,7 +228,7 @@ def examine_slices(
 
 
 def examine(scan: Scan, mend: str = "all") -> Scan:
-    """Return the scan with its flaws mended, and with what was found in its notes. A sound scan keeps its values.
+    """Return the scan with its flaws repaired, and with what was found in its notes. A sound scan keeps its values.
 
     `read_scan` does this for every file that is not of our own layout.
 

@@ -29,7 +29,7 @@ _LEAST_DRIFT = 0.003
 """As a share of the deepest rays."""
 
 
-class Mended(NamedTuple):
+class Repaired(NamedTuple):
     sinogram: np.ndarray
     frames: int = 0
     zingers: int = 0
@@ -150,17 +150,17 @@ def _flicker(sinogram: np.ndarray, depth: float) -> np.ndarray:
     return shared * is_shared
 
 
-def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False) -> Mended:
+def repair(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False) -> Repaired:
     """Mark bad ``"frames"`` as unusable, bridge ``"zingers"``, and subtract the beam's ``"drift"``."""
     gaps = np.isnan(sinogram)
     if min(sinogram.shape) < _LEAST or gaps.all() or not repairs:
-        return Mended(sinogram)
+        return Repaired(sinogram)
     filled = fill_gaps(sinogram, gaps)
     sample = filled[:: len(filled) // _SAMPLED_VIEWS + 1]
     depth = float(np.median(percentile(sample, 95, axis=1)))
     noise = _noise(sample)
     if depth < 5 * noise or depth <= 0:
-        return Mended(sinogram)
+        return Repaired(sinogram)
     frames = bad_frames(filled, depth) & ("frames" in repairs)
     if frames.any():
         gaps = gaps | frames[:, None]
@@ -173,5 +173,5 @@ def mend(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False
     if "drift" in repairs:
         in_air = _drift_in_air(filled, depth, noise, has_flats)
         drift = _flicker(filled, depth) if in_air is None else in_air
-    mended = np.where(gaps, np.nan, filled - drift.astype(sinogram.dtype)[:, None])
-    return Mended(mended, int(frames.sum()), int(spots.sum()), float(np.ptp(drift)), fringes)
+    repaired = np.where(gaps, np.nan, filled - drift.astype(sinogram.dtype)[:, None])
+    return Repaired(repaired, int(frames.sum()), int(spots.sum()), float(np.ptp(drift)), fringes)
