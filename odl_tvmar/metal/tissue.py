@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import inner_weights, to_numpy
 from ..functionals import DriftingFit, IsotropicTV
-from ..operators.kernels.filters import bands, smoothed, smoothed_within
+from ..operators.kernels.filters import bands, smooth_in_place, smoothed, smoothed_within
 from ..reconstruction import Model, Result
 from ..reconstruction.noise import NoiseModel
 from ..reconstruction.scales import coverage_of, gains_of
@@ -26,6 +26,8 @@ _EDGE = 0.04
 """In water per pixel: TV counts half where the image is this steep, so that bone keeps its contrast."""
 _LEAST_SEEN = 0.15
 """TV keeps this share of its strength even where no ray counts."""
+_NOISE_WIDTH, _SHADING_WIDTH = 1.5, 10.0
+"""In pixels: the blurs between which lies the contrast that is given back."""
 _AROUND_PRIOR = 1.5
 """What departs from a prior costs so many times as much as TV."""
 _WEIGHT_POWER = -0.6
@@ -110,12 +112,15 @@ class Tissue:
         """Give the rays of the trace these shares of their full weights."""
         self.fit.weights[self._case.trace] = self._full_weights * shares
 
+    def _trace_shares(self) -> np.ndarray:
+        return self.fit.weights[self._case.trace] / np.maximum(self._full_weights, 1e-30)
+
     def _seen(self) -> np.ndarray:
         """Return the share of each pixel's rays that counts, with the trace as it is weighed now."""
         trace = self._case.trace
         counted = np.ones(trace.shape, np.float16)
-        counted[trace] = np.sqrt(self.fit.weights[trace] / np.maximum(self._full_weights, 1e-30))
-        return self._case.scanner.mean_over_rays(counted)
+        counted[trace] = np.sqrt(self._trace_shares())
+        return np.maximum(self._case.scanner.mean_over_rays(counted), _LEAST_SEEN)
 
     def spare_detail(self, strength: float = 1.0) -> None:
         """Give TV the weights ``s / (1 + s² |∇u| / edge)``, where ``s`` is the share of a pixel's rays that counts.
@@ -125,13 +130,29 @@ class Tissue:
         """
         self._strength = strength
         self._penalty.reweight(None)
-        seen = np.maximum(self._seen(), _LEAST_SEEN)
+        seen = self._seen()
         weights = _steepness(smoothed(self.image, 0.7))
         weights /= _EDGE * self._case.water
         weights *= seen
         weights += 1 / seen
         del seen
         self._penalty.reweight(np.divide(strength, weights, out=weights))
+
+    def lost_contrast(self) -> np.ndarray:
+        """Return what TV and the drift have taken from small things: the FBP of the misfit, without its noise.
+
+        TV takes the more, the fewer rays hold against it. Scaling by more than their share would draw dark rims.
+        """
+        trace = self._case.trace
+        misfit = self.fit.data - self._case.scanner.project(to_numpy(self._x))
+        through = misfit[trace]
+        misfit = fill_gaps(misfit, (self.fit.weights == 0) | trace)
+        misfit[trace] += self._trace_shares() * (through - misfit[trace])
+        lost = smooth_in_place(self._case.scanner.invert(misfit), _NOISE_WIDTH)
+        del misfit
+        lost -= smoothed(lost, _SHADING_WIDTH)
+        lost /= self._seen()
+        return lost
 
     def rest(self) -> None:
         """Free the solver. The next stage starts it anew."""

@@ -21,6 +21,8 @@ from odl_tvmar.metal.from_sinograms.trace import Trace
 from odl_tvmar.metal.from_sinograms.trust import TraceTrust, drift_reach
 from odl_tvmar.metal.holes import Floor
 from odl_tvmar.metal.scanner import Scanner, dilate
+from odl_tvmar.metal.settings import Settings
+from odl_tvmar.metal.tissue import Tissue
 from odl_tvmar.reconstruction.noise import fit_noise
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
@@ -194,6 +196,19 @@ def test_clipped_streaks_that_hide_the_anatomy_get_a_warning(metal, is_swamped, 
     assert ("were replaced" in str(result)) == (is_swamped and choice != "threshold")
     assert any("may be wrong" in str(warning.message) for warning in recwarn) == is_swamped
     assert ("may be wrong" in str(result)) == is_swamped
+
+
+def test_a_spot_that_the_image_lacks_is_given_back_from_the_rays_beside_the_metal():
+    simulation = simulated()
+    case = located(simulation)
+    x, y = np.mgrid[:160, :160]
+    distance = np.hypot(x - 100, y - 100)
+    contrast = 0.04 * case.water
+    data = case.scanner.project(simulation.reference + contrast * (distance < 4))
+    data[case.trace] += 5
+    lost = Tissue(case, data, simulation.reference, fit_noise(data, ~case.trace), Settings()).lost_contrast()
+    assert 0.8 < lost[distance < 2].mean() / contrast < 1.1
+    assert np.abs(lost[(distance > 12) & (distance < 30)]).max() < 0.25 * contrast
 
 
 def test_an_image_without_streaks_stays_nearly_as_it_is():

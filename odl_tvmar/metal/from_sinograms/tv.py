@@ -8,7 +8,8 @@
    only bounded from below. Steps 3 and 4 are repeated.
 5. If asked, a network guesses the tissue before the last stage (`prior`). The metal is fitted again beside that guess,
    and TV is taken of the difference from it.
-6. The streaks that are left are measured from each slice, and taken out (`flattening`).
+6. The contrast that TV took from small things is given back (`tissue`).
+7. The streaks that are left are measured from each slice, and taken out (`flattening`).
 """
 
 from dataclasses import replace
@@ -184,11 +185,13 @@ class Stages:
             tissue.lean_on_image()
 
 
-def _flatten(image: np.ndarray, case: Case) -> None:
-    """Take the streaks that are left out of each slice across the axis of rotation, in place.
+def _in_matter(density: np.ndarray) -> np.ndarray:
+    """Return weights that fade to zero in air. TV leaves no streaks there, and a correction would only draw some."""
+    return np.clip(smoothed(density, 1) / _THINNEST_MATTER, 0, 1) ** 2
 
-    TV leaves none in air, where the fit would only draw new ones.
-    """
+
+def _flatten(image: np.ndarray, case: Case) -> None:
+    """Take the streaks that are left out of each slice across the axis of rotation, in place."""
     orbit = case.scanner.radon.orbit
     axis = 2 if image.ndim == 2 or orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
     slices = np.moveaxis(np.atleast_3d(image), axis, 0)
@@ -196,8 +199,7 @@ def _flatten(image: np.ndarray, case: Case) -> None:
 
     def flatten(index: int) -> None:
         density = slices[index] / case.water
-        in_matter = np.clip(smoothed(density, 1) / _THINNEST_MATTER, 0, 1) ** 2
-        slices[index] -= case.water * in_matter * remaining_streaks(density - 1, masks[index])
+        slices[index] -= case.water * _in_matter(density) * remaining_streaks(density - 1, masks[index])
 
     map_in_threads(flatten, np.flatnonzero(masks.any(axis=(1, 2))).tolist(), slices[0].size)
 
@@ -225,6 +227,7 @@ def reduce_by_tv(case: Case, settings: Settings) -> Result:
             "there the image stays close to NMAR's"
         )
     result = tissue.finish(stages.niter)
+    result.image += tissue.lost_contrast() * _in_matter(result.image / case.water)
     if stages.blur:
         result.image = smooth_in_place(result.image, stages.blur)
     _flatten(result.image, case)
