@@ -206,7 +206,9 @@ class Probe:
     def in_view(self) -> float:
         """The share of a volume that is seen. The rest lowers the spectrum's mean as missing frequencies would."""
         radon = self._volume_scan
-        return 1.0 if radon is None or radon.vectors is None else share_in_view(radon.vectors, radon.domain)
+        if self._plane is not None or radon is None or radon.vectors is None:
+            return 1.0
+        return share_in_view(radon.vectors, radon.domain)
 
     @functools.cached_property
     def _ridges(self) -> tuple[np.ndarray, np.ndarray]:
