@@ -1,13 +1,12 @@
 """From an operator and its data to a `Model`: the data terms, the grid that the object needs, the start and λ."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import odl
-from odl.functionals import Functional
 
-from ..arrays import Space, Values, checked_array, checked_mask, to_numpy
+from ..arrays import Values, checked_array, checked_mask, to_numpy
 from ..functionals import DataFit
 from ..functionals.data_fit import Fit
 from ..operators import Projector, as_projector
@@ -15,18 +14,17 @@ from ..operators.fbp import inverse_if_any
 from ..options import one_of, positive
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
-from ..solvers.problem import AnyOperator
 from .coarse import improve_start
 from .field import Field
 from .inputs import arranged, operator_and_data, per_scan, split_scans
 from .misfit import checked_rows
-from .model import Model, Penalty
+from .model import Model
 from .noise import noise_weights
+from .regularizer import Regularizer, is_bound_to_a_space, name_or_penalty
 from .tuning import choose_lam
 
 PerScan: TypeAlias = Values | Sequence[Values | None] | None
 """One array, or one for each of several scans."""
-Regularizer: TypeAlias = Literal["tv", "tgv"] | Penalty | AnyOperator | Callable[[Space], Penalty | AnyOperator]
 
 _CHECKED_LAM = 3.0
 _CHECKED_STRENGTH = 4.0
@@ -72,32 +70,9 @@ def _first_image(radon: Projector, term: DataFit) -> np.ndarray | None:
     return to_numpy(invert(term.target if term.fitted.all() else fill_gaps(term.target, ~term.fitted)))
 
 
-def _is_bound_to_a_space(regularizer: Regularizer) -> bool:
-    return isinstance(regularizer, tuple | list | odl.Operator)
-
-
-def _checked_regularizer(regularizer: Any, space: Space) -> Literal["tv", "tgv"] | Penalty:
-    if callable(regularizer) and not _is_bound_to_a_space(regularizer):
-        regularizer = regularizer(space)
-    if not _is_bound_to_a_space(regularizer):
-        return "tv" if one_of("regularizer", regularizer, ("tv", "tgv")) == "tv" else "tgv"
-    if isinstance(regularizer, Functional):
-        own = getattr(regularizer, "operator", None) if regularizer.domain != space else None
-        regularizer = regularizer, own
-    if isinstance(regularizer, odl.Operator) or len(regularizer) != 2 or not isinstance(regularizer[0], Functional):
-        raise TypeError(f"`regularizer` must be 'tv', 'tgv' or (functional, operator), got {regularizer!r}")
-    functional, operator = regularizer
-    operator = odl.IdentityOperator(space) if operator is None else operator
-    if not isinstance(operator, odl.Operator) or not operator.is_linear or operator.domain != space:
-        raise TypeError(f"the operator of `regularizer` must be linear, and act on {space!r}")
-    if functional.domain != operator.range:
-        raise TypeError(f"the functional of `regularizer` must act on its operator's range, {operator.range!r}")
-    return functional, operator
-
-
 def _field_for(radon: Projector, filled: np.ndarray, extend: bool | int, regularizer: Regularizer) -> Field:
     field = Field.extending(radon, filled, extend)
-    if not field.is_larger or not _is_bound_to_a_space(regularizer):
+    if not field.is_larger or not is_bound_to_a_space(regularizer):
         return field
     field = Field.extending(radon, filled, False)
     field.notes.append(
@@ -162,7 +137,7 @@ def build_model(
     del filled
 
     notes = field.notes + ([] if unusable is None else [f"{int(unusable.sum())} unusable rays were left out"])
-    penalty = _checked_regularizer(regularizer, projectors[0].domain)
+    penalty = name_or_penalty(regularizer, projectors[0].domain)
     model = Model([part.given for part in projectors], terms, penalty, 1.0, tv_weights, bool(nonnegative), first)
     model.parameters = parameters | {"extend": field.margin}
     model.notes = notes

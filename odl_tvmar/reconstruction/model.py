@@ -19,9 +19,10 @@ from ..operators.gradient import OnImage
 from ..options import one_of, positive, whole_number
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..solvers.loop import Callback
-from ..solvers.problem import AnyOperator, PreconditionerChoice, mean_gain, split_blocks
+from ..solvers.problem import PreconditionerChoice, mean_gain, split_blocks
 from .field import Field
 from .misfit import check_fit
+from .regularizer import Penalty, check_penalty, name_or_penalty
 from .result import Result
 from .scales import Scales, measure, nearest_fit
 from .settling import Settling, watched_pixels
@@ -29,8 +30,7 @@ from .steps import choose_steps, for_size
 from .subsets import Subsets, why_no_subsets
 
 Solver: TypeAlias = Literal["auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"]
-Penalty: TypeAlias = tuple[AnyOperator, AnyOperator]
-"""A functional, and the linear operator that goes inside it."""
+
 NITER = 500
 TOL = 5e-3
 SOLVERS: dict[str, Callable[..., solvers.Run]] = {
@@ -68,11 +68,12 @@ class Model:
         One for each scan. They act on `space`, which is larger than the given one if the object needs that.
     data_terms : list of odl.Functional
     regularizer : "tv", "tgv" or (functional, operator)
+        It may be set to any form that `reconstruct` takes.
     lam : float
     tv_weights : array-like or None
     nonnegative : bool
-    start : array or None
-        The first image.
+    start : array-like or None
+        The first image. It and ``tv_weights`` may be on `space`, or on the grid that was given.
     parameters : dict
         What was chosen on the way.
 
@@ -102,6 +103,13 @@ class Model:
     """The way back to the given grid and detector."""
     measured: np.ndarray | None = None
     """Some rows of the data, if the result is to be checked against them."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "regularizer":
+            value = name_or_penalty(value, self.space)
+        if name == "start" and value is not None:
+            value = to_numpy(value)
+        super().__setattr__(name, value)
 
     @property
     def space(self) -> Space:
@@ -135,6 +143,13 @@ class Model:
         """`grid`, unless the operators have moved to another space."""
         return self.grid if self.grid is not None and self.grid.radon.domain == self.space else None
 
+    def _on_space(self, values: Values, fill: float) -> np.ndarray:
+        """Pad an array that is on the given grid."""
+        array = to_numpy(values)
+        if self._field is not None and array.shape == self._field.original.domain.shape:
+            return self._field.pixels(array, fill)
+        return array
+
     @property
     def is_exact(self) -> bool:
         return any(isinstance(fit, DataFit) and fit.is_exact for fit in self.data_terms)
@@ -150,9 +165,11 @@ class Model:
 
     def _penalty(self) -> tuple[Functional, odl.Operator]:
         if isinstance(self.regularizer, str):
-            kind = IsotropicTV if one_of("regularizer", self.regularizer, ("tv", "tgv")) == "tv" else SecondOrderTGV
-            penalty = kind(self.space, self.lam, self.tv_weights)
+            kind = IsotropicTV if self.regularizer == "tv" else SecondOrderTGV
+            weights = None if self.tv_weights is None else self._on_space(self.tv_weights, 1)
+            penalty = kind(self.space, self.lam, weights)
             return penalty, penalty.operator
+        check_penalty(*self.regularizer, self.space)
         functional = with_proximal(self.regularizer[0])
         return scaled(functional, float(self.lam)), self.regularizer[1]
 
@@ -181,9 +198,9 @@ class Model:
 
     def unknown(self, image: np.ndarray | None = None) -> Element:
         """Return a first ``x``. It takes over the memory of ``image``, or else is a copy of `start`."""
-        if image is None and self.start is not None and self.start.shape == self.space.shape:
-            image = self.start.copy()
         space = self.space
+        if image is None and self.start is not None and (start := self._on_space(self.start, 0)).shape == space.shape:
+            image = start.copy()
         x = space.zero() if image is None else space.element(np.require(image, space.dtype_identifier, ["C", "W"]))
         if self.regularizer != "tgv":
             return x
@@ -202,6 +219,7 @@ class Model:
         """Return ``[R(u + n) − R(u)] / [TV(u + n) − TV(u)]`` for the regulariser ``R``, the start and such noise."""
         if isinstance(self.regularizer, str):
             return 1.0
+        check_penalty(*self.regularizer, self.space)
         noise = noise or _USUAL_NOISE * self.scales.contrast
         clean = self.unknown()
         noisy = clean + noise * random_element(self.space)

@@ -9,8 +9,9 @@ from ..functionals.data_fit import Fit
 from ..scan import Scan
 from ..solvers.loop import Callback
 from ..solvers.problem import PreconditionerChoice
-from .building import PerScan, Regularizer, build_model
+from .building import PerScan, build_model
 from .model import NITER, TOL, Solver, check_solver
+from .regularizer import Regularizer
 from .result import Result
 
 

@@ -37,6 +37,25 @@ def test_odls_pdhg_finds_the_same_minimiser_of_a_changed_model(nonnegative):
     assert error(ours, reconstruct(RADON, DATA, nonnegative=nonnegative).image) > 0.03
 
 
+@pytest.mark.parametrize(
+    "name, value",
+    [
+        ("start", TRUTH),
+        ("start", TRUTH.data.tolist()),
+        ("tv_weights", 1 + TRUTH.data),
+        ("regularizer", odl.functionals.L1Norm),
+        ("regularizer", lambda space: (odl.functionals.L1Norm(space), None)),
+    ],
+)
+def test_an_attribute_takes_what_the_argument_of_its_name_takes(name, value):
+    options = {"lam": 0.002, "extend": 4}
+    model = build_model(RADON, DATA, **options)
+    unchanged = model.solve(niter=3).image
+    setattr(model, name, value)
+    expected = build_model(RADON, DATA, **options, **{name: value}).solve(niter=3).image
+    assert error(model.solve(niter=3).image, expected) < 1e-9 < 1e-3 < error(unchanged, expected)
+
+
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
 def test_another_data_term_goes_into_the_model():
     spoilt = DATA.data + 3 * (np.random.default_rng(0).random(DATA.shape) < 0.02)
