@@ -244,6 +244,8 @@ class VectorGeometry:
 
     def with_detector(self, shape: Sequence[int], first: ArrayLike = 0, pitch: ArrayLike = 1) -> "VectorGeometry":
         """Return another detector on the same surface. Its first element and its pitch count in this one's elements."""
+        if self.column_places is not None:
+            raise ValueError("a detector with uneven bins cannot be moved, widened or divided anew")
         pitches = np.broadcast_to(pitch, len(shape))
         middle = first + pitches * (np.array(shape) - 1) / 2
         tangents = self.column_steps
@@ -257,7 +259,6 @@ class VectorGeometry:
             centres=self.points(*middle)[:, 0],
             column_steps=pitches[0] * tangents,
             row_steps=None if self.row_steps is None else pitches[1] * self.row_steps,
-            column_places=None,
         )
 
     def _with_columns(self, count: int) -> "VectorGeometry":
@@ -265,8 +266,6 @@ class VectorGeometry:
         columns, *rows = self.detector_shape
         if count == columns:
             return self
-        if self.column_places is not None:
-            raise ValueError("a detector with uneven bins cannot be divided anew")
         pitches = np.array([columns / count, 1])[: self.ndim - 1]
         return self.with_detector((count, *rows), (pitches - 1) / 2, pitches)
 
