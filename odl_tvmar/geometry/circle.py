@@ -12,7 +12,7 @@ from odl.applications import tomo
 
 from ..options import one_of, positive, whole_number
 from .conversion import lengths, looks_like_degrees, unit
-from .coverage import is_full_turn, joins_sides
+from .coverage import TURN, is_full_turn, joins_sides
 from .orbit import Orbit, orbit_of
 from .order import round_the_circle
 from .vectors import Hand, VectorGeometry
@@ -198,6 +198,20 @@ def nearest_circle(orbit: Orbit, angles: np.ndarray) -> ScanGeometry:
     distance = float(lengths(plane.rays(centres)).mean())
     beam: Beam = "flat" if plane.radius is None else "curved"
     return ScanGeometry(angles, bins, pitch, centre, beam, min(depths, 1) * distance, distance)
+
+
+def exact_circle(orbit: Orbit) -> ScanGeometry | None:
+    """Return the `nearest_circle` of a 2-D scan if it has the same rays, and else ``None``."""
+    plane = orbit.plane
+    circle = nearest_circle(orbit, orbit.angles % TURN)
+    columns = np.arange(circle.bins)
+    counted = columns[::-1] if orbit.is_reversed else columns
+    on_detector = plane.points(columns)
+    vectors = circle.to_vectors()
+    for points in on_detector, on_detector - plane.rays(columns) / 2:
+        if not np.abs(vectors.locate(points)[0] - counted).max() <= _STEADY:
+            return None
+    return circle
 
 
 def _after_the_missing_arc(angles: np.ndarray) -> np.ndarray:

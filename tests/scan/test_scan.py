@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from odl_tvmar import FilteredBackProjection, reconstruct
+from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.scan import (
     FanToParallel,
     Scan,
@@ -60,6 +63,27 @@ def test_fan_to_parallel(beam, arc):
     assert not rebinned.unusable.any()
     assert error(rebinned.data, exact(rebinned.geometry)) < 0.005
     assert mismatch(FanToParallel(fan)) < 1e-6
+
+
+@pytest.mark.parametrize("beam", ["flat", "curved"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_circle_that_is_stored_as_vectors_is_rebinned_too(beam, sign):
+    fan = geometry(beam, 360, 360, bins=400, centre=203.25)
+    vectors = fan.to_vectors()[::sign]
+    vectors = replace(vectors, column_steps=sign * vectors.column_steps)
+    data = exact(fan)[::sign, ::sign]
+    rebinned = to_parallel(Scan(data, vectors))
+    assert error(rebinned.data, exact(rebinned.geometry)) < 0.005
+    with pytest.raises(ValueError, match="steady"):
+        to_parallel(Scan(data, replace(vectors, centres=vectors.centres + (1, 0))))
+
+
+def test_uneven_bins_are_not_taken_for_even_ones_when_the_centre_is_set(tmp_path):
+    fan = geometry("flat", arc=360)
+    vectors = replace(fan.to_vectors(), column_places=54 * np.sinh(np.linspace(-1, 1, 128)))
+    write_scan(tmp_path / "scan.h5", Scan(exact(fan), vectors))
+    with pytest.raises(ValueError, match="uneven bins"):
+        read_scan(tmp_path / "scan.h5", centre=63.0)
 
 
 @pytest.mark.parametrize("centre", [63.5, 58.2, 70.75])

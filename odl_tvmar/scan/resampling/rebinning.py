@@ -6,7 +6,9 @@ import numpy as np
 import odl
 import scipy.sparse
 
-from ...geometry.circle import ScanGeometry
+from ...geometry.circle import ScanGeometry, exact_circle
+from ...geometry.orbit import orbit_of
+from ...geometry.vectors import VectorGeometry
 from ...operators import MatrixTransform
 from ..scan import Scan
 from ..stack import map_slices
@@ -115,10 +117,20 @@ def _rebinned(rebin: FanToParallel, sinogram: np.ndarray) -> np.ndarray:
     return np.where(rebin.measured, rebin(sinogram).data, np.nan)
 
 
+def _on_a_circle(scan: Scan) -> Scan:
+    if not isinstance(scan.geometry, VectorGeometry):
+        return scan
+    orbit = orbit_of(scan.geometry)
+    if orbit is None or (circle := exact_circle(orbit)) is None:
+        raise ValueError("only a fan that circles the origin, with a steady and even detector, can be rebinned")
+    return scan.changed(map_slices(scan.data, np.fliplr) if orbit.is_reversed else scan.data, circle)
+
+
 def to_parallel(scan: Scan) -> Scan:
     """Rebin a fan-beam scan. Rays that draw on an unusable ray, or on none, are unusable."""
     if scan.is_volume:
         raise ValueError("a cone beam cannot be rebinned to parallel rays")
+    scan = _on_a_circle(scan)
     rebin = FanToParallel(scan.rays)
     data = map_slices(scan.data, partial(_rebinned, rebin), rebin.parallel.shape)
     return scan.changed(data, rebin.parallel, "rebinned to parallel rays")
