@@ -21,7 +21,7 @@ from .examples import Patches, write_examples
 from .raw_examples import write_raw_examples
 
 Network: TypeAlias = Literal["images", "prior"]
-ROUNDS = {"images": 125, "prior": 16}
+ROUNDS = {"images": 110, "prior": 16}
 CASES = {"images": 108, "prior": 72}
 STEPS = {"images": 400, "prior": 900}
 _CASES_PER_SCANNER = {"images": 12, "prior": 24}
