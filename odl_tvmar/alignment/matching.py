@@ -14,7 +14,7 @@ from ..operators.fbp import inverse_if_any
 from ..operators.kernels.filters import smoothed
 from ..reconstruction.inverse import least_squares_image
 from ..reconstruction.truncation import past_the_detector
-from .motion import displacements, steadied, undetermined_motions
+from .motion import ROWS, displacements, steadied, undetermined_motions
 
 _FINEST, _BROADEST = 0.8, 4.0
 """In pixels: the band of detail that is matched. Finer is noise, and broader is hardening or scatter."""
@@ -46,6 +46,8 @@ class Matcher:
         self._vectors = vectors
         self._radon = RadonTransform(space, vectors, "cpu")
         self._fields = displacements(vectors)
+        if vectors.ndim == 3 and vectors.detector_shape[1] <= _RIM:
+            self._fields[ROWS:] = 0  # So few rows are all edge.
         self._is_inner = np.zeros(vectors.detector_shape, np.float32)
         self._is_inner[tuple(slice(rim := min(_RIM, side // 4), side - rim) for side in vectors.detector_shape)] = 1
 
