@@ -79,6 +79,7 @@ OTHERS = {
     "helix": lambda: circle(np.arange(200) * np.pi / 25, 20, np.linspace(-20, 20, 200)),
     "laminography": lambda: circle(lean=40),
     "short scan": lambda: circle(TURN[:60]),
+    "arc of 120°": lambda: circle(np.radians(np.linspace(0, 120, 50))),
     "two circles": lambda: circle(np.tile(TURN[::2], 2), 28, np.repeat([-7, 7], VIEWS // 2)),
 }
 
@@ -118,8 +119,29 @@ def test_the_numbers_of_the_set_up_are_found(name):
     assert np.abs(found.vectors.normals - true.normals).max() < np.radians(1.5)
 
 
-def test_a_steady_scan_stays_as_it_is():
-    scan = VectorScan(measured(circle()), circle())
+STEADY = {"circle": circle, "16 views": lambda: circle(np.arange(16) * np.pi / 8), **OTHERS}
+
+
+def missed(name, pixels):
+    reason = f"the views are moved by {pixels} pixels"
+    return pytest.param(name, marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason=reason)])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "circle",
+        "laminography",
+        "short scan",
+        "arc of 120°",
+        "two circles",
+        missed("helix", 0.07),
+        missed("16 views", 0.17),
+    ],
+)
+def test_a_steady_scan_stays_as_it_is(name):
+    vectors = STEADY[name]()
+    scan = VectorScan(measured(vectors), vectors)
     found = align(scan)
     assert found.scan.geometry is scan.geometry and not found.shifts.any() and "steady" in found.scan.notes[0]
 

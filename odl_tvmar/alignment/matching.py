@@ -7,6 +7,8 @@ import numpy as np
 import odl
 
 from ..arrays import Space, to_numpy
+from ..geometry.coverage import is_full_turn
+from ..geometry.orbit import orbit_of
 from ..geometry.vectors import VectorGeometry
 from ..operators import RadonTransform
 from ..operators.derivative import detector_slopes
@@ -28,6 +30,10 @@ _MEMORY = 10
 """Anderson's method mixes so many earlier steps."""
 _SETTLED = 0.004
 """In pixels."""
+_LEVEL = 0.05
+"""A source that rises by less than this share of the detector's height stays on one circle."""
+_ROUNDS_PER_CONTROL = 8
+"""The control holds a part of any motion that is still there, so it is renewed after so many rounds."""
 
 
 class Match(NamedTuple):
@@ -36,6 +42,18 @@ class Match(NamedTuple):
     """For each part: how strongly the pictures show it, as a share of the clearest."""
     error: np.ndarray
     """For each part: the standard error of one view's value."""
+
+
+def _distance(motion: np.ndarray, other: np.ndarray) -> float:
+    return float(np.sqrt(np.mean((motion - other) ** 2)))
+
+
+def _fills_a_circle(vectors: VectorGeometry) -> bool:
+    orbit = orbit_of(vectors)
+    if orbit is None or orbit.climb > _LEVEL:
+        return False
+    opposite_views_agree = vectors.sources is None and orbit.has_slices
+    return is_full_turn(2 * orbit.angles if opposite_views_agree else orbit.angles)
 
 
 class Matcher:
@@ -70,17 +88,22 @@ class Matcher:
             pictures = wide
         return to_numpy(self._radon(invert(pictures)))
 
+    def _own_error(self, motion: np.ndarray) -> np.ndarray:
+        """Return what `_explained` gets wrong in a control: a steady scan of the least-squares image."""
+        image = least_squares_image(self._radon, self._steadied(motion))
+        control = to_numpy(self._radon(image))
+        return self._explained(control) - control
+
+    def _steadied(self, motion: np.ndarray) -> np.ndarray:
+        return steadied(self._pictures, self._fields, motion) if motion.any() else self._pictures
+
     def _band(self, pictures: np.ndarray) -> np.ndarray:
         fine = smoothed(pictures, (0, _FINEST))
         fine -= smoothed(fine, (0, _BROADEST))
         return fine
 
-    def _compared(self, motion: np.ndarray, is_refined: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the model, what it exceeds the steadied pictures by, and each ray's weight."""
-        pictures = steadied(self._pictures, self._fields, motion) if motion.any() else self._pictures
-        model = self._explained(pictures)
-        if is_refined:
-            model += self._explained(pictures - model, is_remainder=True)
+    def _compared(self, model: np.ndarray, pictures: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the model's detail, what it exceeds the pictures' by, and each ray's weight."""
         model = self._band(model)
         misfit = model - self._band(pictures)
         squares = misfit * misfit
@@ -89,12 +112,19 @@ class Matcher:
 
     def misfit(self, motion: np.ndarray) -> float:
         """Return the mean square of what no image explains. A second pass takes out most of FBP's own error."""
-        _, misfit, weights = self._compared(motion, is_refined=True)
+        pictures = self._steadied(motion)
+        model = self._explained(pictures)
+        model += self._explained(pictures - model, is_remainder=True)
+        _, misfit, weights = self._compared(model, pictures)
         return float(np.mean(weights * misfit * misfit))
 
-    def _step(self, motion: np.ndarray) -> Match:
+    def _step(self, motion: np.ndarray, own_error: np.ndarray | None) -> Match:
         """Return the least-squares change of each view's motion."""
-        model, misfit, weights = self._compared(motion)
+        pictures = self._steadied(motion)
+        model = self._explained(pictures)
+        if own_error is not None:
+            model -= own_error
+        model, misfit, weights = self._compared(model, pictures)
         slopes = detector_slopes(model - misfit / 2)
         changes = [np.add.reduce([*map(np.multiply, slopes, field)]) for field in self._fields]
         terms = np.stack([each.reshape(len(motion), -1) for each in (*changes, misfit)], axis=1)
@@ -107,19 +137,35 @@ class Matcher:
         return Match(change, diagonal / diagonal.max(), np.sqrt(squares.mean() / independent / (diagonal + damping)))
 
     def match(self, motion: np.ndarray, rounds: int) -> Match:
-        """Refine a motion. The volume takes up slow drifts, so plain steps would be slow, and they are extrapolated."""
+        """Refine a motion.
+
+        Unless the views fill a circle, the reconstruction's own error differs from view to view and looks like motion.
+        It is then measured on a control and taken out.
+        """
+        if _fills_a_circle(self._vectors):
+            return self._iterated(motion, rounds)
+        for _ in range(rounds // _ROUNDS_PER_CONTROL + 1):
+            found = self._iterated(motion, _ROUNDS_PER_CONTROL, self._own_error(motion))
+            moved_by = _distance(found.motion, motion)
+            motion = found.motion
+            if moved_by < _SETTLED:
+                break
+        return found
+
+    def _iterated(self, motion: np.ndarray, rounds: int, own_error: np.ndarray | None = None) -> Match:
+        """The volume takes up slow drifts, so plain steps would be slow, and they are extrapolated."""
         free = undetermined_motions(self._vectors, self._radon.domain.domain.mid_pt)
         places: list[np.ndarray] = []
         steps: list[np.ndarray] = []
         for _ in range(rounds):
-            found = self._step(motion)
+            found = self._step(motion, own_error)
             step = found.motion.ravel()
             step -= free @ np.linalg.lstsq(free, step, rcond=1e-6)[0]
             places = [*places[-_MEMORY:], motion.ravel() + step]
             steps = [*steps[-_MEMORY:], step]
             mix = np.linalg.lstsq(np.diff(steps, axis=0).T, step, rcond=1e-3)[0]
             following = (places[-1] - mix @ np.diff(places, axis=0)).reshape(motion.shape)
-            moved_by = np.sqrt(np.mean((following - motion) ** 2))
+            moved_by = _distance(following, motion)
             motion = following
             if moved_by < _SETTLED and len(steps) > 2:
                 break
