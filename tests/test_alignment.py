@@ -12,7 +12,7 @@ from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.scan import Cone, Scan, ScanGeometry, VectorScan
 from tests.cones import ball_integrals
-from tests.helpers import error
+from tests.helpers import error, with_misses
 
 RANDOM = np.random.default_rng(0)
 BALLS = [(0.02, (0, 0, 0), 17), *((0.05, RANDOM.uniform(-10, 10, 3), RANDOM.uniform(2, 4)) for _ in range(14))]
@@ -120,25 +120,10 @@ def test_the_numbers_of_the_set_up_are_found(name):
 
 
 STEADY = {"circle": circle, "16 views": lambda: circle(np.arange(16) * np.pi / 8), **OTHERS}
+MOVED = {"helix": "the views move by 0.07 pixels", "16 views": "the views move by 0.17 pixels"}
 
 
-def missed(name, pixels):
-    reason = f"the views are moved by {pixels} pixels"
-    return pytest.param(name, marks=[pytest.mark.slow, pytest.mark.xfail(strict=True, reason=reason)])
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "circle",
-        "laminography",
-        "short scan",
-        "arc of 120°",
-        "two circles",
-        missed("helix", 0.07),
-        missed("16 views", 0.17),
-    ],
-)
+@pytest.mark.parametrize("name", with_misses(STEADY, MOVED))
 def test_a_steady_scan_stays_as_it_is(name):
     vectors = STEADY[name]()
     scan = VectorScan(measured(vectors), vectors)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.core.codegen import get_host_cpu_features
 from torch import Tensor
 
 from ..io.atomic import replacing
@@ -120,7 +121,7 @@ class ImageLearner(Learner):
     def __init__(self, seed: int, threads: int) -> None:
         super().__init__(seed, threads, {CORRECTOR: Corrector, DETECTOR: Detector})
         # A third faster where the processor has it, and far slower elsewhere. The exported average stays in float32.
-        self.in_bfloat16 = bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+        self.in_bfloat16 = "+avx512bf16" in get_host_cpu_features().split(",")
         for network in self.networks.values():
             network.model.body.in_bfloat16 = self.in_bfloat16
 
