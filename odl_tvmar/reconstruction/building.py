@@ -148,7 +148,11 @@ def build_model(
         model.start = _first_image(projectors[0], terms[0])
     if is_auto:
         lam, pilot = choose_lam(model, model.start if is_own_start else None)
-        model.start = pilot.image if is_own_start else model.start
+        if is_own_start:
+            is_from_zero = model.start is None
+            model.start = pilot.image
+            if is_from_zero and model.start is not None:
+                field.continue_along_z(model.start)
         model.parameters["noise"] = pilot.noise
         if not isinstance(penalty, str):
             model.parameters["pixel_noise"] = (pilot.pixel_noise + _LEAST_NOISE) * pilot.level * scales.contrast

@@ -209,6 +209,17 @@ class Field:
         """Pad an array with an entry for each pixel."""
         return np.pad(array, self._pads, constant_values=fill) if self._pads.any() else array
 
+    def continue_along_z(self, image: np.ndarray) -> None:
+        """Fill the added slices from the nearest given one, in place.
+
+        Few rays meet them, so from zero they fill slowly, and until then the volume's last slices are too bright.
+        """
+        below, above = self._ends.slices
+        if below:
+            image[..., :below] = image[..., below, None]
+        if above:
+            image[..., -above:] = image[..., -above - 1, None]
+
     def crop_rays(self, array: np.ndarray) -> np.ndarray:
         return array[:, self._extra[0] : array.shape[1] - self._extra[1]] if any(self._extra) else array
 
