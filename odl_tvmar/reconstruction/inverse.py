@@ -10,27 +10,41 @@ from ..operators.kernels.filters import smoothed
 from ..preconditioners.symbols import cosine_filter, probe
 
 _STEPS = 12
+_SMOOTHNESS = 0.1
+"""α over the mean of the symbol. Rays hardly see the finest patterns, and without it noise becomes a checkerboard."""
 _BLUR = {"ram-lak": 0.0, "shepp-logan": 0.3, "cosine": 0.5, "hamming": 0.65, "hann": 0.7}
 """In pixels: the Gaussian that smooths about as much as each filter."""
 
 
+def _roughness(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the symbol of ``∇*∇``, in pixels, over the DCT-II frequencies."""
+    frequencies = np.ix_(*(np.arange(side) / (2 * side) for side in shape))
+    return np.asarray(sum((2 * np.sin(np.pi * axis).astype(np.float32)) ** 2 for axis in frequencies))
+
+
 def least_squares_image(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
-    """Return a few steps of conjugate gradients, with the inverse of the measured symbol of ``R*R`` as the ramp."""
+    """Run conjugate gradients on ``‖R u − f‖² + α ‖∇u‖²``, preconditioned by the measured symbol of ``R*R``."""
+    space = radon.domain
     symbol = probe(radon).cosine_symbol
-    ramp = (1 / np.maximum(symbol, 1e-6 * symbol.max())).astype(radon.domain.dtype_identifier)
-    image = radon.domain.zero()
-    direction = radon.domain.zero()
-    residual: Element = radon.range.element(np.array(sinogram, radon.range.dtype_identifier))
+    penalty = (_SMOOTHNESS * symbol.mean() * _roughness(space.shape)).astype(space.dtype_identifier)
+    ramp = (1 / np.maximum(symbol + penalty, 1e-6 * symbol.max())).astype(space.dtype_identifier)
+
+    def filtered(values: Element, factors: np.ndarray) -> Element:
+        return space.element(cosine_filter(to_numpy(values).copy(), factors))
+
+    image = space.zero()
+    direction = space.zero()
+    gradient = radon.adjoint(radon.range.element(np.array(sinogram, radon.range.dtype_identifier)))
     earlier = np.inf
     for _ in range(_STEPS):
-        gradient = radon.adjoint(residual)
-        sharpened = radon.domain.element(cosine_filter(to_numpy(gradient).copy(), ramp))
+        sharpened = filtered(gradient, ramp)
         if (energy := inner(gradient, sharpened)) <= 0:
             break
         combine(direction, (1.0, sharpened), (energy / earlier, direction))
-        change = radon(direction)
-        length = energy / inner(change, change)
+        change = radon.adjoint(radon(direction))
+        change += filtered(direction, penalty)
+        length = energy / inner(direction, change)
         combine(image, (1.0, image), (length, direction))
-        combine(residual, (1.0, residual), (-length, change))
+        combine(gradient, (1.0, gradient), (-length, change))
         earlier = energy
     return smoothed(to_numpy(image), _BLUR[filter])

@@ -8,7 +8,7 @@ import odl
 import pytest
 from scipy.spatial.transform import Rotation
 
-from odl_tvmar import RadonTransform, align, reconstruct
+from odl_tvmar import RadonTransform, align, reconstruct, reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
@@ -177,6 +177,33 @@ def test_a_long_object_gets_no_bright_ends_on_any_upright_panel(name):
     scan = VectorScan(ball_integrals(vectors, BALLS), vectors, size=24, pixel_size=2.0)
     image = reconstruct(scan, niter=30).image
     assert error(image.data[..., [0, -1]], draw_balls(image.space, BALLS)[..., [0, -1]]) < 0.15
+
+
+PAUSED = circle(np.arange(240) * np.pi / 30, 16, np.clip(np.linspace(-24, 24, 240), -12, 12))
+"""A helix whose table rests at both ends."""
+
+
+def cylinder_chords(vectors, radius):
+    """Return the exact integrals of an endless rod of value 0.02 along z."""
+    columns, rows = np.indices(vectors.detector_shape).reshape(2, -1)
+    points, rays = vectors.points(columns, rows), vectors.rays(columns, rows)
+    across = np.linalg.norm(rays[..., :2], axis=2)
+    distances = (points[..., 0] * rays[..., 1] - points[..., 1] * rays[..., 0]) / across
+    chords = 2 * np.sqrt(np.maximum(radius**2 - distances**2, 0)) * np.linalg.norm(rays, axis=2) / across
+    return 0.02 * chords.reshape(vectors.shape) + np.random.default_rng(0).normal(0, 0.005, vectors.shape)
+
+
+def test_the_last_slices_of_a_long_object_are_as_bright_as_the_others_without_fbp():
+    image = reconstruct(VectorScan(cylinder_chords(PAUSED, 18), PAUSED)).image
+    is_inside = np.hypot(*image.space.meshgrid[:2])[..., 0] < 15
+    assert image.data[is_inside].mean(axis=0) == pytest.approx(0.02, rel=0.03)
+
+
+def test_nmar_without_fbp_is_no_checkerboard():
+    scan = VectorScan(cylinder_chords(PAUSED, 18) + ball_integrals(PAUSED, [(0.4, (6, 3, 0), 2.5)]), PAUSED)
+    result = reduce_metal_artifacts(scan, method="nmar")
+    is_tissue = (np.hypot(*result.image.space.meshgrid[:2]) < 15) & ~result.metal
+    assert result.metal.any() and np.median(np.abs(result.image.data[is_tissue] / 0.02 - 1)) < 0.05
 
 
 @pytest.mark.parametrize("method", ["--method=fbp", "--niter=30"])
