@@ -150,3 +150,11 @@ def test_ring_removal():
     stripes[[90, 120, 151, 170]] = 4, -3, 5, -4
     cleaned = remove_rings(Scan(exact(rays) + stripes, rays))
     assert error(cleaned.data, exact(rays)) < 0.5 * error(exact(rays) + stripes, exact(rays))
+
+
+@pytest.mark.parametrize("columns", [slice(None), slice(54, None)], ids=["whole", "half fan"])
+def test_air_is_subtracted_where_the_object_leaves_the_detector_free(tmp_path, columns):
+    clean = exact(geometry())[:, columns] / 50
+    np.save(tmp_path / "scan.npy", clean + np.random.default_rng(0).normal(0.2, 0.01, clean.shape))
+    scan = read_scan(tmp_path / "scan.npy", views=len(clean), subtract_air=True, centre=10, mend="none")
+    assert np.mean(scan.data - clean) == pytest.approx(0, abs=0.002)

@@ -6,8 +6,12 @@ from numpy.typing import ArrayLike
 from ...extras import require
 from ..gaps import fill_gaps
 from ..scan import Scan
+from ..shadow import air_level
 from .counts import rim_width
 from .fields import lost_in_noise
+
+_SURELY_AIR = 10
+"""The percentile of the rays at the detector's ends that is taken to have met nothing."""
 
 
 def attenuation(open_beam: np.ndarray, dark: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -55,10 +59,15 @@ def stuck_bins(sinogram: np.ndarray) -> np.ndarray:
 
 
 def less_air(sinogram: np.ndarray) -> np.ndarray:
-    """Subtract the level at the detector's ends."""
+    """Subtract the level at the detector's ends, where the object leaves them free. In a half fan, it covers one."""
     rim = rim_width(sinogram.shape[1])
     ends = np.concatenate([sinogram[:, :rim], sinogram[:, -rim:]])
-    return sinogram - np.nanmedian(ends) if np.isfinite(ends).any() else sinogram
+    ends = ends[np.isfinite(ends)]
+    if not ends.size:
+        return sinogram
+    lowest = np.percentile(ends, _SURELY_AIR)
+    is_air = ends <= lowest + air_level(fill_gaps(sinogram, ~np.isfinite(sinogram)) - lowest)
+    return sinogram - np.median(ends[is_air])
 
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
