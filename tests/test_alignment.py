@@ -12,7 +12,7 @@ from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.scan import Cone, Scan, ScanGeometry, VectorScan
 from tests.cones import ball_integrals
-from tests.helpers import error, with_misses
+from tests.helpers import error
 
 RANDOM = np.random.default_rng(0)
 BALLS = [(0.02, (0, 0, 0), 17), *((0.05, RANDOM.uniform(-10, 10, 3), RANDOM.uniform(2, 4)) for _ in range(14))]
@@ -80,6 +80,8 @@ OTHERS = {
     "laminography": lambda: circle(lean=40),
     "short scan": lambda: circle(TURN[:60]),
     "arc of 120°": lambda: circle(np.radians(np.linspace(0, 120, 50))),
+    "half fan": lambda: circle().with_detector((32, 48), (16, 0)),
+    "narrow panel": lambda: circle().with_detector((28, 48), (10, 0)),
     "two circles": lambda: circle(np.tile(TURN[::2], 2), 28, np.repeat([-7, 7], VIEWS // 2)),
 }
 
@@ -120,10 +122,11 @@ def test_the_numbers_of_the_set_up_are_found(name):
 
 
 STEADY = {"circle": circle, "16 views": lambda: circle(np.arange(16) * np.pi / 8), **OTHERS}
-MOVED = {"helix": "the views move by 0.07 pixels", "16 views": "the views move by 0.17 pixels"}
 
 
-@pytest.mark.parametrize("name", with_misses(STEADY, MOVED))
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in ("circle", "half fan") else [pytest.mark.slow]) for name in STEADY]
+)
 def test_a_steady_scan_stays_as_it_is(name):
     vectors = STEADY[name]()
     scan = VectorScan(measured(vectors), vectors)

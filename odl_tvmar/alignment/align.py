@@ -10,10 +10,12 @@ from ..arrays import block_means
 from ..geometry.coverage import whole_field
 from ..geometry.orbit import orbit_of
 from ..geometry.vectors import VectorGeometry
+from ..operators import RadonTransform
+from ..reconstruction.field import needed_margin
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
 from .forms import measured_views, with_vectors
-from .matching import Match, Matcher
+from .matching import ControlledMatcher, Match, Matcher
 from .motion import TURN, count_of_parts, moved
 from .setup_numbers import Number, best_change, numbers_of
 
@@ -22,14 +24,15 @@ _COARSEST = 48
 _ALWAYS_WHOLE = 160
 """In columns. Wider 3-D scans are matched at half their resolution at most."""
 _LEAST_ROWS = 8
-_FIRST_ROUNDS = 24
-_LATER_ROUNDS = 7
+_FIRST_STEPS = 24
+_LATER_STEPS = 7
 _VIEWS_FOR_NUMBERS = 100
 _ALTERNATIONS = 5
 _LEAST_VIEWS = 12
 _NOTICEABLE = 0.1, 0.1, 0.25
 """In pixels, for each part: smaller motions are left. A turn moves most of the picture less than its ends."""
-_ABOVE_ERROR = 2.0
+_ABOVE_ERROR = 3.0
+"""In standard errors. Noise alone gives about two, since the volume takes up a part of each motion."""
 _UNCLEAR = 0.01
 """A part that the pictures show this much less than the clearest is not determined."""
 _PARTS = "shift along the columns", "shift along the rows", "turn in the detector's plane"
@@ -62,18 +65,29 @@ def _binnings(shape: tuple[int, ...]) -> list[int]:
 
 
 class _Level:
-    """The pictures at one binning. Motions go in and out in whole pixels."""
+    """The pictures at one binning. Motions go in and out in whole pixels. By default, a trial chooses the matcher."""
 
-    def __init__(self, pictures: np.ndarray, vectors: VectorGeometry, binning: int) -> None:
+    def __init__(
+        self, pictures: np.ndarray, vectors: VectorGeometry, binning: int, matcher: type[Matcher] | None = None
+    ) -> None:
         self._pictures = block_means(pictures, [1] + [binning] * (pictures.ndim - 1))
         self._binning = binning
-        self.space = whole_field(self._coarse(vectors))
+        coarse = self._coarse(vectors)
+        field = whole_field(coarse)
+        margin = needed_margin(RadonTransform(field, coarse, "cpu"), self._pictures)
+        self.space = whole_field(coarse, widening=1 + 2 * margin / field.shape[0])
+        if matcher is None:
+            is_biased = Matcher(self._pictures, coarse, self.space).invents_motion()
+            matcher = ControlledMatcher if is_biased else Matcher
+        self.matcher = matcher
 
     def _coarse(self, vectors: VectorGeometry) -> VectorGeometry:
         return vectors.with_detector(self._pictures.shape[1:], (self._binning - 1) / 2, self._binning)
 
-    def match(self, vectors: VectorGeometry, motion: np.ndarray, rounds: int) -> Match:
-        found = Matcher(self._pictures, self._coarse(vectors), self.space).match(motion / self._binning, rounds)
+    def match(self, vectors: VectorGeometry, motion: np.ndarray, most_steps: int) -> Match:
+        found = self.matcher(self._pictures, self._coarse(vectors), self.space).match(
+            motion / self._binning, most_steps
+        )
         return Match(self._binning * found.motion, found.clarity, self._binning * found.error)
 
     def misfit(self, vectors: VectorGeometry, motion: np.ndarray) -> float:
@@ -104,7 +118,7 @@ def _with_numbers(level: _Level, vectors: VectorGeometry, found: Match) -> tuple
         if vectors is before:
             break
         numbers = list(totals)
-        found = level.match(vectors, found.motion, _FIRST_ROUNDS)
+        found = level.match(vectors, found.motion, _FIRST_STEPS)
     notes += [f"{number.name} was changed by {total:+.3g}{number.unit}" for number, total in totals.items()]
     return vectors, found, notes
 
@@ -152,10 +166,10 @@ def align(scan: Scan) -> Alignment:
     pictures = fill_gaps(values, np.isnan(values))
     coarsest, *finer = _binnings(given.detector_shape)
     level = _Level(pictures, given, coarsest)
-    found = level.match(given, np.zeros((len(given), count_of_parts(given))), _FIRST_ROUNDS)
+    found = level.match(given, np.zeros((len(given), count_of_parts(given))), _FIRST_STEPS)
     vectors, found, notes = _with_numbers(level, given, found)
     for binning in finer:
-        found = _Level(pictures, vectors, binning).match(vectors, found.motion, _LATER_ROUNDS)
+        found = _Level(pictures, vectors, binning, level.matcher).match(vectors, found.motion, _LATER_STEPS)
     motion, of_views = _significant(found)
     if motion.any() or vectors is not given:
         orbit = orbit_of(given)

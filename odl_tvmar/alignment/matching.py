@@ -7,8 +7,6 @@ import numpy as np
 import odl
 
 from ..arrays import Space, to_numpy
-from ..geometry.coverage import is_full_turn
-from ..geometry.orbit import orbit_of
 from ..geometry.vectors import VectorGeometry
 from ..operators import RadonTransform
 from ..operators.derivative import detector_slopes
@@ -16,7 +14,7 @@ from ..operators.fbp import inverse_if_any
 from ..operators.kernels.filters import smoothed
 from ..reconstruction.inverse import least_squares_image
 from ..reconstruction.truncation import past_the_detector
-from .motion import ROWS, displacements, steadied, undetermined_motions
+from .motion import ROWS, TURN, displacements, steadied, undetermined_motions
 
 _FINEST, _BROADEST = 0.8, 4.0
 """In pixels: the band of detail that is matched. Finer is noise, and broader is hardening or scatter."""
@@ -26,14 +24,15 @@ _OUTLYING = 4.0
 """In root mean squares: a misfit beyond this, as behind metal, counts less."""
 _DAMPING = 2e-3
 """Of a view's system, as a share of its largest entry, so that a motion which the picture does not show stays zero."""
-_MEMORY = 10
-"""Anderson's method mixes so many earlier steps."""
 _SETTLED = 0.004
 """In pixels."""
-_LEVEL = 0.05
-"""A source that rises by less than this share of the detector's height stays on one circle."""
-_ROUNDS_PER_CONTROL = 8
-"""The control holds a part of any motion that is still there, so it is renewed after so many rounds."""
+_MEMORY = 10
+"""Anderson's method mixes so many earlier steps."""
+_STEPS_PER_CONTROL = 8
+_HARMLESS = 0.04
+"""In pixels: so much motion may be found in a steady scan."""
+_LEAST_GAIN = 0.1
+"""A motion must save this share of the misfit, or of what it changes in the pictures if that is less."""
 
 
 class Match(NamedTuple):
@@ -46,14 +45,6 @@ class Match(NamedTuple):
 
 def _distance(motion: np.ndarray, other: np.ndarray) -> float:
     return float(np.sqrt(np.mean((motion - other) ** 2)))
-
-
-def _fills_a_circle(vectors: VectorGeometry) -> bool:
-    orbit = orbit_of(vectors)
-    if orbit is None or orbit.climb > _LEVEL:
-        return False
-    opposite_views_agree = vectors.sources is None and orbit.has_slices
-    return is_full_turn(2 * orbit.angles if opposite_views_agree else orbit.angles)
 
 
 class Matcher:
@@ -88,11 +79,10 @@ class Matcher:
             pictures = wide
         return to_numpy(self._radon(invert(pictures)))
 
-    def _own_error(self, motion: np.ndarray) -> np.ndarray:
-        """Return what `_explained` gets wrong in a control: a steady scan of the least-squares image."""
-        image = least_squares_image(self._radon, self._steadied(motion))
-        control = to_numpy(self._radon(image))
-        return self._explained(control) - control
+    def _changes(self, detail: np.ndarray) -> list[np.ndarray]:
+        """Return, for each part, how one pixel of it changes the pictures' detail."""
+        slopes = detector_slopes(detail)
+        return [np.add.reduce([*map(np.multiply, slopes, field)]) for field in self._fields]
 
     def _steadied(self, motion: np.ndarray) -> np.ndarray:
         return steadied(self._pictures, self._fields, motion) if motion.any() else self._pictures
@@ -102,64 +92,41 @@ class Matcher:
         fine -= smoothed(fine, (0, _BROADEST))
         return fine
 
-    def _compared(self, model: np.ndarray, pictures: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the model's detail, what it exceeds the pictures' by, and each ray's weight."""
-        model = self._band(model)
-        misfit = model - self._band(pictures)
+    def _weighted(self, difference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a difference's detail, and each ray's weight."""
+        misfit = self._band(difference)
         squares = misfit * misfit
         weights = self._is_inner / (1 + squares / (_OUTLYING**2 * float(np.mean(squares * self._is_inner)) + 1e-30))
-        return model, misfit, weights
+        return misfit, weights
+
+    def _mean_square(self, difference: np.ndarray) -> float:
+        misfit, weights = self._weighted(difference)
+        return float(np.mean(weights * misfit * misfit))
 
     def misfit(self, motion: np.ndarray) -> float:
         """Return the mean square of what no image explains. A second pass takes out most of FBP's own error."""
         pictures = self._steadied(motion)
-        model = self._explained(pictures)
-        model += self._explained(pictures - model, is_remainder=True)
-        _, misfit, weights = self._compared(model, pictures)
-        return float(np.mean(weights * misfit * misfit))
+        remainder = pictures - self._explained(pictures)
+        return self._mean_square(remainder - self._explained(remainder, is_remainder=True))
 
-    def _step(self, motion: np.ndarray, own_error: np.ndarray | None) -> Match:
+    def _step(self, motion: np.ndarray, own_error: np.ndarray | float) -> np.ndarray:
         """Return the least-squares change of each view's motion."""
         pictures = self._steadied(motion)
-        model = self._explained(pictures)
-        if own_error is not None:
-            model -= own_error
-        model, misfit, weights = self._compared(model, pictures)
-        slopes = detector_slopes(model - misfit / 2)
-        changes = [np.add.reduce([*map(np.multiply, slopes, field)]) for field in self._fields]
+        misfit, weights = self._weighted(self._explained(pictures) - own_error - pictures)
+        changes = self._changes(self._band(pictures) + misfit / 2)
         terms = np.stack([each.reshape(len(motion), -1) for each in (*changes, misfit)], axis=1)
         products = ((terms * weights.reshape(len(motion), 1, -1)) @ terms.swapaxes(1, 2)).astype(float)
-        normal, wanted, squares = products[:, :-1, :-1], products[:, :-1, -1:], products[:, -1, -1]
-        diagonal = np.diagonal(normal, axis1=1, axis2=2).mean(axis=0) + 1e-30
-        damping = _DAMPING * diagonal.max()
-        change = np.linalg.solve(normal + damping * np.eye(len(diagonal)), wanted)[..., 0]
-        independent = self._is_inner.sum() / (2 * np.sqrt(np.pi) * _FINEST) ** self._is_inner.ndim
-        return Match(change, diagonal / diagonal.max(), np.sqrt(squares.mean() / independent / (diagonal + damping)))
+        normal, wanted = products[:, :-1, :-1], products[:, :-1, -1:]
+        damping = _DAMPING * np.diagonal(normal, axis1=1, axis2=2).mean(axis=0).max() + 1e-30
+        return np.linalg.solve(normal + damping * np.eye(len(changes)), wanted)[..., 0]
 
-    def match(self, motion: np.ndarray, rounds: int) -> Match:
-        """Refine a motion.
-
-        Unless the views fill a circle, the reconstruction's own error differs from view to view and looks like motion.
-        It is then measured on a control and taken out.
-        """
-        if _fills_a_circle(self._vectors):
-            return self._iterated(motion, rounds)
-        for _ in range(rounds // _ROUNDS_PER_CONTROL + 1):
-            found = self._iterated(motion, _ROUNDS_PER_CONTROL, self._own_error(motion))
-            moved_by = _distance(found.motion, motion)
-            motion = found.motion
-            if moved_by < _SETTLED:
-                break
-        return found
-
-    def _iterated(self, motion: np.ndarray, rounds: int, own_error: np.ndarray | None = None) -> Match:
+    def _iterated(self, motion: np.ndarray, most_steps: int, own_error: np.ndarray | float = 0.0) -> np.ndarray:
         """The volume takes up slow drifts, so plain steps would be slow, and they are extrapolated."""
         free = undetermined_motions(self._vectors, self._radon.domain.domain.mid_pt)
         places: list[np.ndarray] = []
         steps: list[np.ndarray] = []
-        for _ in range(rounds):
-            found = self._step(motion, own_error)
-            step = found.motion.ravel()
+        for _ in range(most_steps):
+            step = self._step(motion, own_error).ravel()
             step -= free @ np.linalg.lstsq(free, step, rcond=1e-6)[0]
             places = [*places[-_MEMORY:], motion.ravel() + step]
             steps = [*steps[-_MEMORY:], step]
@@ -169,4 +136,50 @@ class Matcher:
             motion = following
             if moved_by < _SETTLED and len(steps) > 2:
                 break
-        return found._replace(motion=motion)
+        return motion
+
+    def _with_errors(self, motion: np.ndarray, model: np.ndarray) -> Match:
+        """The model's detail tells how clearly a motion shows. In the pictures, noise would pass for detail."""
+        changes = self._changes(self._band(model))
+        shown = np.array([np.mean(self._is_inner * change**2, dtype=float) for change in changes]) + 1e-30
+        misfit = self._mean_square(model - self._steadied(motion))
+        independent = self._is_inner.sum() / (2 * np.sqrt(np.pi) * _FINEST) ** self._is_inner.ndim
+        return Match(motion, shown / shown.max(), np.sqrt(misfit / independent / (shown + _DAMPING * shown.max())))
+
+    def match(self, start: np.ndarray, most_steps: int) -> Match:
+        """Refine a motion."""
+        motion = self._iterated(start, most_steps)
+        return self._with_errors(motion, self._explained(self._steadied(motion)))
+
+    def _control(self, motion: np.ndarray) -> np.ndarray:
+        """Return a steady scan of the least-squares image."""
+        return to_numpy(self._radon(least_squares_image(self._radon, self._steadied(motion))))
+
+    def invents_motion(self) -> bool:
+        """Say whether the reconstruction's own error passes for motion, as on an arc or in a half fan."""
+        still = np.zeros((len(self._pictures), len(self._fields)))
+        steady = Matcher(self._control(still), self._vectors, self._radon.domain)
+        shifts = steady._iterated(still, _STEPS_PER_CONTROL)[:, :TURN]
+        return _distance(shifts, still[:, :TURN]) > _HARMLESS
+
+
+class ControlledMatcher(Matcher):
+    """One that measures the reconstruction's own error on a steady control scan, and takes it out.
+
+    The control holds a part of any motion that is still there. So it is renewed often, and drifts are found less well.
+    """
+
+    def match(self, start: np.ndarray, most_steps: int) -> Match:
+        """Refine a motion for as long as an image then fits the pictures clearly better."""
+        motion = start
+        control = self._control(motion)
+        misfit = self._mean_square(control - self._steadied(motion))
+        for _ in range(most_steps // _STEPS_PER_CONTROL + 1):
+            trial = self._iterated(motion, _STEPS_PER_CONTROL, self._explained(control) - control)
+            next_control = self._control(trial)
+            next_misfit = self._mean_square(next_control - self._steadied(trial))
+            change = np.einsum("vp,pv...->v...", trial - motion, self._changes(self._band(control)))
+            if misfit - next_misfit < _LEAST_GAIN * min(misfit, np.mean(self._is_inner * change**2)):
+                break
+            motion, control, misfit = trial, next_control, next_misfit
+        return self._with_errors(motion, control)
