@@ -13,7 +13,7 @@ from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.reconstruction.direct import back_project_filtered
-from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, find_centre
+from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, examine, find_centre
 from tests.cones import ball_integrals, draw_balls
 from tests.helpers import error, missed, with_misses
 from tests.test_alignment import TURN, circle
@@ -331,3 +331,11 @@ def test_tv_doubts_only_an_offset_that_loses_lines(name, recwarn):
     vectors = (IRREGULAR | INCOMPLETE)[name]
     reconstruct(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS), lam=0.01, niter=0)
     assert any("offset leaves" in str(each.message) for each in recwarn) == (name in INCOMPLETE)
+
+
+def test_stuck_pixels_are_left_out_on_any_trajectory():
+    sound = cylinder_chords(PAUSED, 18)
+    flawed = sound.copy()
+    flawed[:, 20, 5] = 5
+    mended = examine(VectorScan(flawed, PAUSED)).projections()
+    np.testing.assert_array_equal(np.isnan(mended), flawed != sound)

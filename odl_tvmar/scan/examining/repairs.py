@@ -8,6 +8,7 @@ import scipy.ndimage
 
 from ...arrays import percentile
 from ..calibration.counts import rim_width
+from ..calibration.preprocessing import stuck_bins
 from ..gaps import fill_gaps
 
 _LEAST = 16
@@ -151,7 +152,9 @@ def _flicker(sinogram: np.ndarray, depth: float) -> np.ndarray:
 
 
 def repair(sinogram: np.ndarray, repairs: Collection[str], has_flats: bool = False) -> Repaired:
-    """Mark bad ``"frames"`` as unusable, bridge ``"zingers"``, and subtract the beam's ``"drift"``."""
+    """Mark stuck bins and bad ``"frames"`` as unusable, bridge ``"zingers"``, and subtract the beam's ``"drift"``."""
+    if "zingers" in repairs and (stuck := stuck_bins(sinogram)).any():
+        sinogram = np.where(stuck, np.nan, sinogram)
     gaps = np.isnan(sinogram)
     if min(sinogram.shape) < _LEAST or gaps.all() or not repairs:
         return Repaired(sinogram)
