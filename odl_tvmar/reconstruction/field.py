@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
 from ..geometry.conversion import lengths
-from ..geometry.coverage import detector_ends, field_of_view, is_offset, open_ends
+from ..geometry.coverage import detector_ends, detector_positions, field_of_view, is_offset, open_ends
 from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
@@ -65,11 +65,14 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
         return 0
     extra = sinogram.shape[1] // 4
     whole = np.hstack([continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, continued(sinogram, extra)])
-    offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt)[0]
-    reached = np.abs(offsets)[np.mean(whole > air_level(sinogram), axis=0) > _SOME_VIEWS]
-    lacking = (reached.max(initial=0) - min(space.domain.extent) / 2) / min(space.cell_sides)
+    level = air_level(sinogram)
+    reach = 0.0
+    for views in detector_positions(orbit):
+        offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt, views[:1])[0]
+        reach = np.abs(offsets).max(where=np.mean(whole[views] > level, axis=0) > _SOME_VIEWS, initial=reach)
+    lacking = (reach - min(space.domain.extent) / 2) / min(space.cell_sides)
     margin = math.ceil(lacking / 8 + 0.5) * 8
-    return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
+    return min(margin, max(space.shape) // 4) if any(ends) and is_interior(sinogram) else margin
 
 
 def _margin_to_hold(space: Space, points: np.ndarray, spare: float = 0.0) -> int:

@@ -339,3 +339,9 @@ def test_stuck_pixels_are_left_out_on_any_trajectory():
     flawed[:, 20, 5] = 5
     mended = examine(VectorScan(flawed, PAUSED)).projections()
     np.testing.assert_array_equal(np.isnan(mended), flawed != sound)
+
+
+def test_a_zoom_into_a_scan_with_three_places_of_the_panel():
+    vectors = offset(circle(np.tile(TURN, 3)), np.repeat([-20, 0, 20], len(TURN)), 24)
+    image = reconstruct(VectorScan(cylinder_chords(vectors, 27), vectors, size=16, pixel_size=1.0)).image
+    assert error(image.data, np.full(image.shape, 0.02)) < 0.05
