@@ -98,7 +98,7 @@ def build_model(
     extend: bool | int | None = None,
     start: Values | Literal["fbp", "zero"] = "fbp",
 ) -> Model:
-    """Return the `Model` that `reconstruct` would solve, whose arguments these are."""
+    """Return the `Model` that `reconstruct` would solve, whose arguments these are. Only ``extend`` widens its grid."""
     operator, values, unusable = operator_and_data(radon, data)
     space = operator.domain
     is_auto = isinstance(lam, str) and bool(one_of("lam", lam, ["auto"]))

@@ -65,7 +65,8 @@ def reconstruct(
     extend : bool or int, optional
         Solve on a grid with this many more pixels on each side, and cut the result back. ``True`` adds as many as the
         object needs, if any. This keeps an object wider than the image or the detector from getting a bright rim.
-        A volume is also lengthened if the object goes on past its ends. With ``lam="auto"``, that alone is the default.
+        A volume is also lengthened if the object goes on past its ends. With ``lam="auto"``, the default is ``True``
+        for a `Scan`, as in the command, and for an operator that lengthening alone.
     solver : {"auto", "pdrq1", "pdrq2", "pdrq3", "admm", "chambolle_pock", "spdhg"}
         ``"auto"`` is ``"spdhg"`` for plain TV of a circle or helix in 3-D, and else ``"pdrq1"``.
     preconditioner : str, callable or odl.Operator
@@ -98,6 +99,8 @@ def reconstruct(
     ('converged', True)
     """
     check_solver(solver, preconditioner, steps, niter, tol, callback)
+    if extend is None and isinstance(radon, Scan) and lam == "auto" and fit != "exact":
+        extend = True
     model = build_model(
         radon,
         data,
