@@ -146,7 +146,7 @@ def train(
         Names of people, without ``.npz``, who are kept for testing.
     seed : int
     rounds, steps, cases : int
-        Each round simulates so many new cases, and takes so many steps. By default, as for the shipped weights.
+        Each round simulates so many new cases, and takes so many steps. The defaults suit two cores.
     minutes : float, optional
         Stop after the first round that ends later than this.
     threads : int
