@@ -74,6 +74,8 @@ def _solved_and_checked(
     """Return the result on the given grid, with a warning if it does not explain the ``measured`` rows."""
     fitted = checked_rows(field.crop_rays(case.sinogram))
     judged = checked_rows(field.crop_rays((case.weights > 0) & ~case.trace))
+    if method == "tv" and case.scanner.filtered_inverse is None:
+        field.continue_along_z(case.nmar)
     result = solve(case, method, replace(settings, callback=field.cropping(settings.callback)), bound, grow)
     result.parameters["extend"] = field.margin
     if result.niter:
