@@ -1,13 +1,14 @@
 """An approximate inverse for projectors that have no filtered back-projection."""
 
 import numpy as np
+import odl
 
 from ..arrays import Element, to_numpy
 from ..operators import Projector
 from ..operators.arithmetic import combine, inner
 from ..operators.fbp import Filter
 from ..operators.kernels.filters import smoothed
-from ..preconditioners.symbols import cosine_filter, probe
+from ..preconditioners.symbols import cosine_filter, laplace_symbol, probe
 
 _STEPS = 12
 _SMOOTHNESS = 0.1
@@ -16,17 +17,13 @@ _BLUR = {"ram-lak": 0.0, "shepp-logan": 0.3, "cosine": 0.5, "hamming": 0.65, "ha
 """In pixels: the Gaussian that smooths about as much as each filter."""
 
 
-def _roughness(shape: tuple[int, ...]) -> np.ndarray:
-    """Return the symbol of ``∇*∇``, in pixels, over the DCT-II frequencies."""
-    frequencies = np.ix_(*(np.arange(side) / (2 * side) for side in shape))
-    return np.asarray(sum((2 * np.sin(np.pi * axis).astype(np.float32)) ** 2 for axis in frequencies))
-
-
 def least_squares_image(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
     """Run conjugate gradients on ``‖R u − f‖² + α ‖∇u‖²``, preconditioned by the measured symbol of ``R*R``."""
     space = radon.domain
     symbol = probe(radon).cosine_symbol
-    penalty = (_SMOOTHNESS * symbol.mean() * _roughness(space.shape)).astype(space.dtype_identifier)
+    unit_pixels = odl.rn(space.shape, space.dtype_identifier)
+    roughness = laplace_symbol(unit_pixels, np.ix_(*(np.arange(side) / (2 * side) for side in space.shape)))
+    penalty = (_SMOOTHNESS * symbol.mean() * roughness).astype(space.dtype_identifier)
     ramp = (1 / np.maximum(symbol + penalty, 1e-6 * symbol.max())).astype(space.dtype_identifier)
 
     def filtered(values: Element, factors: np.ndarray) -> Element:
