@@ -68,11 +68,15 @@ class Matcher:
         first = round(float(wider.vectors[:1].locate(self._vectors[:1].points(0)[0])[0, 0, 0]))
         return inverse_if_any(wider), wide, first
 
+    def _fitted(self, pictures: np.ndarray) -> np.ndarray:
+        """Return the projection of the least-squares image."""
+        return to_numpy(self._radon(least_squares_image(self._radon, pictures)))
+
     def _explained(self, pictures: np.ndarray, is_remainder: bool = False) -> np.ndarray:
         """Return the projection of the image that the pictures give. A remainder is not continued."""
         invert, wide, first = self._continued
         if invert is None:
-            return to_numpy(self._radon(least_squares_image(self._radon, pictures)))
+            return self._fitted(pictures)
         if wide is not self._pictures:
             wide = wide * np.float32(not is_remainder)
             wide[:, first : first + pictures.shape[1]] = pictures
@@ -138,27 +142,24 @@ class Matcher:
                 break
         return motion
 
-    def _with_errors(self, motion: np.ndarray, model: np.ndarray) -> Match:
+    def _with_errors(self, motion: np.ndarray, model: np.ndarray, misfit: float) -> Match:
         """The model's detail tells how clearly a motion shows. In the pictures, noise would pass for detail."""
         changes = self._changes(self._band(model))
         shown = np.array([np.mean(self._is_inner * change**2, dtype=float) for change in changes]) + 1e-30
-        misfit = self._mean_square(model - self._steadied(motion))
         independent = self._is_inner.sum() / (2 * np.sqrt(np.pi) * _FINEST) ** self._is_inner.ndim
         return Match(motion, shown / shown.max(), np.sqrt(misfit / independent / (shown + _DAMPING * shown.max())))
 
     def match(self, start: np.ndarray, most_steps: int) -> Match:
         """Refine a motion."""
         motion = self._iterated(start, most_steps)
-        return self._with_errors(motion, self._explained(self._steadied(motion)))
-
-    def _control(self, motion: np.ndarray) -> np.ndarray:
-        """Return a steady scan of the least-squares image."""
-        return to_numpy(self._radon(least_squares_image(self._radon, self._steadied(motion))))
+        pictures = self._steadied(motion)
+        model = self._explained(pictures)
+        return self._with_errors(motion, model, self._mean_square(model - pictures))
 
     def invents_motion(self) -> bool:
         """Say whether the reconstruction's own error passes for motion, as on an arc or in a half fan."""
         still = np.zeros((len(self._pictures), len(self._fields)))
-        steady = Matcher(self._control(still), self._vectors, self._radon.domain)
+        steady = Matcher(self._fitted(self._pictures), self._vectors, self._radon.domain)
         shifts = steady._iterated(still, _STEPS_PER_CONTROL)[:, :TURN]
         return _distance(shifts, still[:, :TURN]) > _HARMLESS
 
@@ -169,17 +170,21 @@ class ControlledMatcher(Matcher):
     The control holds a part of any motion that is still there. So it is renewed often, and drifts are found less well.
     """
 
+    def _control(self, motion: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return a steady scan of the least-squares image, and the mean square by which it misses the pictures."""
+        pictures = self._steadied(motion)
+        control = self._fitted(pictures)
+        return control, self._mean_square(control - pictures)
+
     def match(self, start: np.ndarray, most_steps: int) -> Match:
         """Refine a motion for as long as an image then fits the pictures clearly better."""
         motion = start
-        control = self._control(motion)
-        misfit = self._mean_square(control - self._steadied(motion))
+        control, misfit = self._control(motion)
         for _ in range(most_steps // _STEPS_PER_CONTROL + 1):
             trial = self._iterated(motion, _STEPS_PER_CONTROL, self._explained(control) - control)
-            next_control = self._control(trial)
-            next_misfit = self._mean_square(next_control - self._steadied(trial))
+            next_control, next_misfit = self._control(trial)
             change = np.einsum("vp,pv...->v...", trial - motion, self._changes(self._band(control)))
             if misfit - next_misfit < _LEAST_GAIN * min(misfit, np.mean(self._is_inner * change**2)):
                 break
             motion, control, misfit = trial, next_control, next_misfit
-        return self._with_errors(motion, control)
+        return self._with_errors(motion, control, misfit)
