@@ -67,6 +67,37 @@ def test_phases_with_one_acquisition_number_are_kept_apart(tmp_path, tags):
     assert bodies(tmp_path / "a.nrrd") == [100, 101, 102, 103]
 
 
+EVEN, ROUNDED, UNEVEN = 2.0 * np.arange(8), np.round(0.625 * np.arange(8), 1), np.array([0, 1, 2, 3, 4, 7, 10, 13])
+
+
+@pytest.mark.parametrize("heights", [EVEN, ROUNDED, UNEVEN], ids=["even", "rounded", "uneven"])
+@pytest.mark.parametrize("offset", [0, 0.3])
+@pytest.mark.parametrize(
+    "tags",
+    [
+        lambda phase, n: {"InstanceNumber": 8 * phase + n},
+        lambda phase, n: {"InstanceNumber": 15 - n if phase else n},
+        lambda phase, n: {"AcquisitionNumber": 8 * phase + n},
+        lambda phase, n: {"InstanceNumber": 2 * n + phase, "AcquisitionTime": f"101{phase}0{n}"},
+    ],
+    ids=["twice up", "up and down", "an acquisition for each slice", "numbered by place"],
+)
+def test_sweeps_are_told_by_their_order(tmp_path, heights, offset, tags):
+    for phase, n in np.ndindex(2, 8):
+        save(tmp_path, 8 * phase + n, float(heights[n] + offset * phase), 8 * phase + n, **tags(phase, n))
+    assert [[int(file.stem) for file in series.files] for series in find_series(tmp_path)] == [
+        list(range(8)),
+        list(range(8, 16)),
+    ]
+
+
+def test_a_table_that_waits_for_each_phase_does_not_mix_them(tmp_path):
+    for instance, (stop, phase, n) in enumerate(np.ndindex(3, 2, 4)):
+        save(tmp_path / "in", instance, 4 * stop + n, 100 * phase + 4 * stop + n, InstanceNumber=instance)
+    assert run(tmp_path / "in", tmp_path / "a.nrrd", "--series", "3/2") == 0
+    assert bodies(tmp_path / "a.nrrd") == list(range(100, 112))
+
+
 @pytest.mark.parametrize("order", [sorted(range(30), key=str), [5, 6, 7, 8, 9, 0, 1, 2, 3, 4], [3, 0, 4, 1, 5, 2]])
 def test_instance_numbers_out_of_order_do_not_split_a_volume(tmp_path, order):
     for instance, z in enumerate(order):

@@ -11,7 +11,8 @@ import numpy as np
 import pydicom
 
 from ..errors import FileError
-from .dicom_files import Source, lenient, read_slice
+from .dicom import read_dicom
+from .dicom_files import Source
 from .dicom_frames import AXIAL, normal_of
 
 COPY = "it is a copy of another file"
@@ -22,6 +23,8 @@ _SAME_AXES = 0.01
 """In direction cosines."""
 _SAME_PIXELS = 1e-3
 """As a share of the pixel's size."""
+_SAME_STEP = 0.25
+"""As a share of the step. Positions may be rounded to a tenth of a millimetre."""
 _SHORTEST_SWEEP = 3
 """In slices."""
 
@@ -126,8 +129,8 @@ def _by_place(entries: Group) -> list[Group]:
 
 
 def _contents(entry: Entry) -> Hashable:
-    with suppress(FileError), lenient(entry.source.path):
-        return entry.acquisition, hashlib.sha256(read_slice(*entry.source)[1].tobytes()).digest()
+    with suppress(FileError):
+        return entry.acquisition, hashlib.sha256(read_dicom(*entry.source).hounsfield.tobytes()).digest()
     return entry.source
 
 
@@ -144,30 +147,55 @@ def _overlap(one: Group, other: Group) -> bool:
     return shared > shorter / 2 - _SAME_PLACE
 
 
-def _sweeps(run: Group) -> list[Group]:
-    """Split an acquisition that goes along the patient several times, each in even steps.
+def _as_numbered(entry: Entry) -> tuple[int, int, str]:
+    return entry.acquisition.number, entry.instance, entry.clock
 
-    Its instance numbers tell the order, or the clock where they start anew.
-    """
-    numbered = sorted(run, key=lambda entry: entry.instance)
-    if len({entry.instance for entry in run}) < len(run):
-        numbered.sort(key=lambda entry: entry.clock)
-    if len({(entry.instance, entry.clock) for entry in run}) < max(len(run), 2):
-        return [run]
-    counted = np.maximum(np.diff([entry.instance for entry in numbered]), 1)  # A slice may be lost.
-    steps = np.diff([entry.height for entry in numbered]) / counted
-    usual = np.median(steps)
-    is_return = steps * usual < 0
-    starts = [0, *(np.flatnonzero(is_return) + 1).tolist(), len(run)]
-    if np.diff(starts).min() < _SHORTEST_SWEEP or np.any(np.abs(steps - usual)[~is_return] > _SAME_PLACE):
-        return [run]
-    return [sorted(numbered[start:end]) for start, end in itertools.pairwise(starts)]
+
+def _as_timed(entry: Entry) -> tuple[str, int]:
+    return entry.clock, entry.instance
+
+
+def _steps(entries: Group) -> np.ndarray:
+    return np.diff([entry.height for entry in entries])
+
+
+def _changes_of_step(run: Group) -> int:
+    steps = _steps(run)
+    return int(np.sum(~np.isclose(steps[1:], steps[:-1], rtol=_SAME_STEP, atol=_SAME_PLACE)))
+
+
+def _between_turns(ordered: Group) -> list[Group]:
+    """Cut wherever the table turns back: before or after that slice, at the step that is less like its neighbour."""
+    steps = _steps(ordered)
+    changes = np.pad(np.abs(np.diff(steps)), 1)
+    turns = np.flatnonzero(steps[:-1] * steps[1:] <= 0)
+    starts = turns + 1 + (changes[turns + 2] > changes[turns])
+    bounds = sorted({0, *starts.tolist(), len(ordered)})
+    return [sorted(ordered[start:end]) for start, end in itertools.pairwise(bounds)]
 
 
 def _layers(entries: Group) -> list[Group]:
     """Return the first slice of each place, then the second, and so on."""
-    places = [sorted(place, key=lambda entry: (entry.instance, entry.clock)) for place in _by_place(entries)]
+    places = [sorted(place, key=_as_numbered) for place in _by_place(entries)]
     return [[place[n] for place in places if n < len(place)] for n in range(max(map(len, places), default=0))]
+
+
+def _sweeps(run: Group) -> list[Group]:
+    """Split an acquisition that goes along the patient several times.
+
+    Numbers or clocks may be in any order, so they count only if the sweeps are as evenly spaced as the whole.
+    """
+    layers = _layers(run)
+    if len(layers) > 1 and len(layers[-1]) == len(layers[0]):
+        return layers
+    for order in _as_numbered, _as_timed:
+        if len(run) < 2 * _SHORTEST_SWEEP or len(set(map(order, run))) < len(run):
+            continue
+        sweeps = _between_turns(sorted(run, key=order))
+        is_even = max(map(_changes_of_step, sweeps)) <= _changes_of_step(run)
+        if len(sweeps) > 1 and min(map(len, sweeps)) >= _SHORTEST_SWEEP and is_even:
+            return sweeps
+    return [run]
 
 
 def _joined(runs: list[Group]) -> list[Group]:
@@ -185,7 +213,10 @@ def _joined(runs: list[Group]) -> list[Group]:
 def _phases(entries: Group) -> list[Group]:
     """Join the acquisitions that follow each other along the patient."""
     phases: list[list[Group]] = []
-    acquisitions = sorted(_by_key(entries, lambda entry: entry.acquisition), key=lambda run: run[0].acquisition)
+    acquisitions = _by_key(entries, lambda entry: entry.acquisition)
+    if len(acquisitions) == len(entries):  # Some scanners count each slice as an acquisition.
+        acquisitions = _by_key(entries, lambda entry: entry.acquisition._replace(number=0))
+    acquisitions.sort(key=lambda run: run[0].acquisition)
     for run in itertools.chain.from_iterable(map(_sweeps, acquisitions)):
         phase = next((phase for phase in phases if not any(_overlap(run, other) for other in phase)), None)
         if phase is None:
