@@ -3,7 +3,7 @@
 import numpy as np
 import odl
 
-from ..arrays import Element, to_numpy
+from ..arrays import to_numpy
 from ..operators import Projector
 from ..operators.arithmetic import combine, inner
 from ..operators.fbp import Filter
@@ -13,8 +13,16 @@ from ..preconditioners.symbols import cosine_filter, laplace_symbol, probe
 _STEPS = 12
 _SMOOTHNESS = 0.1
 """α over the mean of the symbol. Rays hardly see the finest patterns, and without it noise becomes a checkerboard."""
+_LEAST_SEEN = 0.2
+"""As a share of the most rays that meet a pixel."""
 _BLUR = {"ram-lak": 0.0, "shepp-logan": 0.3, "cosine": 0.5, "hamming": 0.65, "hann": 0.7}
 """In pixels: the Gaussian that smooths about as much as each filter."""
+
+
+def _boost(radon: Projector) -> np.ndarray:
+    """Return larger steps for the pixels that few rays meet. While they lag, their neighbours are too bright."""
+    seen = np.abs(to_numpy(radon.adjoint(radon.range.one())))
+    return np.maximum(seen / (seen.max() or 1), _LEAST_SEEN) ** -0.5
 
 
 def least_squares_image(radon: Projector, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
@@ -25,21 +33,18 @@ def least_squares_image(radon: Projector, sinogram: np.ndarray, filter: Filter =
     roughness = laplace_symbol(unit_pixels, np.ix_(*(np.arange(side) / (2 * side) for side in space.shape)))
     penalty = (_SMOOTHNESS * symbol.mean() * roughness).astype(space.dtype_identifier)
     ramp = (1 / np.maximum(symbol + penalty, 1e-6 * symbol.max())).astype(space.dtype_identifier)
-
-    def filtered(values: Element, factors: np.ndarray) -> Element:
-        return space.element(cosine_filter(to_numpy(values).copy(), factors))
-
+    boost = _boost(radon)
     image = space.zero()
     direction = space.zero()
     gradient = radon.adjoint(radon.range.element(np.array(sinogram, radon.range.dtype_identifier)))
     earlier = np.inf
     for _ in range(_STEPS):
-        sharpened = filtered(gradient, ramp)
+        sharpened = space.element(boost * cosine_filter(boost * to_numpy(gradient), ramp))
         if (energy := inner(gradient, sharpened)) <= 0:
             break
         combine(direction, (1.0, sharpened), (energy / earlier, direction))
         change = radon.adjoint(radon(direction))
-        change += filtered(direction, penalty)
+        change += space.element(cosine_filter(to_numpy(direction).copy(), penalty))
         length = energy / inner(direction, change)
         combine(image, (1.0, image), (length, direction))
         combine(gradient, (1.0, gradient), (-length, change))

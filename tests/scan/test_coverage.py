@@ -206,6 +206,13 @@ def test_metal_reduction_without_fbp_leaves_no_bright_last_slices():
     assert image.data[is_inside][:, [0, -1]].mean(axis=0) == pytest.approx(0.02, rel=0.03)
 
 
+def test_nmar_without_fbp_has_no_bright_slice():
+    scan = VectorScan(cylinder_chords(PAUSED, 18) + ball_integrals(PAUSED, [(0.4, (6, 3, 0), 2.5)]), PAUSED)
+    image = reduce_metal_artifacts(scan, method="nmar").image
+    is_inside = np.hypot(*image.space.meshgrid[:2])[..., 0] < 15
+    assert np.median(image.data[is_inside], axis=0) == pytest.approx(0.02, rel=0.1)
+
+
 def test_nmar_without_fbp_is_no_checkerboard():
     scan = VectorScan(cylinder_chords(PAUSED, 18) + ball_integrals(PAUSED, [(0.4, (6, 3, 0), 2.5)]), PAUSED)
     result = reduce_metal_artifacts(scan, method="nmar")
