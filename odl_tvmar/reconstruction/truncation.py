@@ -1,6 +1,7 @@
 """Guessing what a detector that is too narrow has missed."""
 
 import numpy as np
+import scipy.ndimage
 
 from ..arrays import Element, as_lines, from_lines, percentile, to_numpy
 from ..geometry.conversion import lengths
@@ -13,12 +14,25 @@ from ..scan.shadow import RIM, covered_ends
 from .inverse import least_squares_image
 
 _INTERIOR = 0.7
-"""A scan is of an object's inside if both ends of the mean view are above this share of its middle."""
+"""A scan is of an object's inside if both ends of the usual view are above this share of its middle."""
 _WIDEST_HALF_FAN = 1.1
 """In radians."""
 _ROWS_AT_ONCE = 16
+_SAMPLED_VIEWS = 96
+_WIDEST_METAL = 0.2
+"""As a share of the detector."""
 WIDEST = 4
 """An object is taken to be at most so many times as wide as the detector."""
+
+
+def _some_views(sinogram: np.ndarray) -> np.ndarray:
+    return sinogram[:: len(sinogram) // _SAMPLED_VIEWS + 1]
+
+
+def _depth_without_metal(sinogram: np.ndarray) -> float:
+    """Return the value of the deepest rays, apart from narrow peaks."""
+    broad = scipy.ndimage.minimum_filter1d(_some_views(sinogram), int(_WIDEST_METAL * sinogram.shape[1]) + 1, axis=1)
+    return max(float(percentile(broad, 99)), 1e-30)
 
 
 def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarray:
@@ -27,7 +41,7 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
     steps = np.arange(rim.shape[1]) - (rim.shape[1] - 1) / 2
     slope = np.minimum(rim @ steps / max(steps @ steps, 1), 0)[:, None]
     height = np.maximum(rim.mean(axis=1, keepdims=True) + slope * steps[-1], 0)
-    per_bin = max(float(percentile(sinogram[:: len(sinogram) // 64 + 1], 99)), 1e-30) / sinogram.shape[1]
+    per_bin = _depth_without_metal(sinogram) / sinogram.shape[1]
     beyond = np.arange(1, count + 1)
     squares = np.maximum(height**2 + 2 * height * slope * beyond - (2 * per_bin * beyond) ** 2, 0)
     return from_lines(np.sqrt(squares * np.minimum(np.linspace(4, 0, count), 1) ** (2 * fades)), sinogram).astype(
@@ -35,23 +49,24 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
     )
 
 
-def _mean_view(sinogram: np.ndarray) -> np.ndarray:
-    return sinogram.mean(axis=(0, *range(2, sinogram.ndim)), dtype=float)
+def _usual_view(sinogram: np.ndarray) -> np.ndarray:
+    """Return the median over the views, which metal hardly moves."""
+    return np.median(np.atleast_3d(_some_views(sinogram)).mean(axis=2, dtype=float), axis=0)
 
 
 def is_interior(sinogram: np.ndarray) -> bool:
     """Say whether the object is far wider than the detector."""
     if sinogram.shape[1] < 4 * RIM:
         return False
-    view = _mean_view(sinogram)
+    view = _usual_view(sinogram)
     middle = view[len(view) // 3 : -(len(view) // 3)].mean()
     return bool(middle > 0 and min(view[:RIM].mean(), view[-RIM:].mean()) > _INTERIOR * middle)
 
 
 def continued_far(sinogram: np.ndarray, counts: tuple[int, int], axis: float) -> np.ndarray:
-    """Continue the ends by so many bins, as a cylinder around the column ``axis`` that fits the mean view."""
+    """Continue the ends by so many bins, as a cylinder around the column ``axis`` that fits the usual view."""
     bins = sinogram.shape[1]
-    view = _mean_view(sinogram)
+    view = _usual_view(sinogram)
     squares = (np.arange(bins) - axis) ** 2
     inner = np.argsort(squares)[: bins // 3]
     outer = np.r_[:RIM, bins - RIM : bins]
