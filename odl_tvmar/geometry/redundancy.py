@@ -17,6 +17,8 @@ _FADING_VIEWS = 8
 _TINY = 1e-12
 _JUDGED_DIRECTIONS = 180
 _JUDGED_DISTANCES = 128
+_PAST_THE_ENDS = 1.1
+"""The views of a detector that moves are not continued, so the lines just beyond its reach are lacking too."""
 
 
 def parallel_pitches(vectors: VectorGeometry) -> np.ndarray:
@@ -138,6 +140,8 @@ def unmeasured_lines(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     reaches = -ends.min(axis=1).max(), ends.max(axis=1).min()
     # What only one side of a nearly centred detector sees is truncated, which is another matter.
     widest = np.abs(ends).max() if is_offset(*reaches) else min(reaches)
+    if len(detector_positions(orbit)) > 1:
+        widest = _PAST_THE_ENDS * np.abs(ends).max()
     judged = np.linspace(-widest, widest, min(columns, _JUDGED_DISTANCES))
     fan_angles = np.zeros(1)
     if not orbit.vectors.is_parallel:

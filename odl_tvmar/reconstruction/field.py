@@ -60,14 +60,15 @@ def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray) -
 
 def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) -> int:
     """``sinogram`` has each bin's deepest rays, and ``space`` is a slice."""
+    positions = detector_positions(orbit)
     ends = np.logical_and(covered_ends(sinogram), open_ends(orbit))
-    if not any(ends) and not _reaches_beyond(space, orbit.plane, sinogram):
+    if len(positions) == 1 and not any(ends) and not _reaches_beyond(space, orbit.plane, sinogram):
         return 0
     extra = sinogram.shape[1] // 4
     whole = np.hstack([continued(sinogram[:, ::-1], extra)[:, ::-1], sinogram, continued(sinogram, extra)])
     level = air_level(sinogram)
     reach = 0.0
-    for views in detector_positions(orbit):
+    for views in positions:
         offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt, views[:1])[0]
         reach = np.abs(offsets).max(where=np.mean(whole[views] > level, axis=0) > _SOME_VIEWS, initial=reach)
     lacking = (reach - min(space.domain.extent) / 2) / min(space.cell_sides)

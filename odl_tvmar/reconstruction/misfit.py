@@ -77,10 +77,10 @@ def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> 
 
 def _check_offset(result: Result, orbit: Orbit | None, sinogram: np.ndarray) -> None:
     """Warn if an offset detector misses much. The image then fits its data well, with false shading on one side."""
-    if orbit is None or orbit.climbs:
+    if orbit is None:
         return
-    ends = detector_ends(orbit)
-    if is_offset(-ends[0].min(), ends[1].max()) and (share := unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
+    reaches = detector_ends(orbit) * [[-1], [1]]
+    if is_offset(reaches.min(), reaches.max()) and (share := unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
         reason = f", as the detector's offset leaves {share:.0%} of the lines through the object unmeasured"
         cast_doubt(result, reason, stacklevel=3)
 

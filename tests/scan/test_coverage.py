@@ -14,6 +14,7 @@ from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.scan import Scan, ScanGeometry, VectorScan, correct_hardening, examine, find_centre
+from odl_tvmar.simulation.ellipses import Ellipse, project_ellipses
 from tests.cones import ball_integrals, draw_balls
 from tests.helpers import error, missed, with_misses
 from tests.test_alignment import TURN, circle
@@ -55,7 +56,11 @@ INCOMPLETE = {
     "two opposite gaps": offset(circle(np.delete(FINE, np.r_[20:40, 110:130])), 0, 48),
     "a half fan with a gap": offset(circle(FINE[:165]), 10),
     "a half fan over a short scan": offset(circle(FINE[:120]), 10),
+    "a detector that does not reach the axis": offset(circle(FINE), 16, 24),
+    "a narrow detector that sways": offset(circle(FINE), 6 * np.sin(3 * FINE), 32),
 }
+TILES = offset(circle(np.tile(FINE[::2], 3)), np.repeat([-10, 0, 10], 90), 12)
+"""Three places of a narrow panel, which together reach less far than the largest ball."""
 
 
 FBP = pytest.mark.parametrize(
@@ -82,6 +87,31 @@ def test_fbp_of_a_helix_warns_if_it_lost_an_arc(lost, fbp, recwarn):
     vectors = HELIX[np.delete(np.arange(len(HELIX)), np.arange(lost) + 137)]
     fbp(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS))
     assert any("an arc of 162°" in str(each.message) for each in recwarn) == bool(lost) == bool(recwarn)
+
+
+@pytest.mark.parametrize("method", [reconstruct, reduce_metal_artifacts])
+def test_tv_warns_if_no_ray_passes_near_the_axis(method):
+    vectors = INCOMPLETE["a detector that does not reach the axis"]
+    with pytest.warns(UserWarning, match="of the lines through the object unmeasured"):
+        method(RadonTransform(slab(40), vectors), ball_integrals(vectors, BALLS), niter=2)
+
+
+def test_an_object_wider_than_a_tiled_panel_gets_a_wider_grid_or_a_warning():
+    scan = VectorScan(ball_integrals(TILES, BALLS), TILES, span=(-1, 1))
+    image = reconstruct(scan).image
+    assert error(image, draw_balls(image.space, BALLS)) < 0.2
+    with pytest.warns(UserWarning, match="unmeasured"):
+        back_project_filtered(scan)
+
+
+@pytest.mark.parametrize("method", ["tv", "nmar"])
+def test_metal_does_not_shorten_the_continuation_of_truncated_views(method):
+    geometry = ScanGeometry(np.linspace(0, np.pi, 150, endpoint=False), 96)
+    body = [Ellipse(0.02, (0, 0), (56, 54))]
+    data = project_ellipses([*body, Ellipse(1.5, (12, -6), (3, 3))], geometry.to_odl())
+    image = reduce_metal_artifacts(Scan(data, geometry), method=method).image
+    is_rim = np.abs(np.hypot(*image.space.meshgrid) - 45) < 2
+    assert image.data[is_rim].mean() == pytest.approx(0.02, rel=0.06)
 
 
 def test_a_small_object_needs_no_line_beyond_it():
