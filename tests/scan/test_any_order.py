@@ -150,7 +150,16 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
 def test_views_in_bursts_are_not_averaged_across_their_gaps():
     degrees = (np.arange(0, 360, 45)[:, None] + np.arange(8)).ravel()
     vectors = circle(np.radians(degrees), 16)
-    with pytest.raises(ValueError, match="have a gap"):
+    fewer = downsample(VectorScan(ball_integrals(vectors, BALLS), vectors), 2)
+    assert len(fewer.vectors) == 32
+    assert error(fewer.projections(), ball_integrals(fewer.vectors, BALLS)) < 0.01
+
+
+def test_the_views_of_a_shaking_detector_are_not_averaged():
+    vectors = circle(TURN, 16)
+    shifts = np.random.default_rng(0).uniform(-3, 3, (len(vectors), 1))
+    vectors = replace(vectors, centres=vectors.centres + shifts * vectors.column_steps)
+    with pytest.raises(ValueError, match="too far from the next"):
         downsample(VectorScan(np.zeros(vectors.shape), vectors), 2)
 
 

@@ -8,13 +8,14 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array
 
 from ...geometry.circle import ScanGeometry
+from ...geometry.completeness import middle_of_field
 from ...geometry.conversion import lengths, unit
 from ...geometry.vectors import VectorGeometry
 from ...options import positive
 from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack, map_slices
-from .rebinning import is_closed, is_gap
+from .rebinning import is_gap
 
 _LOBES = 3
 _JUMP = 4
@@ -23,6 +24,8 @@ _LEAST_JUMP = 2.0
 """In pixels."""
 _FURTHEST_MOVE, _FURTHEST_TURN = 4.0, np.radians(20)
 """In pixels and radians: views that usually lie further from the next are no neighbours."""
+_CLOSING = 1.5
+"""The first view follows the last if the step between them is at most so many times the longest other."""
 
 
 def _low_pass(count: int, factor: float, periodic: bool = False) -> tuple[np.ndarray, csr_array]:
@@ -70,31 +73,26 @@ class _FilteredPictures:
         return np.where(known > 0.5, (over_bins @ total) / np.maximum(known, 0.5), np.nan)
 
 
-def _turned_so_far(geometry: ScanGeometry | VectorGeometry) -> tuple[np.ndarray, bool]:
-    """Return the angle that the rays have turned by at each view, and whether the first view follows the last."""
-    if isinstance(geometry, ScanGeometry):
-        return geometry.angles, is_closed(geometry.angles)
-    headings = unit(geometry.headings)
-    turns = np.arccos(np.clip(np.vecdot(headings[1:], headings[:-1]), -1, 1))
-    moves = lengths(np.diff(geometry.centres, axis=0, append=geometry.centres[:1]))
-    closing = np.arccos(np.clip(headings[0] @ headings[-1], -1, 1))
-    is_loop = len(turns) > 1 and closing <= 1.5 * turns.max() and moves[-1] <= 1.5 * moves[:-1].max()
-    return np.cumsum([0, *turns]), bool(is_loop)
-
-
-def _over_runs(vectors: VectorGeometry, factor: float, angles: np.ndarray, is_loop: bool) -> csr_array:
-    """Return the filter along the views. It does not reach across a jump, as from one circle to the next."""
-    middle = (vectors.centres - vectors.headings / 2).mean(axis=0, keepdims=True)
-    shadows = vectors.locate(middle)[:-1, :, 0]
+def _over_views(vectors: VectorGeometry, factor: float) -> tuple[np.ndarray, csr_array]:
+    """As `_low_pass`, along the views. It reaches across no gap, and no jump as from one circle to the next."""
+    headings = unit(vectors.headings)
+    turns = np.arccos(np.clip(np.vecdot(np.roll(headings, -1, axis=0), headings), -1, 1))
+    shadows = vectors.locate(middle_of_field(vectors)[None])[:-1, :, 0]
     moves = lengths(np.diff(shadows).T)
-    usual = float(np.median(moves)) if len(moves) else 0.0
-    if factor != 1 and (usual > _FURTHEST_MOVE or np.median(np.diff(angles)) > _FURTHEST_TURN):
+    if factor == 1 or len(vectors) < 3:
+        return _low_pass(len(vectors), factor)
+    shaking = np.median(lengths(np.diff(shadows, 2).T))
+    if np.median(moves) > _FURTHEST_MOVE or np.median(turns) > _FURTHEST_TURN or shaking > _LEAST_JUMP:
         raise ValueError("each view lies too far from the next to be averaged with it; leave `view_step` out")
-    jumps = np.flatnonzero(moves > max(_JUMP * usual, _LEAST_JUMP)) + 1
-    counts = np.diff([0, *jumps, len(vectors)]).tolist()
-    if len(counts) == 1:
-        return _low_pass(len(vectors), factor, is_loop)[1]
-    return csr_array(block_diag([_low_pass(count, min(factor, count))[1] for count in counts]))
+    is_jump = moves > max(_JUMP * np.median(moves), _LEAST_JUMP)
+    starts = [0, *np.flatnonzero(is_jump | is_gap(np.cumsum([0, *turns[:-1]]))) + 1]
+    if len(starts) == 1:
+        travels = lengths(np.diff(vectors.centres, axis=0, append=vectors.centres[:1]))
+        is_loop = all(steps[-1] <= _CLOSING * steps[:-1].max() for steps in (turns, travels))
+        return _low_pass(len(vectors), factor, is_loop)
+    runs = [_low_pass(count, min(factor, count)) for count in np.diff([*starts, len(vectors)]).tolist()]
+    places = np.concatenate([start + own for start, (own, _) in zip(starts, runs, strict=True)])
+    return places, csr_array(block_diag([weights for _, weights in runs]))
 
 
 def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
@@ -105,17 +103,13 @@ def downsample(scan: Scan, views: float = 1, bins: float = 1) -> Scan:
     scan = scan._in_order()
     old = scan.geometry if isinstance(scan.geometry, VectorGeometry) else scan.rays
     count, columns, *rows = old.shape
-    angles, is_loop = _turned_so_far(old)
-    if views != 1 and is_gap(angles).any():
-        raise ValueError("the angles have a gap, across which views would be invented; leave `view_step` out")
-    places, over_views = _low_pass(count, positive("views", views), is_loop)
+    places, over_views = _over_views(scan.vectors, positive("views", views))
     _, over_bins = _low_pass(columns, positive("bins", bins))
     fewer = over_bins.shape[0]
     geometry: ScanGeometry | VectorGeometry
     if isinstance(old, ScanGeometry):
-        geometry = replace(old.with_bins(fewer), angles=np.interp(places, np.arange(count), angles))
+        geometry = replace(old.with_bins(fewer), angles=np.interp(places, np.arange(count), old.angles))
     else:
-        over_views = _over_runs(old, views, angles, is_loop)
         geometry = old._mixed(over_views)._with_columns(fewer)
     if rows:
         data = Stack(geometry.shape, _FilteredPictures(scan.data, over_views, over_bins))
