@@ -11,7 +11,7 @@ from ..geometry.circle import assumed_hand
 from ..read_options import ReadOptions, parse_slices
 from ..scan import Scan, VectorScan, correct_hardening, downsample, remove_rings
 from ..scan.calibration.fields import steady_mean
-from ..scan.calibration.preprocessing import less_air
+from ..scan.calibration.preprocessing import less_air, warn_unless_level
 from ..scan.examining.examination import Unknowns, examine_slices, parse_repairs
 from ..scan.examining.stripes import warn_of_rings
 from .assembly import assemble
@@ -152,6 +152,8 @@ def read_with_options(path: Path, options: ReadOptions) -> Scan:
         if options.slices is not None and scan.planes is not None:
             raise ValueError("tilted planes are needed together; choose their range with `z`, not `slices`")
         scan = examine_slices(scan, parse_slices(options.slices), repairs, unknowns, is_described=is_bare)
+        if options.subtract_air:
+            warn_unless_level(scan._middle_sinogram())
         if options.hardening is not None:
             scan = correct_hardening(scan, options.hardening)
         if options.rings:

@@ -181,6 +181,19 @@ def test_hardening_is_found_and_cupping_removed():
     assert abs(correct_hardening(straight).data - straight.data).max() < 0.02 * thin.max()
 
 
+def test_truncation_is_not_taken_for_hardening():
+    scan = Scan(noisy(integrals([Ellipse(0.02, (0, 0), (64, 56))])), ScanGeometry(np.radians(HALF_TURN), 96))
+    with pytest.raises(ValueError, match="not in air"):
+        correct_hardening(scan)
+
+
+@pytest.mark.parametrize("radius", [36, 44, 56, 120])
+def test_subtracting_air_warns_if_there_is_none(radius, recwarn):
+    values = noisy(integrals([Ellipse(0.015, (0, 0), (radius, 0.9 * radius))]) + 0.1)
+    read_scan(saved(values), subtract_air=True, values="integrals")
+    assert any("covers both ends" in str(each.message) for each in recwarn) == (radius > 48)
+
+
 def test_info_shows_the_findings(capsys):
     raw = counts(integrals(discs(68, 0.01), TURN, centre=81), BEAM)
     raw[20], raw[90, 30] = 2, 65535

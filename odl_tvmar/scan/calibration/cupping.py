@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import scipy.ndimage
 
+from ...geometry.coverage import open_ends
 from ...operators.fbp import FilteredInverse
 from ...options import one_of, positive
 from ..examining.repairs import repair
@@ -19,6 +20,8 @@ _SAMPLES = 5
 _ROUNDS = 10
 _STRONGEST = 2.0
 """The most that the correction adds to the deepest ray, as a multiple of it."""
+_MOST_AT_AN_END = 0.1
+"""The mean ray at the detector's end, as a share of the deepest. So much adds about a fifth to the strength."""
 
 
 def straightened(strength: float, sinogram: np.ndarray) -> np.ndarray:
@@ -41,12 +44,18 @@ def find_hardening(one: Scan) -> float:
     FBP is linear, so this is a fit of two images (Kachelrieß, Sourbelle and Kalender, 2006). Its weights ignore
     pores and inclusions.
     """
-    if covered_arc(one._orbit("`hardening` auto").angles) < 0.97 * np.pi:
+    orbit = one._orbit("`hardening` auto")
+    if covered_arc(orbit.angles) < 0.97 * np.pi:
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
     # The fit would flatten the streaks of zingers in place of the cupping.
     sinogram = repair(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
-    size = min(one.grid()[0], _SIDE)
     deepest = float(np.percentile(sinogram, 99.5))
+    if np.any(sinogram[:, [0, -1]].mean(axis=0) * open_ends(orbit) > _MOST_AT_AN_END * abs(deepest)):
+        raise ValueError(
+            "the detector's ends are not in air, which looks like hardening; "
+            "give `hardening` as a number, or use `subtract_air` if they are"
+        )
+    size = min(one.grid()[0], _SIDE)
     invert = FilteredInverse(one.operator(size), "hann", min(size / sinogram.shape[1], 1))
     plain, squared = (invert(values).data for values in (sinogram, np.maximum(sinogram, 0) ** 2))
     material, air = _material_and_air(plain) if deepest > 0 and plain.max() > 0 else np.zeros((2, 0), bool)

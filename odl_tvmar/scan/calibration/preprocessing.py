@@ -1,5 +1,7 @@
 """From detector counts to clean line integrals."""
 
+import warnings
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,8 @@ from .fields import lost_in_noise
 
 _SURELY_AIR = 10
 """The percentile of the rays at the detector's ends that is taken to have met nothing."""
+_STEEPEST_AIR = 2.0
+"""In the mean view's range over the detector's width. Within a cylinder, the ends are at least twice as steep."""
 
 
 def attenuation(open_beam: np.ndarray, dark: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -68,6 +72,16 @@ def less_air(sinogram: np.ndarray) -> np.ndarray:
     lowest = np.percentile(ends, _SURELY_AIR)
     is_air = ends <= lowest + air_level(fill_gaps(sinogram, ~np.isfinite(sinogram)) - lowest)
     return sinogram - np.median(ends[is_air])
+
+
+def warn_unless_level(sinogram: np.ndarray) -> None:
+    """Warn if the mean view rises from both ends, so that `less_air` has met no air."""
+    view = fill_gaps(sinogram, np.isnan(sinogram)).mean(axis=0)
+    rim = rim_width(len(view))
+    rises = [side[rim : 2 * rim].mean() - side[:rim].mean() for side in (view, view[::-1])]
+    if min(rises) > _STEEPEST_AIR * np.ptp(view) * rim / len(view):
+        problem = "the object covers both ends of the detector, so `subtract_air` makes the values too low"
+        warnings.warn(problem, stacklevel=2)
 
 
 def _without_stripes(sinogram: np.ndarray) -> np.ndarray:
