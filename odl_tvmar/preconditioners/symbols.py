@@ -199,7 +199,7 @@ class Probe:
 
     @property
     def fill(self) -> np.ndarray:
-        """The share of the spectrum near each DCT-II frequency that is measured; in a 3-D scan, across the axis."""
+        """The share of the spectrum near each DCT-II frequency that is measured; one slice across a 3-D scan's axis."""
         return self._ridges[1]
 
     @functools.cached_property
@@ -221,7 +221,7 @@ class Probe:
         """
         if self._plane is not None:
             own = probe(self._plane.operator)
-            return self._plane.gain * own.cosine_symbol[..., None], own.fill
+            return self._plane.gain * own.cosine_symbol[..., None], own.fill[..., None]
         generator = np.random.default_rng(0)
         symbol = self._rough_cosine_symbol()
         if not symbol.max() > 0:
@@ -257,7 +257,7 @@ class Probe:
         return np.maximum(1 - (self._plane.slope * z / sides[2] / across[..., None]) ** 2, peaks**-2) ** -0.5
 
     def _across_axis(self, spectrum: np.ndarray) -> np.ndarray:
-        return spectrum if self._axis is None else spectrum.take(0, self._axis)
+        return spectrum if self._axis is None else spectrum.take([0], self._axis)
 
     def _rough_cosine_symbol(self) -> np.ndarray:
         """Return the spectrum of the impulse response, averaged over directions and kept positive."""

@@ -88,7 +88,7 @@ def _typical_weight(fit: DataFit, weights: np.ndarray) -> float:
 
 def coverage_of(operators: Sequence[odl.Operator]) -> float:
     """Average the share of frequencies seen twice: evenly over octaves, and as the edges of an object weigh them."""
-    fill = np.minimum(np.sum([probe(operator).fill for operator in operators], axis=0), 1)
+    fill = np.minimum(sum(probe(operator).fill for operator in operators), 1)
     squares = radial([np.arange(n) for n in fill.shape]) ** 2 + 16
     product = np.average(fill, weights=1 / squares) * np.average(fill, weights=squares**-1.5)
     # Complete scans measure 0.88, because even they see a square image unevenly.

@@ -8,7 +8,7 @@ import odl
 import pytest
 from scipy.spatial.transform import Rotation
 
-from odl_tvmar import RadonTransform, reduce_metal_artifacts
+from odl_tvmar import RadonTransform, reconstruct, reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.metal.from_sinograms import tv
@@ -16,7 +16,7 @@ from odl_tvmar.scan import Scan, VectorScan, correct_hardening, downsample, find
 from odl_tvmar.volume import reconstruct_volume
 from odl_tvmar.volume.cone_job import ConeJob
 from odl_tvmar.volume.jobs import Recipe
-from tests.cones import ball_integrals
+from tests.cones import ball_integrals, draw_balls
 from tests.helpers import error
 from tests.scan.test_coverage import BALLS, HELIX
 from tests.test_alignment import TURN, circle
@@ -145,6 +145,15 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     reduce_metal_artifacts(radon, data, niter=4)
     [(width, height)] = shapes
     assert width == height >= 24
+
+
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_scans_about_different_axes_can_be_stacked():
+    space = odl.uniform_discr([-22] * 3, [22] * 3, (20, 22, 24), dtype="float32")
+    scans = circle(TURN[::3], 48), circle(TURN[::3], 48).in_frame(np.eye(3)[[2, 0, 1]])
+    radon = odl.BroadcastOperator(*(RadonTransform(space, vectors) for vectors in scans))
+    image = reconstruct(radon, [ball_integrals(vectors, BALLS) for vectors in scans], niter=30).image
+    assert error(image, draw_balls(space, BALLS)) < 0.15
 
 
 def test_views_in_bursts_are_not_averaged_across_their_gaps():
