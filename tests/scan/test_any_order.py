@@ -147,13 +147,12 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     assert width == height >= 24
 
 
-@pytest.mark.filterwarnings("ignore:the image may be wrong")
 def test_scans_about_different_axes_can_be_stacked():
     space = odl.uniform_discr([-22] * 3, [22] * 3, (20, 22, 24), dtype="float32")
     scans = circle(TURN[::3], 48), circle(TURN[::3], 48).in_frame(np.eye(3)[[2, 0, 1]])
     radon = odl.BroadcastOperator(*(RadonTransform(space, vectors) for vectors in scans))
-    image = reconstruct(radon, [ball_integrals(vectors, BALLS) for vectors in scans], niter=30).image
-    assert error(image, draw_balls(space, BALLS)) < 0.15
+    truth = draw_balls(space, BALLS)
+    assert error(reconstruct(radon, radon(truth)).image, truth) < 0.05
 
 
 def test_views_in_bursts_are_not_averaged_across_their_gaps():
