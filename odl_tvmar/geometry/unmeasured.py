@@ -31,10 +31,9 @@ def unmeasured_share(orbit: Orbit, sinogram: np.ndarray) -> float:
 
 
 def what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
-    if orbit.climbs:
-        gaps = np.diff(np.sort(orbit.angles))
-        if are_missing_arcs(gaps).any():
-            return f"the helix leaves an arc of {np.degrees(gaps.max()):.0f}° unmeasured"
-    elif unmeasured_share(orbit, sinogram) > _MOST_UNMEASURED:
+    gaps = np.diff(np.sort(orbit.angles))
+    if orbit.climbs and are_missing_arcs(gaps).any():
+        return f"the helix leaves an arc of {np.degrees(gaps.max()):.0f}° unmeasured"
+    if unmeasured_share(orbit, sinogram) > _MOST_UNMEASURED:
         return "the arc or the detector's offset leaves lines through the object unmeasured"
     return None
