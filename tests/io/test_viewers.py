@@ -14,6 +14,8 @@ import tifffile
 import zarr
 
 from odl_tvmar.cli import main
+from odl_tvmar.io.images import Images
+from odl_tvmar.io.writers import write_images
 from odl_tvmar.simulation import pelvis
 from tests.io.test_dicom import case, streaky, write  # noqa: F401
 from tests.volume.test_volume import STACK
@@ -141,3 +143,10 @@ def test_a_truncated_nifti_file_is_refused(tmp_path, capsys, command):
     (tmp_path / "in.nii.gz").write_bytes((tmp_path / "in.nii.gz").read_bytes()[:-30])
     assert main([command, "in.nii.gz", *(["-o", "a.nii"] if command != "info" else [])]) == 1
     assert "in.nii.gz" in capsys.readouterr().err
+
+
+def test_a_place_just_below_a_power_of_ten_fits_into_a_dicom_header(tmp_path):
+    images = Images(np.zeros((2, 4, 4), "f4"), (1.0, 1.0), "mm", positions=[np.nextafter(-10, 0), -8.0])
+    write_images(tmp_path / "series", images)
+    headers = map(pydicom.dcmread, (tmp_path / "series").iterdir())
+    assert max(len(str(header.SliceLocation)) for header in headers) <= 16

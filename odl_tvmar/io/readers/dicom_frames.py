@@ -5,7 +5,6 @@ import copy
 import numpy as np
 import pydicom
 from pydicom.uid import CTImageStorage
-from pydicom.valuerep import format_number_as_ds
 
 _GROUPS = "SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"
 _FROM_GROUPS = {
@@ -36,6 +35,11 @@ _NEEDED = "KVP", "AcquisitionNumber", "Laterality"
 
 
 AXIAL = 1, 0, 0, 0, 1, 0
+
+
+def decimals(*numbers: float) -> list[str]:
+    """Return DICOM's decimal strings, of at most 16 characters. pydicom's own have 17 just below a power of ten."""
+    return [f"{number + 0.0:.9g}" for number in numbers]
 
 
 def normal_of(dataset: pydicom.Dataset) -> np.ndarray:
@@ -85,7 +89,7 @@ def classic_header(dataset: pydicom.Dataset, frame: int) -> pydicom.Dataset:
     if not _is_enhanced(dataset):
         first = np.array(dataset.get("ImagePositionPatient") or (0, 0, 0), float)
         position = first + frame * float(dataset.SpacingBetweenSlices) * normal_of(dataset)
-        header.ImagePositionPatient = [format_number_as_ds(number) for number in position.tolist()]
+        header.ImagePositionPatient = decimals(*position)
     for name in _NEEDED:
         header.setdefault(name, None)
     return header

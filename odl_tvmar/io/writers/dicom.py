@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pydicom
 from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
-from pydicom.valuerep import format_number_as_ds
 
 from ..images import Images
 from ..readers.dicom import hounsfield_of, padding_range, rescale, upright_axes
 from ..readers.dicom_files import Source, lenient, read_header, read_slice
+from ..readers.dicom_frames import decimals
 from ..readers.dicom_series import SOFTWARE
 from .dicom_folders import SeriesKey, folders_for, series_key
 from .structure_sets import reference_key, renewed_structure_set
@@ -107,12 +107,12 @@ class _NewStudy:
         corner = steps @ (0, height - 1, index, 1)
         if images.affine is None and images.positions is not None:
             corner[2] = images.positions[index]
-        dataset.ImagePositionPatient = _decimals(*corner)
-        dataset.ImageOrientationPatient = _decimals(
+        dataset.ImagePositionPatient = decimals(*corner)
+        dataset.ImageOrientationPatient = decimals(
             *steps[:, 0] / images.pixel_size[0], *-steps[:, 1] / images.pixel_size[1]
         )
-        dataset.PixelSpacing = _decimals(*images.pixel_size[::-1])
-        dataset.SliceThickness, dataset.SliceLocation = _decimals(images.slice_spacing, corner[2])
+        dataset.PixelSpacing = decimals(*images.pixel_size[::-1])
+        dataset.SliceThickness, dataset.SliceLocation = decimals(images.slice_spacing, corner[2])
         dataset.Columns, dataset.Rows = images.stack.shape[1:]
 
     def slice(self, index: int) -> tuple[pydicom.Dataset, np.ndarray]:
@@ -130,8 +130,8 @@ class _NewStudy:
         dataset.SeriesDescription, dataset.SoftwareVersions = "CT, for research, not for diagnosis", SOFTWARE
         self._placed(dataset, index)
         dataset.RescaleType = "HU" if self._is_hounsfield else "US"
-        dataset.RescaleSlope, dataset.RescaleIntercept = _decimals(self._slope, 0)
-        dataset.WindowCenter, dataset.WindowWidth = _decimals(*self._window)
+        dataset.RescaleSlope, dataset.RescaleIntercept = decimals(self._slope, 0)
+        dataset.WindowCenter, dataset.WindowWidth = decimals(*self._window)
         if self._window[1] < 1:
             # The usual linear function takes no window narrower than 1.
             dataset.VOILUTFunction = "LINEAR_EXACT"
@@ -139,10 +139,6 @@ class _NewStudy:
         dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
         values = self._values(np.nan_to_num(self._images.stack[index])).T[::-1] / self._slope
         return dataset, np.clip(np.rint(values), -32768, 32767).astype("<i2")
-
-
-def _decimals(*numbers: float) -> list[str]:
-    return [format_number_as_ds(float(number) + 0.0) for number in numbers]
 
 
 def write_dicom(path: Path, images: Images) -> None:
