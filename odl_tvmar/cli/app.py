@@ -235,7 +235,7 @@ def train(
     ] = "images",
     leave_out: Annotated[list[str] | None, typer.Option(help="A person to keep for testing; may be repeated.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation and the first weights.")] = 0,
-    rounds: Annotated[int | None, typer.Option(min=1, help="Default: 110, or 16 for the prior.")] = None,
+    rounds: Annotated[int | None, typer.Option(min=1, help="Default: 100, or 16 for the prior.")] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="In each round. Default: as shipped.")] = None,
     cases: Annotated[int | None, typer.Option(min=1, help="Simulated for each round. Default: as shipped.")] = None,
     minutes: Annotated[float | None, typer.Option(help="Stop after the first round that ends later.")] = None,

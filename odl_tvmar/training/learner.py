@@ -30,6 +30,10 @@ _PRIOR_PATCH = 88
 _PRIOR_NEAR = 0.65
 _MUON_RATE = 6e-3
 _ADAM_RATE = 1e-3
+_CORRECTOR_PACE = 0.22
+"""Its share of those rates. At the full ones, most of its inner units die over so many steps."""
+_DETECTOR_IN_EVERY = 4
+"""The detector needs only one step in so many."""
 _DECAY = 0.02
 _AVERAGED_STEPS = 200
 """The exported weights are a moving average over about so many steps."""
@@ -83,7 +87,7 @@ class Learner:
         self.in_bfloat16 = False
 
     def step(self, patches: Patches, rate: float) -> tuple[float, ...]:
-        """Return the output's error over the input's, and any other losses. ``rate`` is from 0 to 1."""
+        """Return the output's error over the input's, and any other losses, or NaN. ``rate`` is from 0 to 1."""
         raise NotImplementedError
 
     @property
@@ -131,13 +135,16 @@ class ImageLearner(Learner):
         output, response = corrector.with_twins(batch, twins)
         loss, ratio = corrector_loss(output, batch)
         loss = loss + lesion_loss(response, batch[:_TWINS], twins)
-        corrector.descend(loss, rate, self.steps)
+        corrector.descend(loss, _CORRECTOR_PACE * rate, self.steps)
 
-        batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
-        loss = detector_loss(detector.model(batch[:, :1]), batch)
-        detector.descend(loss, rate, self.steps)
+        entropy = np.nan
+        if self.steps % _DETECTOR_IN_EVERY == 0:
+            batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
+            loss = detector_loss(detector.model(batch[:, :1]), batch)
+            detector.descend(loss, rate, self.steps // _DETECTOR_IN_EVERY)
+            entropy = loss.item()
         self.steps += 1
-        return ratio, loss.item()
+        return ratio, entropy
 
 
 class PriorLearner(Learner):

@@ -21,9 +21,9 @@ from .examples import Patches, write_examples
 from .raw_examples import write_raw_examples
 
 Network: TypeAlias = Literal["images", "prior"]
-ROUNDS = {"images": 110, "prior": 16}
+ROUNDS = {"images": 100, "prior": 16}
 CASES = {"images": 108, "prior": 72}
-STEPS = {"images": 400, "prior": 900}
+STEPS = {"images": 640, "prior": 900}
 _CASES_PER_SCANNER = {"images": 12, "prior": 24}
 _TWINS_IN_EVERY = 3
 """One in so many scanners simulates each case with and without its lesions."""
@@ -188,7 +188,7 @@ def train(
             learner.save(checkpoint, recipe)
             workshop.clear_before(round_)
             if report is not None:
-                report(Progress(round_ + 1, *np.mean(losses, axis=0).tolist()))
+                report(Progress(round_ + 1, *np.nanmean(losses, axis=0).tolist()))
             if time.monotonic() > deadline:
                 break
     finally:
