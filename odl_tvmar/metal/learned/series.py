@@ -26,8 +26,10 @@ _ALIKE = 0.6
 """In HU / 1000: a neighbour votes on a pixel that it shows this similarly."""
 _LOUDEST_VOTE = 6.0
 """In log-odds."""
-_FINEST_FLICKER, _FLICKER_PATCH = 1.0, 5.0
-"""In pixels: finer differences between slices are noise, and their energy is averaged over the patch."""
+_FLICKER_WIDTHS = 1.0, 4.0
+"""In pixels, of fine and of broad differences between slices. Finer ones are noise."""
+_FLICKER_PATCHES = 5.0, 10.0
+"""In pixels: the energy of each is averaged over this."""
 _HELD = 2 * _VOTERS + 3
 """Slices for each core."""
 
@@ -75,21 +77,31 @@ def _elected(own: _Detection, others: list[_Detection]) -> np.ndarray:
     return sure_pieces(own.image, votes > 0, is_sure)
 
 
+def _added_departure(before: np.ndarray, after: np.ndarray, patch: float) -> np.ndarray:
+    added = after - before
+    # Where the anatomy itself changes from slice to slice, a small gain in energy is chance.
+    energy = smoothed(added**2 + before**2, patch)
+    share = smoothed(after**2 - before**2, patch) / (energy + 1e-6)
+    return np.clip(share, 0, 1) * added
+
+
 def _flicker(own: Correction, others: list[Correction]) -> np.ndarray:
-    """Return the part of a slice's correction that makes it differ more from its neighbours than it did."""
+    """Return the part of a slice's correction that makes it differ more from its neighbours than it did.
+
+    Fine and broad differences are judged apart, or else the fine streaks that were taken out would hide broad flicker.
+    """
     group = [own, *others]
     is_tissue = ~np.any([each.is_kept for each in group], axis=0)
 
-    def departure(images: list[np.ndarray]) -> np.ndarray:
-        return is_tissue * smoothed_within(images[0] - np.mean(images, axis=0), is_tissue, _FINEST_FLICKER)
+    def departures(images: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        departure = images[0] - np.mean(images, axis=0)
+        whole, broad = (is_tissue * smoothed_within(departure, is_tissue, width) for width in _FLICKER_WIDTHS)
+        return whole - broad, broad
 
-    before = departure([each.before for each in group])
-    after = departure([each.after for each in group])
-    added = after - before
-    # Where the anatomy itself changes from slice to slice, a small gain in energy is chance.
-    energy = smoothed(added**2 + before**2, _FLICKER_PATCH)
-    share = smoothed(after**2 - before**2, _FLICKER_PATCH) / (energy + 1e-6)
-    return np.clip(share, 0, 1) * added
+    before = departures([each.before for each in group])
+    after = departures([each.after for each in group])
+    fine, broad = map(_added_departure, before, after, _FLICKER_PATCHES)
+    return fine + broad
 
 
 class LearnedSeries:
