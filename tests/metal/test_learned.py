@@ -35,26 +35,19 @@ def stems():
 
 
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize(
-    ("kind", "most"),
-    [
-        *((kind, 0.75) for kind in ["stems", "cup", "screws", "fillings"]),
-        ("clips", 0.9),
-        pytest.param("clips", 0.75, marks=missed("0.80 of the error stays")),
-    ],
-)
-def test_the_streaks_fade_and_the_metal_is_kept(kind, most):
+@pytest.mark.parametrize("kind", ["stems", "cup", "screws", "fillings", "clips"])
+def test_the_streaks_fade_and_the_metal_is_kept(kind):
     before, truth, metal = imaged(place_hardware(kind, BODY, PIXEL, seed=1))
     result = reduce_image_artifacts(before, PIXEL)
     assert result.parameters["method"] == "learned"
-    assert detail_and_error(before, result.image.data, truth, metal)[1] < most
+    assert detail_and_error(before, result.image.data, truth, metal)[1] < 0.75
     assert result.metal[metal & (before == 3071)].mean() > 0.7
     np.testing.assert_array_equal(result.image.data[result.metal], before[result.metal])
 
 
 @pytest.mark.parametrize(
     ("x", "radius", "contrast", "least"),
-    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 37 %")), (92 - 12 - 20, 4, 40, 0.8)],
+    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 31 %")), (92 - 12 - 20, 4, 40, 0.8)],
 )
 def test_a_gap_beside_an_implant_and_a_faint_spot_stay(stems, x, radius, contrast, least):
     disc = np.hypot(X - x, Y - 4) < radius
@@ -87,7 +80,7 @@ def without_streaks():
     return before, reduce_image_artifacts(before, PIXEL)
 
 
-@missed("109 HU, nearly all of it on the implant's rim")
+@missed("123 HU, nearly all of it on the implant's rim")
 def test_an_image_without_streaks_stays_nearly_as_it_is(without_streaks):
     before, result = without_streaks
     assert result.metal.any() and (result.image.data - before)[np.hypot(X - 92, Y + 14) < 30].std() < 40
@@ -97,6 +90,13 @@ def test_an_image_without_streaks_stays_as_it_is_beyond_the_rim(without_streaks)
     before, result = without_streaks
     beyond_the_rim = np.abs(np.hypot(X - 92, Y + 14) - 20.5) < 9.5
     assert result.metal.any() and (result.image.data - before)[beyond_the_rim].std() < 15
+
+
+def test_an_implant_without_streaks_gets_no_dark_rim(without_streaks):
+    before, result = without_streaks
+    is_rim = (np.hypot(X - 92, Y + 14) < 8 + 2 * PIXEL) & (np.hypot(X - 70, Y - 10) > 20 + 4 * PIXEL)
+    darkest_around = scipy.ndimage.minimum_filter(before, 7)
+    assert (result.image.data - darkest_around)[is_rim].min() > -40
 
 
 def test_enamel_is_no_metal():
@@ -178,7 +178,7 @@ PATIENTS = "spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visib
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "44 % of the dark bands stay"}))
+@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "43 % of the dark bands stay"}))
 def test_patients_keep_their_anatomy_and_lose_their_dark_bands(name):
     measures = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))["measures"]
     file = np.load(SHARED / f"data/implants/{name}.npz")

@@ -10,8 +10,9 @@ from odl_tvmar.cli import main
 from odl_tvmar.io.readers.volumes import read_volume
 from odl_tvmar.metal import reduce_image_artifacts
 from odl_tvmar.metal.flattening import remaining_streaks
+from odl_tvmar.metal.learned.method import Correction
 from odl_tvmar.metal.learned.networks import Networks
-from odl_tvmar.metal.learned.series import LearnedSeries, Slice
+from odl_tvmar.metal.learned.series import LearnedSeries, Slice, _flicker
 from odl_tvmar.simulation import Implant, pelvis, simulate_scan
 from odl_tvmar.volume import reconstruct_volume
 from tests.helpers import run_python
@@ -65,6 +66,15 @@ def test_a_band_that_was_clipped_to_black_leaves_no_bridge():
     assert abs(after[line].mean() - after[flanks].mean()) < 12
 
 
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_no_bone_is_drawn_between_rods_that_starve_the_beam():
+    x, y = np.indices((384, 384)) - 191.5
+    rods = [Implant("steel", side * 48, 10, 10.5) for side in (-1, 1)]
+    case = simulate_scan(np.where(np.hypot(x, y) < 160, 0, -1000), 1.0, rods, views=540, seed=5)
+    after = reduce_image_artifacts(clipped_fbp(case.scan.operator(), case.scan.data, case.water), 1.0).image.data
+    assert scipy.ndimage.gaussian_filter(after, 2)[(np.abs(x) < 25) & (np.abs(y - 10) < 5)].max() < 150
+
+
 def test_a_fan_of_streaks_is_found_and_a_spot_in_it_stays():
     metal = np.hypot(X - 92, Y - 4) < 12
     body = pelvis(SIZE) / 1000 + np.random.default_rng(0).normal(0, 0.005, X.shape)
@@ -93,6 +103,14 @@ def test_neighbours_differ_less_than_when_each_is_treated_alone(volume):
     flicker = [np.diff(each[tissue][:, 1:], 2).std() for each in (together.image.data, alone)]
     assert flicker[0] < flicker[1]
     np.testing.assert_array_equal(together.image.data[..., 0], volume[..., 0])
+
+
+def test_fine_streaks_that_were_taken_out_do_not_hide_broad_flicker():
+    streaks = np.random.default_rng(0).normal(0, 300, (3, 96, 96))
+    glow = 100 * np.exp(-np.sum((np.indices((96, 96)) - 48) ** 2, axis=0) / 300)
+    nothing = np.zeros((96, 96), bool)
+    own, *others = (Correction(before, glow * (n == 0), nothing, nothing, 0 * glow) for n, before in enumerate(streaks))
+    assert _flicker(own, others)[48, 48] > 0.6 * (glow - glow / 3)[48, 48]
 
 
 def test_a_spot_in_one_slice_is_not_averaged_away(volume):

@@ -5,8 +5,7 @@ Anatomy does not. The error ``z`` is therefore found as the one that makes the s
 
     minimise  roughness(u − streaks(z))
 
-by iteratively reweighted least squares. Stopping after a few steps keeps ``z`` small. For a network's
-result, the fit starts part of the way to NMAR.
+by iteratively reweighted least squares. Stopping after a few steps keeps ``z`` small.
 
 Images are in HU / 1000.
 """
@@ -27,6 +26,8 @@ _SIDE = 170
 """The fit runs on blocks of pixels, about so many along a side."""
 _DARKEST, _BRIGHTEST = -0.5, 0.25
 """Of soft tissue with its streaks."""
+_WORST_GUESS = 0.3
+"""What was filled into a clipped band may be so much too bright, and must not pass for bone."""
 _ROUNDS = 4
 """Of reweighting. Further ones begin to draw fat to the level of muscle."""
 _ITERATIONS = 5
@@ -51,24 +52,10 @@ def _unbinned(coarse: np.ndarray, block: int, shape: tuple[int, ...]) -> np.ndar
     return smoothed(repeated, (block - 1) / 3)[: shape[0], : shape[1]]
 
 
-def _is_soft(image: np.ndarray) -> np.ndarray:
-    return (image > _DARKEST) & (image < _BRIGHTEST)
-
-
 def _gain(image: np.ndarray, streaks: np.ndarray, soft: np.ndarray) -> float:
     """Return the share of the loss that goes with these streaks."""
     before = log_loss(image, soft)
     return 1 - log_loss(image - streaks, soft) / before if before else 0.0
-
-
-def _towards_nmar(nmar: np.ndarray, image: np.ndarray, is_tissue: np.ndarray, soft: np.ndarray) -> np.ndarray:
-    """Return as much of the broad difference in soft tissue as makes that flattest. NMAR errs in other places."""
-    difference = smoothed((image - nmar) * (_is_soft(image) & _is_soft(nmar) & is_tissue), _BROAD)
-    roughness = Roughness(image, soft)
-    slope = float(np.vdot(difference, roughness.gradient()))
-    if slope <= 0:
-        return np.zeros_like(image)
-    return min(slope / float(np.vdot(difference, roughness.hessian_times(difference))), 1) * difference
 
 
 def _broad_near_metal(streaks: np.ndarray, is_tissue: np.ndarray, filled_in: np.ndarray) -> np.ndarray:
@@ -96,13 +83,10 @@ def _flattening(streaks: Streaks, image: np.ndarray, soft: np.ndarray) -> np.nda
     return streaks.apply(errors)
 
 
-def remaining_streaks(
-    image: np.ndarray, metal: np.ndarray, clipped: np.ndarray | None = None, nmar: np.ndarray | None = None
-) -> np.ndarray:
+def remaining_streaks(image: np.ndarray, metal: np.ndarray, clipped: np.ndarray | None = None) -> np.ndarray:
     """Return what must be taken from a slice to rid it of the streaks that are left. It is zero in the metal.
 
     ``clipped`` marks the pixels that were cut off at black before the slice was corrected.
-    ``nmar`` is the same slice by that method.
     """
     block = max(round(math.sqrt(image.size) / _SIDE), 1)
     coarse = _binned(image, block)
@@ -113,11 +97,10 @@ def remaining_streaks(
     streaks = Streaks(coarse_metal, filled_in)
 
     def soft_in(flattened: np.ndarray) -> np.ndarray:
-        return scipy.ndimage.binary_erosion(_is_soft(flattened)) & is_clear
+        is_soft = (flattened > _DARKEST) & (flattened < _BRIGHTEST + _WORST_GUESS * filled_in)
+        return scipy.ndimage.binary_erosion(is_soft) & is_clear
 
     found = np.zeros_like(coarse)
-    if nmar is not None and (soft := soft_in(coarse)).sum() >= _LEAST_SOFT:
-        found += _towards_nmar(_binned(nmar, block), coarse, is_tissue, soft)
     for done in range(1, _ROUNDS + 1):
         soft = soft_in(coarse - found)
         if soft.sum() < _LEAST_SOFT:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ...operators.kernels.filters import smoothed_within
 from ..flattening import remaining_streaks
 from ..padding import BELOW_ANY_AIR, find_padding
-from ..scanner import box_around
+from ..scanner import box_around, dilate
 from .inputs import CHANNELS, HIGHEST, LOWEST, Reprojection
 from .networks import CORRECTOR, Networks
 from .uncertainty import Signs, standard_deviation
@@ -23,6 +24,10 @@ _CLIPPED_WHITE = 2800.0
 _SOFTEST_BONE, _DENSEST_BONE = 100.0, 2000.0
 _NEAR = 25.0
 """In mm from the metal."""
+_RIM = 3
+"""In pixels: how far the metal blooms."""
+_PEAK_OF_STREAKS = 2.0
+"""Over their mean size."""
 
 
 def scaled(hounsfield: np.ndarray) -> np.ndarray:
@@ -67,20 +72,33 @@ def clipped_share(before: np.ndarray, region: np.ndarray) -> float:
     return float(is_lost[region].mean()) if region.any() else 0.0
 
 
+def _without_dark_rim(cleaned: np.ndarray, image: np.ndarray, metal: np.ndarray) -> np.ndarray:
+    """Keep the rim from getting darker than both its input and the tissue around it, which would look like loosening.
+
+    Streaks can hide a real gap, so it may sink by as much as they are strong there.
+    """
+    box = box_around(metal, 4 * _RIM)
+    is_beyond = ~dilate(metal[box], _RIM)
+    darkest = scipy.ndimage.minimum_filter(np.where(is_beyond, cleaned[box], np.inf), 2 * _RIM + 1)
+    streaks = smoothed_within(np.abs(cleaned - image)[box], is_beyond, 2 * _RIM)
+    floor = np.minimum(image[box], darkest) - _PEAK_OF_STREAKS * streaks
+    raised = cleaned.copy()
+    np.maximum(cleaned[box], floor, out=raised[box], where=~is_beyond & np.isfinite(darkest))
+    return raised
+
+
 def estimate(
     image: np.ndarray, metal: np.ndarray, networks: Networks, after_pass: AfterPass
 ) -> tuple[np.ndarray, Signs]:
     """Return a `scaled` slice without its streaks, and the signs of its error."""
     corrector = networks.network(CORRECTOR)
     reprojection = Reprojection(image, metal)
-    channels = reprojection.inputs()
-    nmar = image + channels[CHANNELS.index("nmar")]
-    first = corrector(channels)
+    first = corrector(reprojection.inputs())
     after_pass(first)
     channels = reprojection.inputs(first)
     second = corrector(channels)
-    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image), nmar)
-    cleaned = second - streaks
+    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image))
+    cleaned = _without_dark_rim(second - streaks, image, metal)
     after_pass(cleaned)
     interpolated = image + channels[CHANNELS.index("nmar")]
     hidden = channels[CHANNELS.index("hidden")]
