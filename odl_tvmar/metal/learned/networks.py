@@ -22,7 +22,7 @@ FAINTEST_METAL = 1.0
 """In HU / 1000. No darker pixel is part of the mask."""
 FAINTEST_PEAK = 2.0
 """In HU / 1000. A piece of metal is this bright somewhere."""
-SURE = 1.5
+SURE = 2.0
 """The log-odds that the metal of a slice must reach somewhere."""
 
 _SHIPPED = Path(__file__).parent
