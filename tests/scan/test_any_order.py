@@ -17,7 +17,7 @@ from odl_tvmar.volume import reconstruct_volume
 from odl_tvmar.volume.cone_job import ConeJob
 from odl_tvmar.volume.jobs import Recipe
 from tests.cones import ball_integrals, draw_balls
-from tests.helpers import error
+from tests.helpers import error, missed
 from tests.scan.test_coverage import BALLS, HELIX
 from tests.test_alignment import TURN, circle
 
@@ -147,12 +147,24 @@ def test_streaks_are_sought_in_the_slices_across_the_axis(monkeypatch):
     assert width == height >= 24
 
 
-def test_scans_about_different_axes_can_be_stacked():
+@pytest.fixture
+def about_two_axes():
     space = odl.uniform_discr([-22] * 3, [22] * 3, (20, 22, 24), dtype="float32")
     scans = circle(TURN[::3], 48), circle(TURN[::3], 48).in_frame(np.eye(3)[[2, 0, 1]])
-    radon = odl.BroadcastOperator(*(RadonTransform(space, vectors) for vectors in scans))
-    truth = draw_balls(space, BALLS)
+    return odl.BroadcastOperator(*(RadonTransform(space, vectors) for vectors in scans)), draw_balls(space, BALLS)
+
+
+def test_scans_about_different_axes_can_be_stacked(about_two_axes):
+    radon, truth = about_two_axes
     assert error(reconstruct(radon, radon(truth)).image, truth) < 0.05
+
+
+@missed("an error of 0.18, as from one of the scans alone")
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_stacked_scans_of_exact_integrals_give_the_balls(about_two_axes):
+    radon, truth = about_two_axes
+    data = [ball_integrals(part.vectors, BALLS) for part in radon.operators]
+    assert error(reconstruct(radon, data, niter=30).image, truth) < 0.15
 
 
 def test_views_in_bursts_are_not_averaged_across_their_gaps():

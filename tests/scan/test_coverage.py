@@ -229,11 +229,14 @@ def test_the_last_slices_of_a_long_object_are_as_bright_as_the_others_without_fb
     assert image.data[is_inside].mean(axis=0) == pytest.approx(0.02, rel=0.03)
 
 
-def test_metal_reduction_without_fbp_leaves_no_bright_last_slices():
+@pytest.mark.parametrize(
+    ("method", "most"), [("tv", 0.03), pytest.param("nmar", 0.05, marks=missed("they are 7 to 8 % too bright"))]
+)
+def test_metal_reduction_without_fbp_leaves_no_bright_last_slices(method, most):
     scan = VectorScan(cylinder_chords(PAUSED, 18) + ball_integrals(PAUSED, [(0.4, (6, 3, 0), 2.5)]), PAUSED)
-    image = reduce_metal_artifacts(scan).image
+    image = reduce_metal_artifacts(scan, method=method).image
     is_inside = np.hypot(*image.space.meshgrid[:2])[..., 0] < 15
-    assert image.data[is_inside][:, [0, -1]].mean(axis=0) == pytest.approx(0.02, rel=0.03)
+    assert image.data[is_inside][:, [0, -1]].mean(axis=0) == pytest.approx(0.02, rel=most)
 
 
 def test_nmar_without_fbp_has_no_bright_slice():
