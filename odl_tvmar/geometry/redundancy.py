@@ -138,10 +138,13 @@ def unmeasured_lines(orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
     columns = orbit.vectors.detector_shape[0]
     ends = orbit.offsets([0, columns - 1], views=slice(None))
     reaches = -ends.min(axis=1).max(), ends.max(axis=1).min()
-    # What only one side of a nearly centred detector sees is truncated, which is another matter.
-    widest = np.abs(ends).max() if is_offset(*reaches) else min(reaches)
     if len(detector_positions(orbit)) > 1:
         widest = _PAST_THE_ENDS * np.abs(ends).max()
+    elif is_offset(*reaches):
+        widest = np.abs(ends).max()
+    else:
+        # What only one side of a nearly centred detector sees is truncated, which is another matter.
+        widest = min(reaches)
     judged = np.linspace(-widest, widest, min(columns, _JUDGED_DISTANCES))
     fan_angles = np.zeros(1)
     if not orbit.vectors.is_parallel:

@@ -21,7 +21,7 @@ _LOBES = 3
 _JUMP = 4
 """The scanner has jumped if a shadow moves so many times as far as usual between two views."""
 _LEAST_JUMP = 2.0
-"""In pixels."""
+"""In pixels. A shadow whose move usually changes by more from view to view is shaking."""
 _FURTHEST_MOVE, _FURTHEST_TURN = 4.0, np.radians(20)
 """In pixels and radians: views that usually lie further from the next are no neighbours."""
 _CLOSING = 1.5
@@ -75,12 +75,12 @@ class _FilteredPictures:
 
 def _over_views(vectors: VectorGeometry, factor: float) -> tuple[np.ndarray, csr_array]:
     """As `_low_pass`, along the views. It reaches across no gap, and no jump as from one circle to the next."""
+    if factor == 1 or len(vectors) < 3:
+        return _low_pass(len(vectors), factor)
     headings = unit(vectors.headings)
     turns = np.arccos(np.clip(np.vecdot(np.roll(headings, -1, axis=0), headings), -1, 1))
     shadows = vectors.locate(middle_of_field(vectors)[None])[:-1, :, 0]
     moves = lengths(np.diff(shadows).T)
-    if factor == 1 or len(vectors) < 3:
-        return _low_pass(len(vectors), factor)
     shaking = np.median(lengths(np.diff(shadows, 2).T))
     if np.median(moves) > _FURTHEST_MOVE or np.median(turns) > _FURTHEST_TURN or shaking > _LEAST_JUMP:
         raise ValueError("each view lies too far from the next to be averaged with it; leave `view_step` out")
