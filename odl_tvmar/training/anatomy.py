@@ -14,6 +14,7 @@ from ..operators.kernels.filters import smoothed
 from .draws import Draws
 
 AIR = -1.0
+SOFT_TISSUE = 0.1
 BONE = 0.2
 _SKIN = -0.4
 _MOST_HU = 2500
@@ -111,10 +112,14 @@ def _cut(image: np.ndarray, middle: np.ndarray, step: complex, size: int, order:
     return scipy.ndimage.affine_transform(image, matrix, corner, (size, size), order=order, cval=AIR)
 
 
+def with_brighter_bone(image: np.ndarray, gain: float) -> np.ndarray:
+    return image + (gain - 1) * np.maximum(image - SOFT_TISSUE, 0)
+
+
 def _with_other_contrast(draws: Draws, image: np.ndarray) -> np.ndarray:
     """Change the values as another voltage, kernel, dose or patient would."""
     gain = draws.uniform(1.3, _GAIN_AT_40_KEV) if draws.chance(0.16) else draws.uniform(0.75, 1.3)
-    image = image + (gain - 1) * np.maximum(image - 0.1, 0)
+    image = with_brighter_bone(image, gain)
     image += np.float32(draws.normal(0, 0.015)) * np.clip(image + 1, 0, 1)
     if draws.chance(0.35):
         in_bone = smoothed(image > BONE, 0.8)

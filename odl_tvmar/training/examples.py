@@ -8,8 +8,8 @@ from ..io.atomic import replacing
 from ..metal.learned.inputs import Reprojection
 from ..metal.learned.networks import CORRECTOR, FAINTEST_METAL, Networks
 from ..metal.scanner import dilate
-from .anatomy import Slice
-from .cases import Case, random_case
+from .anatomy import Slice, with_brighter_bone
+from .cases import Case, export, random_case
 from .draws import Draws
 from .streaks import Gantry
 
@@ -24,6 +24,9 @@ _FALSE_ALARM = 0.15
 _NEAR_THE_METAL = 0.75
 _REFINING = 0.6
 """The share of examples that are for the second pass."""
+_BRIGHTEST_BONE = 2.2, 6.0
+_MOST_GAIN = 3.0
+"""The detector sees bone and teeth with their peak raised into that range of HU / 1000, by at most this factor."""
 
 
 def _mask_in_use(draws: Draws, case: Case, networks: Networks | None) -> np.ndarray:
@@ -68,6 +71,11 @@ def write_examples(
         np.save(draft, [_example(draws, case, networks, has_twins) for case in cases])
 
 
+def _anatomy(example: np.ndarray) -> np.ndarray:
+    """Return the slice without streaks, with water in the metal's place."""
+    return np.where(example[SHARE].view(np.int16), 0, example[TRUTH].astype(np.float32))
+
+
 class Patches:
     """Random patches of the examples in some files, turned and mirrored."""
 
@@ -80,6 +88,8 @@ class Patches:
         self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in plain])
         self._twinned = [index for index, example in enumerate(self._examples) if len(example) > self._twin]
         self._bright = [self._brightest(example) for example in plain]
+        anatomies = map(_anatomy, plain)
+        self._bone = [np.argwhere(image >= image.max() - 0.3 * abs(image.max())) for image in anatomies]
 
     @staticmethod
     def _brightest(example: np.ndarray) -> list[np.ndarray]:
@@ -121,3 +131,14 @@ class Patches:
             middle = self._draws.one_of(self._draws.one_of(self._bright[index])) + self._draws.normal(0, size / 6, 2)
             patches.append(self._cut(self._examples[index], middle, size)[[0, self._twin + TRUE_METAL]])
         return np.array(patches)
+
+    def of_bright_bone(self, count: int, size: int) -> np.ndarray:
+        """Return patches like `for_detector`'s of bone and teeth alone, as bright as metal."""
+        patches = np.zeros((count, 2, size, size), np.float16)
+        for patch, index in zip(patches, self._draws.integers(len(self._examples), size=count), strict=True):
+            middle = self._draws.one_of(self._bone[index]) + self._draws.normal(0, size / 6, 2)
+            image = _anatomy(self._cut(self._examples[index][: self._twin], middle, size))
+            peak = self._draws.log_uniform(*_BRIGHTEST_BONE)
+            gain = peak / np.clip(image.max(), peak / _MOST_GAIN, peak)
+            patch[:1] = export(self._draws, with_brighter_bone(image, gain)[None])
+        return patches

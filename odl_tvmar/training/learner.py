@@ -23,6 +23,7 @@ _CORRECTOR_BATCH = 6
 _TWINS = 3
 _CORRECTOR_PATCH = 96
 _DETECTOR_BATCH = 6
+_BRIGHT_BONES = 2
 _DETECTOR_PATCH = 72
 _PRIOR_BATCH = 8
 _PRIOR_TWINS = 2
@@ -30,9 +31,9 @@ _PRIOR_PATCH = 88
 _PRIOR_NEAR = 0.65
 _MUON_RATE = 6e-3
 _ADAM_RATE = 1e-3
-_CORRECTOR_PACE = 0.22
-"""Its share of those rates. At the full ones, most of its inner units die over so many steps."""
-_DETECTOR_IN_EVERY = 4
+_IMAGE_PACE = 0.22
+"""The image networks' share of those rates. At the full ones, most inner units die over so many steps."""
+_DETECTOR_IN_EVERY = 2
 """The detector needs only one step in so many."""
 _DECAY = 0.02
 _AVERAGED_STEPS = 200
@@ -135,13 +136,15 @@ class ImageLearner(Learner):
         output, response = corrector.with_twins(batch, twins)
         loss, ratio = corrector_loss(output, batch)
         loss = loss + lesion_loss(response, batch[:_TWINS], twins)
-        corrector.descend(loss, _CORRECTOR_PACE * rate, self.steps)
+        corrector.descend(loss, _IMAGE_PACE * rate, self.steps)
 
         entropy = np.nan
         if self.steps % _DETECTOR_IN_EVERY == 0:
-            batch = _tensor(patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH))
+            streaked = patches.for_detector(_DETECTOR_BATCH, _DETECTOR_PATCH)
+            bones = patches.of_bright_bone(_BRIGHT_BONES, _DETECTOR_PATCH)
+            batch = _tensor(np.concatenate([streaked, bones]))
             loss = detector_loss(detector.model(batch[:, :1]), batch)
-            detector.descend(loss, rate, self.steps // _DETECTOR_IN_EVERY)
+            detector.descend(loss, _IMAGE_PACE * rate, self.steps // _DETECTOR_IN_EVERY)
             entropy = loss.item()
         self.steps += 1
         return ratio, entropy

@@ -17,7 +17,7 @@ from ..operators.kernels.filters import smoothed
 from ..scan import ScanGeometry
 from ..scan.scan import square_grid
 from ..simulation import physics
-from .anatomy import AIR, Window
+from .anatomy import AIR, SOFT_TISSUE, Window
 from .draws import Draws
 from .hardware import Piece
 from .outlines import add_chords
@@ -28,7 +28,6 @@ _ENERGIES = slice(4, None, 4)
 _FILTERS: tuple[Filter, ...] = "ram-lak", "ram-lak", "shepp-logan", "cosine", "hamming", "hann"
 _WATER_LENGTHS = np.linspace(-40, 2400, 612, dtype=np.float32)
 """In mm."""
-_SOFT_TISSUE = 0.1
 _SOURCE_CLEARANCE = 1.45
 """In windows' widths: a nearer source would lie within the surroundings."""
 
@@ -132,7 +131,7 @@ def _shadow(
 
 def _paler_bone(draws: Draws, gantry: Gantry, window: Window, shadow: np.ndarray) -> np.ndarray:
     """Return how much thinner the tissue looks, in mm. Calcium stops less of a beam that metal has hardened."""
-    calcium = gantry.scanner.project(np.maximum(window.image - _SOFT_TISSUE, 0)) * window.pixel_size
+    calcium = gantry.scanner.project(np.maximum(window.image - SOFT_TISSUE, 0)) * window.pixel_size
     return draws.uniform(0.1, 0.55) * (1 - np.sqrt(np.clip(shadow, 0, 1))) * calcium
 
 
