@@ -21,7 +21,7 @@ from ..from_sinograms.reduce import METHODS, NO_METAL, Method, solve
 from ..learned.method import Correction, clipped_share
 from ..learned.networks import FAINTEST_METAL, Networks
 from ..learned.series import LearnedSeries, Slice
-from ..padding import BELOW_ANY_AIR, find_padding
+from ..padding import find_padding
 from ..scanner import Scanner, dilate, parallel_scanner
 from ..settings import Settings
 from . import clipped
@@ -84,7 +84,7 @@ def _by_rules(plane: Space, original: np.ndarray, given: np.ndarray | None, meth
         return Result(original, metal=metal)
     scanner = parallel_scanner(plane, _VIEWS_PER_PIXEL)
     settings = replace(settings, strength=_HIDDEN_NOISE * settings.strength)
-    padding = original < BELOW_ANY_AIR
+    padding = original <= _PADDED
     if method == "tv":
         density = np.where(padding, 0, 1 + clipped.evenly_clipped(original, metal) / 1000)
         result = restore(scanner, density, metal, clipped.is_unclipped(original) & ~padding, settings)
