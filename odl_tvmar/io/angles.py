@@ -15,6 +15,21 @@ _MOST_TURNS = 10
 """Radians that run on for longer were most likely degrees, whatever their label."""
 
 
+def _read_list(path: Path, unit: str | None, decimal: str | None) -> tuple[np.ndarray, str | None]:
+    """Return a file's angles, and the given unit or else the one that follows its numbers."""
+    with blaming(path):
+        if path.suffix.lower() == ".npy":
+            angles = load_small_npy(path)
+        else:
+            angles = read_table(path, decimal, is_list=True)
+            unit = unit or unit_in(path)
+        if angles.size != max(angles.shape, default=1):
+            raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
+        if not np.isfinite(angles).all():
+            raise ValueError(f"angle number {np.argmin(np.isfinite(angles)) + 1} is not finite")
+    return angles, unit
+
+
 def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None:
     """Return, in radians, the angles that the user or the file lists. An ``arc`` replaces the file's."""
     angles = contents.angles
@@ -23,16 +38,10 @@ def listed_angles(contents: Contents, options: ReadOptions) -> np.ndarray | None
         if options.arc is not None:
             raise ValueError("give either `angles` or `arc`, not both")
         angles, unit = options.angles, options.angle_unit
-    if isinstance(angles, Path) and options.arc is None:
-        with blaming(path := angles):
-            angles = load_small_npy(path) if path.suffix.lower() == ".npy" else read_table(path, options.decimal, True)
-            unit = unit or (None if path.suffix.lower() == ".npy" else unit_in(path))
-            if angles.size != max(angles.shape, default=1):
-                raise ValueError(f"a list of angles has one row or one column, but this has shape {angles.shape}")
-            if not np.isfinite(angles).all():
-                raise ValueError(f"angle number {np.argmin(np.isfinite(angles)) + 1} is not finite")
-    if angles is None or isinstance(angles, Path) or options.arc is not None:
+    if angles is None or options.arc is not None:
         return None
+    if isinstance(angles, Path):
+        angles, unit = _read_list(angles, unit, options.decimal)
     angles = np.ravel(angles)
     check_numeric(angles.dtype)
     if not angles.size or not np.isfinite(angles).all():

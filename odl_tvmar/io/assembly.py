@@ -20,7 +20,8 @@ from .angles import angles_of_views, listed_angles, within_a_turn
 from .contents import Contents, StoredArray
 from .reframing import as_panels, sampled_pictures
 
-_GEOMETRY = "beam", "bin_width", "centre", "source_origin", "source_detector", "arc", "row_height", "centre_row"
+_OF_A_SLICE = "beam", "bin_width", "centre", "source_origin", "source_detector"
+_GEOMETRY = *_OF_A_SLICE, "arc", "row_height", "centre_row"
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +151,41 @@ def _hand(contents: Contents, options: ReadOptions) -> Hand:
     return contents.hand
 
 
+def _fitting_angles(
+    angles: np.ndarray | None, shape: tuple[int, ...], contents: Contents, options: ReadOptions
+) -> np.ndarray | None:
+    """Return the listed angles of a sinogram's views, and refuse counts that contradict its shape."""
+    if angles is not None and (fewer := angles_of_views(angles, shape[0])) is not None:
+        contents.notes.append(f"{len(angles) - len(fewer)} listed angles were taken to be those of flats and darks")
+        angles = fewer
+    views = options.views if angles is None else len(angles)
+    if views not in (None, shape[0]):
+        source = contents.angles if options.angles is None else options.angles
+        where = f" in {source.name}" if isinstance(source, Path) else ""
+        raise ValueError(f"there are {views} angles{where}, but the sinogram has shape {shape}")
+    if options.bins not in (None, shape[1]):
+        raise ValueError(f"`bins` is {options.bins}, but the sinogram has shape {shape}")
+    return angles
+
+
+def _even_angles(given: dict[str, Any], views: int, endpoint: bool | None) -> np.ndarray:
+    """Spread the views over the given arc, or else over the beam's usual one."""
+    arc = given.get("arc")
+    if arc is None:
+        arc = given.get("usual_arc") or (180 if given["beam"] == "parallel" else 360)
+    elif not 2.02 * np.pi < abs(arc):
+        raise ValueError(f"`arc` is in degrees, but {arc:g} looks like radians; list smaller arcs with `angles`")
+    return within_a_turn(np.deg2rad(np.linspace(0, arc, views, endpoint=bool(given.get("endpoint") or endpoint))))
+
+
+def _what_is_known_of(centre: float | str | None, options: ReadOptions) -> str:
+    """Return `Unknowns.centre`."""
+    if centre != "auto":
+        return "unstated" if centre is None else "given"
+    # A beamline's axis is never in the middle, but a scan that cannot tell where it is need not be refused.
+    return "expected" if options.centre is None else "wanted"
+
+
 def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan, Unknowns]:
     """Return the scan, and what of its geometry nobody has stated."""
     angles = listed_angles(contents, options)
@@ -159,45 +195,23 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
         options = replace(options, layout=None)
     slices = _orient(contents, options, views)
     sample = slices.stored(len(slices) // 2)
-    if angles is not None and (fewer := angles_of_views(angles, len(sample))) is not None:
-        contents.notes.append(f"{len(angles) - len(fewer)} listed angles were taken to be those of flats and darks")
-        angles = fewer
-        views = len(fewer)
-    if views not in (None, len(sample)):
-        source = contents.angles if options.angles is None else options.angles
-        where = f" in {source.name}" if isinstance(source, Path) else ""
-        raise ValueError(f"there are {views} angles{where}, but the sinogram has shape {sample.shape}")
-    if options.bins not in (None, sample.shape[1]):
-        raise ValueError(f"`bins` is {options.bins}, but the sinogram has shape {sample.shape}")
+    angles = _fitting_angles(angles, sample.shape, contents, options)
     slices = _with_calibration(slices, contents, options, sample, is_cone)
 
-    given = contents.geometry | {key: getattr(options, key) for key in _GEOMETRY if getattr(options, key) is not None}
-    arc = given.pop("arc", None)
-    endpoint = given.pop("endpoint", False) or options.endpoint
-    usual_arc = given.pop("usual_arc", None)
-    is_parallel = given.get("beam", "parallel") == "parallel"
-    is_arc_unknown = angles is None and arc is None
+    stated = {key: value for key in _GEOMETRY if (value := getattr(options, key)) is not None}
+    given: dict[str, Any] = {"beam": "parallel"} | contents.geometry | stated
+    is_arc_unknown = angles is None and given.get("arc") is None
     if angles is None:
-        if arc is None:
-            arc = usual_arc or (180 if is_parallel else 360)
-        elif not 2.02 * np.pi < abs(arc):
-            raise ValueError(f"`arc` is in degrees, but {arc:g} looks like radians; list smaller arcs with `angles`")
-        angles = within_a_turn(np.deg2rad(np.linspace(0, arc, len(sample), endpoint=endpoint)))
+        angles = _even_angles(given, len(sample), options.endpoint)
     angles = (-angles if options.clockwise else angles) + np.deg2rad(options.first_angle or 0)
-    if not is_parallel and "bin_width" not in given:
-        raise ValueError(
-            f"a {'cone' if is_cone else 'fan'} beam needs `bin_width`, `source_origin` and `source_detector`"
-        )
+    if given["beam"] != "parallel" and "bin_width" not in given:
+        kind = "cone" if is_cone else "fan"
+        raise ValueError(f"a {kind} beam needs `bin_width`, `source_origin` and `source_detector`")
     cone = _cone(given, options, stored_rows) if is_cone else None
-    row_height = given.pop("row_height", None)
-    _ = given.pop("centre_row", None)
-    centre = "unstated" if "centre" not in given else "wanted" if given["centre"] == "auto" else "given"
-    if centre == "wanted":
-        del given["centre"]
-    # A beamline's axis is never in the middle, but a scan that cannot tell where it is need not be refused.
-    if centre == "wanted" and options.centre is None:
-        centre = "expected"
-    rays = ScanGeometry(angles, sample.shape[1], **given)
+    row_height = given.get("row_height")
+    centre = _what_is_known_of(given.get("centre"), options)
+    numbers = {key: given[key] for key in _OF_A_SLICE if given.get(key, "auto") != "auto"}
+    rays = ScanGeometry(angles, sample.shape[1], **numbers)
     scan = Scan(
         slices(0) if len(contents.array.shape) == 2 else Stack((len(slices), *sample.shape), slices),
         rays,

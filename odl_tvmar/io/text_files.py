@@ -9,6 +9,8 @@ import numpy as np
 
 from .errors import check_bytes, check_readable
 
+Rows = list[tuple[int, list[str]]]
+"""Each line's number and cells."""
 MOST_TEXT_BYTES = 2**29
 
 _MARKS = {
@@ -93,6 +95,33 @@ def unit_in(path: Path) -> str | None:
     return found.pop() if found else None
 
 
+def _is_title(number: int, cells: list[str], words: list[str], is_list: bool) -> bool:
+    """Judge a line that comes before the data, and has some cells that are no numbers."""
+    is_mistyped = is_list and len(words) == 1 and _MISTYPED.fullmatch(cells[-1])
+    if is_mistyped or (_NUMBER.fullmatch(cells[0]) and 2 * len(words) <= len(cells)):
+        return False
+    if 2 * len(words) < len(cells):
+        raise ValueError(f"line {number} starts with {cells[0]!r} and goes on with numbers; is it a title or data?")
+    return True
+
+
+def _rows_of_numbers(lines: list[str], separator: str | None, is_list: bool) -> Rows:
+    rows: Rows = []
+    for number, line in enumerate(lines, 1):
+        cells = _cells(line, separator)
+        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
+        if not cells or (words and not rows and _is_title(number, cells, words, is_list)):
+            continue
+        if words:
+            raise ValueError(f"line {number} has {words[0][:40]!r} where a number should be")
+        if rows and len(cells) != len(rows[0][1]):
+            raise ValueError(f"line {number} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}")
+        rows.append((number, cells))
+    if not rows:
+        raise ValueError("the file holds no table of numbers")
+    return rows
+
+
 def read_table(path: Path, decimal: str | None = None, is_list: bool = False) -> np.ndarray:
     """Return the numbers of a text file as rows, without title rows, comments and blank lines.
 
@@ -108,27 +137,7 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
         if len(numeric) > 1 and all(_NUMBER.fullmatch(line) for line in numeric):
             separator = "," if _has_index(numeric) else None
 
-    rows: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(lines, 1):
-        cells = _cells(line, separator)
-        bad = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        # Before the data, a line of words is a title.
-        is_title = not rows and bad and (not _NUMBER.fullmatch(cells[0]) or 2 * len(bad) > len(cells))
-        if is_title and is_list and _MISTYPED.fullmatch(cells[-1]) and len(bad) == 1:
-            is_title = False
-        if not cells or is_title:
-            if cells and 2 * len(bad) < len(cells):
-                raise ValueError(
-                    f"line {number} starts with {cells[0]!r} and goes on with numbers; is it a title or data?"
-                )
-            continue
-        if bad:
-            raise ValueError(f"line {number} has {bad[0][:40]!r} where a number should be")
-        if rows and len(cells) != len(rows[0][1]):
-            raise ValueError(f"line {number} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}")
-        rows.append((number, cells))
-    if not rows:
-        raise ValueError("the file holds no table of numbers")
+    rows = _rows_of_numbers(lines, separator, is_list)
     _check_decimal_marks(rows, decimal)
     swaps = str.maketrans(",dD", ".ee")
     table = np.array([[float(cell.translate(swaps)) for cell in cells] for _, cells in rows])
@@ -140,7 +149,7 @@ def read_table(path: Path, decimal: str | None = None, is_list: bool = False) ->
     return table
 
 
-def _check_decimal_marks(rows: list[tuple[int, list[str]]], decimal: str | None) -> None:
+def _check_decimal_marks(rows: Rows, decimal: str | None) -> None:
     commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
     points = next(((number, cell) for number, cells in rows for cell in cells if "." in cell), None)
     if points and (commas or decimal == ","):

@@ -82,6 +82,31 @@ def _field_for(radon: Projector, filled: np.ndarray, extend: bool | int, regular
     return field
 
 
+def _extension(extend: bool | int | None, scans: int, is_auto: bool) -> bool | int:
+    """Complete ``extend``. With an automatic λ, a volume is lengthened but not widened, which is a margin of 0."""
+    if scans > 1:
+        if extend is not True and extend not in (None, 0):
+            raise TypeError("`extend` needs one ray transform, not several scans")
+        return False
+    if extend is None:
+        return 0 if is_auto else False
+    return extend
+
+
+def _automatic_lam(model: Model, field: Field, is_own_start: bool) -> float:
+    """Return λ. The short run that it is chosen from becomes the start, unless the user gave one."""
+    lam, pilot = choose_lam(model, model.start if is_own_start else None)
+    if is_own_start:
+        if model.start is None and pilot.image is not None:
+            field.continue_along_z(pilot.image)
+        model.start = pilot.image
+    model.parameters["noise"] = pilot.noise
+    if isinstance(model.regularizer, str):
+        return lam
+    model.parameters["pixel_noise"] = (pilot.pixel_noise + _LEAST_NOISE) * pilot.level * model.scales.contrast
+    return lam / model.worth_in_tv(model.parameters["pixel_noise"])
+
+
 def build_model(
     radon: odl.Operator | Scan,
     data: PerScan | Scan = None,
@@ -118,12 +143,7 @@ def build_model(
     if isinstance(weights, str) and terms[0].weights is not None:
         parameters["weights"] = "auto"
 
-    if len(projectors) > 1 and not (extend is None or extend is True or extend == 0):
-        raise TypeError("`extend` needs one ray transform, not several scans")
-    if extend is None and is_auto:
-        extend = 0
-    if extend is None or len(projectors) > 1:
-        extend = False
+    extend = _extension(extend, len(projectors), is_auto)
     is_whole = extend is False or not has_geometry or terms[0].fitted.all()
     filled = terms[0].target if is_whole else fill_gaps(terms[0].target, ~terms[0].fitted)
     field = _field_for(projectors[0], filled, extend, regularizer)
@@ -142,24 +162,15 @@ def build_model(
     model.parameters = parameters | {"extend": field.margin}
     model.notes = notes
     model.grid = field
-    scales = model.scales
-    is_own_start = isinstance(start, str)
-    if is_own_start and one_of("start", start, ("fbp", "zero")) == "fbp" and has_geometry and model.is_well_posed:
+    lam_unit = model.scales.lam_unit
+    wants_fbp = first is None and one_of("start", start, ("fbp", "zero")) == "fbp" and model.is_well_posed
+    if wants_fbp and has_geometry:
         model.start = _first_image(projectors[0], terms[0])
     if is_auto:
-        lam, pilot = choose_lam(model, model.start if is_own_start else None)
-        if is_own_start:
-            is_from_zero = model.start is None
-            model.start = pilot.image
-            if is_from_zero and model.start is not None:
-                field.continue_along_z(model.start)
-        model.parameters["noise"] = pilot.noise
-        if not isinstance(penalty, str):
-            model.parameters["pixel_noise"] = (pilot.pixel_noise + _LEAST_NOISE) * pilot.level * scales.contrast
-            lam /= model.worth_in_tv(model.parameters["pixel_noise"])
+        lam = _automatic_lam(model, field, is_own_start=first is None)
     model.lam = strength * positive("lam", lam, or_zero=True)
-    if strength <= _CHECKED_STRENGTH and (is_auto or model.lam * model.worth_in_tv() < _CHECKED_LAM * scales.lam_unit):
+    if strength <= _CHECKED_STRENGTH and (is_auto or model.lam * model.worth_in_tv() < _CHECKED_LAM * lam_unit):
         model.measured = measured
-    if is_own_start and start == "fbp" and model.is_well_posed and model.best_solver() == "spdhg":
+    if wants_fbp and model.best_solver() == "spdhg":
         improve_start(model)
     return model

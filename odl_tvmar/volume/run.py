@@ -89,6 +89,25 @@ def _stored(job: Job, load: Callable[[int], np.ndarray], failed: Container[int],
     return job.assemble(lambda index: np.full(job.piece_shape(index), filler) if index in failed else load(index))
 
 
+def _computed(
+    job: Job, store: Store, remaining: list[int], client: "Client | None", progress: Progress
+) -> dict[int, str]:
+    """Compute these pieces into the store, and return the cause for each that failed."""
+    failed = {}
+    finished = job.count - len(remaining)
+    progress(finished, job.count)
+    outcomes = run_locally(job, store, remaining) if client is None else run_on_cluster(client, job, store, remaining)
+    with closing(outcomes):  # type: ignore[type-var]
+        for done, (index, problem) in enumerate(outcomes, finished + 1):
+            if problem is not None:
+                failed[index] = problem
+            progress(done, job.count)
+    if len(failed) == job.count:
+        store.clear()
+        raise ValueError(f"every {job.piece_name} failed; the first: {failed[0]}")
+    return failed
+
+
 def run_job(
     job: Job,
     output: Path,
@@ -101,7 +120,6 @@ def run_job(
     output = output.absolute()
     check_output(output, job.finish(Stack(job.shape, job.read), {}).stack.shape)
     store = Store(output.resolve().with_name(output.name + ".partial"))
-    failed = {}
     was_begun = store.folder.exists()
     with connected(scheduler) as client, store.locked():
         if restart:
@@ -112,19 +130,7 @@ def run_job(
         count = job.count
         remaining = [index for index in range(count) if index not in finished]
         check_room(output, 4 * (count + len(remaining)) * math.prod(job.shape) // count)
-        report = progress or (lambda done, total: None)
-        report(len(finished), count)
-        outcomes = (
-            run_locally(job, store, remaining) if client is None else run_on_cluster(client, job, store, remaining)
-        )
-        with closing(outcomes):  # type: ignore[type-var]
-            for done, (index, problem) in enumerate(outcomes, len(finished) + 1):
-                if problem is not None:
-                    failed[index] = problem
-                report(done, count)
-        if len(failed) == count:
-            store.clear()
-            raise ValueError(f"every {job.piece_name} failed; the first: {failed[0]}")
+        failed = _computed(job, store, remaining, client, progress or (lambda done, total: None))
 
         records = {index: store.record(index) for index in range(count) if index not in failed}
         middle = min(records, key=lambda index: abs(index - count // 2))
@@ -158,8 +164,8 @@ def run_job(
             look(records[fullest]["parameters"], fullest, Stacks(stack, metals, uncertainty))
         if not failed:
             store.clear()
-        if not failed and was_begun:
-            _remove_stale(incomplete)
+            if was_begun:
+                _remove_stale(incomplete)
     return summary
 
 

@@ -8,10 +8,35 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from ...operators import VectorGeometry
-from ...scan import Scan, ScanGeometry
+from ...geometry.circle import MatrixGeometry
+from ...geometry.vectors import VectorGeometry
+from ...scan import Scan
 from ..atomic import replacing
 from ..scan_layout import CONE, CONE_VERSION, FORMAT, MATRIX, NUMBERS, PLACES, PLANES, VECTOR_VERSION, VECTORS, VERSION
+
+
+def _write_geometry(file: h5py.File, scan: Scan) -> int:
+    """Return the oldest version of the layout that holds it, so that earlier releases can open the file."""
+    group = file.create_group("geometry")
+    geometry = scan.geometry
+    if isinstance(geometry, VectorGeometry):
+        group.attrs.update(beam="vectors", radius=geometry.radius or 0.0)
+        group.update({key: value for key in VECTORS if (value := getattr(geometry, key)) is not None})
+        return VECTOR_VERSION
+    if isinstance(geometry, MatrixGeometry):
+        matrix = scipy.sparse.csc_array(geometry.matrix)
+        group.attrs["beam"] = "matrix"
+        group.update({key: getattr(matrix, key) for key in MATRIX})
+        return VERSION
+    group["angles"] = geometry.angles
+    group.attrs.update({key: getattr(geometry, key) or 0.0 for key in NUMBERS}, beam=geometry.beam)
+    group.attrs["centre"] = geometry.axis_bin
+    if scan.cone is None:
+        return VERSION
+    file.create_group("cone").attrs.update({key: float(getattr(scan.cone, key)) for key in CONE})
+    if scan.cone.span is not None:
+        file["cone"].attrs["span"] = scan.cone.span
+    return CONE_VERSION
 
 
 def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | None = None) -> None:
@@ -20,11 +45,8 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
     ``truth`` holds named arrays to keep with it, such as a simulation's reference image.
     """
     with replacing(Path(path)) as draft, h5py.File(draft, "w") as file:
-        version = VERSION if scan.cone is None else CONE_VERSION
-        if isinstance(scan.geometry, VectorGeometry):
-            version = VECTOR_VERSION
-        file.attrs.update(format=FORMAT, version=version, unit=scan.unit)
-        file.attrs["hand"] = scan.hand
+        version = _write_geometry(file, scan)
+        file.attrs.update(format=FORMAT, version=version, unit=scan.unit, hand=scan.hand)
         file.attrs.update({key: float(getattr(scan, key)) for key in PLACES})
         for key in "size", "pixel_size", "water", "span":
             if (value := getattr(scan, key, None)) is not None:
@@ -43,22 +65,6 @@ def write_scan(path: str | Path, scan: Scan, truth: Mapping[str, ArrayLike] | No
                 data[index] = scan.data[index]
         else:
             data[()] = scan.data
-        geometry = file.create_group("geometry")
-        if isinstance(scan.geometry, ScanGeometry):
-            geometry["angles"] = scan.geometry.angles
-            geometry.attrs.update({key: getattr(scan.geometry, key) or 0.0 for key in NUMBERS}, beam=scan.geometry.beam)
-            geometry.attrs["centre"] = scan.geometry.axis_bin
-        elif isinstance(scan.geometry, VectorGeometry):
-            geometry.attrs.update(beam="vectors", radius=scan.geometry.radius or 0.0)
-            geometry.update({key: value for key in VECTORS if (value := getattr(scan.geometry, key)) is not None})
-        else:
-            matrix = scipy.sparse.csc_array(scan.geometry.matrix)
-            geometry.attrs["beam"] = "matrix"
-            geometry.update({key: getattr(matrix, key) for key in MATRIX})
-        if scan.cone is not None:
-            file.create_group("cone").attrs.update({key: float(getattr(scan.cone, key)) for key in CONE})
-            if scan.cone.span is not None:
-                file["cone"].attrs["span"] = scan.cone.span
         if scan.positions is not None:
             file["positions"] = scan.positions
         if scan.planes is not None:

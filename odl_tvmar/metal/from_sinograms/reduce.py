@@ -8,7 +8,7 @@ import numpy as np
 import odl
 
 from ...arrays import Values, checked_array, checked_mask, to_numpy
-from ...operators import as_projector
+from ...operators import Projector, as_projector
 from ...options import one_of, positive
 from ...reconstruction import Result, reconstruct
 from ...reconstruction.field import Field
@@ -30,6 +30,17 @@ METHODS = get_args(Method)
 NO_METAL = "no metal was found"
 _LENIENCY = 2.0
 """Of the check after solving. Scatter and drift are left out of the image on purpose."""
+
+
+def _projector_for_metal(operator: odl.Operator) -> Projector:
+    if not isinstance(operator.range, odl.ProductSpace):
+        projector = as_projector(operator)
+        if projector.range.ndim == projector.domain.ndim in (2, 3):
+            return projector
+    raise TypeError(
+        "reducing metal artifacts needs an operator from images to [view, bin], or from volumes to "
+        "[view, bin, row]; MatrixTransform gives a matrix those shapes"
+    )
 
 
 def _locate(
@@ -168,12 +179,7 @@ def reduce_metal_artifacts(
     True
     """
     operator, values, unusable = operator_and_data(radon, data)
-    projector = None if isinstance(operator.range, odl.ProductSpace) else as_projector(operator)
-    if projector is None or not projector.range.ndim == projector.domain.ndim in (2, 3):
-        raise TypeError(
-            "reducing metal artifacts needs an operator from images to [view, bin], or from volumes to "
-            "[view, bin, row]; MatrixTransform gives a matrix those shapes"
-        )
+    projector = _projector_for_metal(operator)
     if one_of("method", method, METHODS) != "thesis" and (bound is not None or grow):
         raise ValueError("`bound` and `grow` belong to method='thesis'")
     if bound is not None and grow:
