@@ -86,7 +86,7 @@ def _flattening(streaks: Streaks, image: np.ndarray, soft: np.ndarray) -> np.nda
 def remaining_streaks(image: np.ndarray, metal: np.ndarray, clipped: np.ndarray | None = None) -> np.ndarray:
     """Return what must be taken from a slice to rid it of the streaks that are left. It is zero in the metal.
 
-    ``clipped`` marks the pixels that were cut off at black before the slice was corrected.
+    ``clipped`` marks the pixels that were no brighter than air before the correction. Tissue there is a guess.
     """
     block = max(round(math.sqrt(image.size) / _SIDE), 1)
     coarse = _binned(image, block)

@@ -61,14 +61,11 @@ def _stored(cleaned: np.ndarray, before: np.ndarray, is_kept: np.ndarray) -> np.
     return np.where(is_kept, before, np.clip(cleaned, _LOWEST_STORED, max(before.max(), 0)))
 
 
-def _is_clipped_black(hounsfield: np.ndarray) -> np.ndarray:
-    floor = hounsfield.min(initial=0, where=hounsfield > BELOW_ANY_AIR)
-    return (hounsfield < _CLIPPED_BLACK) & (np.abs(hounsfield - floor) <= 1)
-
-
 def clipped_share(before: np.ndarray, region: np.ndarray) -> float:
     """Return the share of a region whose values the input had lost to clipping."""
-    is_lost = _is_clipped_black(before) | (before >= max(_CLIPPED_WHITE, before.max() - 1))
+    floor = before.min(initial=0, where=before > BELOW_ANY_AIR)
+    is_black = (before < _CLIPPED_BLACK) & (np.abs(before - floor) <= 1)
+    is_lost = is_black | (before >= max(_CLIPPED_WHITE, before.max() - 1))
     return float(is_lost[region].mean()) if region.any() else 0.0
 
 
@@ -97,7 +94,7 @@ def estimate(
     after_pass(first)
     channels = reprojection.inputs(first)
     second = corrector(channels)
-    streaks = remaining_streaks(second, metal, _is_clipped_black(1000 * image))
+    streaks = remaining_streaks(second, metal, 1000 * image < _CLIPPED_BLACK)
     cleaned = _without_dark_rim(second - streaks, image, metal)
     after_pass(cleaned)
     interpolated = image + channels[CHANNELS.index("nmar")]
