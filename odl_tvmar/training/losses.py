@@ -18,7 +18,7 @@ _FADED_LESION, _FADED_EDGE, _FADED_BONE = 0.6, 0.3, 0.25
 """An error that weakens a lesion, an edge or bone costs this much more, and one that strengthens it this much less."""
 _FAINT = 0.012
 """In HU / 1000: lesions and errors far below this do not matter."""
-_EDGES, _SQUARES = 0.6, 1.5
+_EDGES, _SQUARES = 0.6, 0.5
 """The weights of the error's differences and of its root mean square, beside its mean size."""
 _RELATIVE = 0.75
 """A patch's loss is divided by this power of its input's, so that faint streaks count too."""
@@ -31,11 +31,9 @@ _OVERLAP = 0.15
 """The weight of the bone's Dice coefficient."""
 _WANTED_CONTRAST = 0.9
 """The share of a lesion's contrast that should stay."""
-_LOST_CONTRAST = 0.7
+_LOST_CONTRAST = 0.5
 _LOST_BY_PRIOR = 0.15
 """The corrector's and the prior's weight of what is missing from that."""
-_NEAREST_FIRST = 1.5
-"""A lesion counts with this power of the share of its rays that cross metal. More favours gaps, and less spots."""
 _FALSE_METAL = 2.0
 _FEW_PIXELS = 20
 
@@ -88,8 +86,8 @@ def _missed_bone(output: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
     return (weights * (found - bone).abs()).sum(dim=(1, 2)) / (amount + _FEW_PIXELS)
 
 
-def _lost_contrast(response: Tensor, contrast: Tensor, importance: Tensor) -> Tensor:
-    weights = (contrast.abs() > _FAINT) * importance
+def _lost_contrast(response: Tensor, contrast: Tensor, nearness: Tensor) -> Tensor:
+    weights = (contrast.abs() > _FAINT) * nearness**2
     kept = response[:, 0] * contrast / (contrast * contrast + 1e-6)
     lost = (weights * (_WANTED_CONTRAST - kept).clamp(0, 2)).sum(dim=(1, 2))
     return (lost / (weights.sum(dim=(1, 2)) + 1)).mean()
@@ -101,13 +99,13 @@ def lesion_loss(response: Tensor, batch: Tensor, twins: Tensor) -> Tensor:
     Both have the same streaks, so this sees even a lesion that is far fainter than they are. The nearest count most.
     """
     nearness = (1 - batch[:, _METAL]) * batch[:, _HIDDEN]
-    return _LOST_CONTRAST * _lost_contrast(response, batch[:, 0] - twins[:, 0], nearness.abs() ** _NEAREST_FIRST)
+    return _LOST_CONTRAST * _lost_contrast(response, batch[:, 0] - twins[:, 0], nearness)
 
 
 def prior_lesion_loss(response: Tensor, batch: Tensor) -> Tensor:
     """As `lesion_loss`. The prior's input has already lost much of the contrast, so the true one counts."""
     nearness = (1 - batch[:, _METAL]) * batch[:, prior.CHANNELS.index("hidden")]
-    return _LOST_BY_PRIOR * _lost_contrast(response, batch[:, LESIONS], nearness**2)
+    return _LOST_BY_PRIOR * _lost_contrast(response, batch[:, LESIONS], nearness)
 
 
 def detector_loss(log_odds: Tensor, batch: Tensor) -> Tensor:
