@@ -27,7 +27,9 @@ _SIDE = 170
 _DARKEST, _BRIGHTEST = -0.5, 0.25
 """Of soft tissue with its streaks."""
 _WORST_GUESS = 0.3
-"""What was filled into a clipped band may be so much too bright, and must not pass for bone."""
+"""A clipped band and its bright edges may be left so much too bright, and must not pass for bone."""
+_BAND_WITH_EDGES = 5
+"""In blocks: a clipped one, and those beside it."""
 _ROUNDS = 4
 """Of reweighting. Further ones begin to draw fat to the level of muscle."""
 _ITERATIONS = 5
@@ -96,8 +98,10 @@ def remaining_streaks(image: np.ndarray, metal: np.ndarray, clipped: np.ndarray 
     filled_in = np.zeros_like(coarse) if clipped is None else _binned(clipped & (image > _DARKEST), block)
     streaks = Streaks(coarse_metal, filled_in)
 
+    brightest = _BRIGHTEST + _WORST_GUESS * scipy.ndimage.maximum_filter(filled_in, _BAND_WITH_EDGES)
+
     def soft_in(flattened: np.ndarray) -> np.ndarray:
-        is_soft = (flattened > _DARKEST) & (flattened < _BRIGHTEST + _WORST_GUESS * filled_in)
+        is_soft = (flattened > _DARKEST) & (flattened < brightest)
         return scipy.ndimage.binary_erosion(is_soft) & is_clear
 
     found = np.zeros_like(coarse)
