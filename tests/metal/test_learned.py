@@ -172,13 +172,24 @@ def test_every_slice_without_metal_comes_back_pixel_for_pixel():
     assert len(paths) > 20
 
 
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+@pytest.mark.parametrize("name", ["head_visible_male", "head_visible_additional", "body_acrin_flt_001"])
+def test_bone_at_40_kev_of_people_left_out_of_training_is_no_metal(name):
+    slices = np.load(SHARED / f"data/anatomy/{name}.npz")["hounsfield"].astype("float32")
+    brighter = np.clip(slices + 1.2 * np.maximum(slices - 100, 0), -1024, 3071)
+    assert (brighter == 3071).any()
+    assert [n for n, image in enumerate(brighter) if reduce_image_artifacts(image).metal.any()] == []
+
+
 PATIENTS = "spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visible_male"
 
 
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "46 % of the dark bands stay"}))
+@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "42 % of the dark bands stay"}))
 def test_patients_keep_their_anatomy_and_lose_their_dark_bands(name):
     measures = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))["measures"]
     file = np.load(SHARED / f"data/implants/{name}.npz")

@@ -73,6 +73,7 @@ def test_no_bone_is_drawn_between_rods_that_starve_the_beam():
     case = simulate_scan(np.where(np.hypot(x, y) < 160, 0, -1000), 1.0, rods, views=540, seed=5)
     after = reduce_image_artifacts(clipped_fbp(case.scan.operator(), case.scan.data, case.water), 1.0).image.data
     assert scipy.ndimage.gaussian_filter(after, 2)[(np.abs(x) < 25) & (np.abs(y - 10) < 5)].max() < 150
+    assert after[case.metal == 1].min() > 2000
 
 
 def test_a_fan_of_streaks_is_found_and_a_spot_in_it_stays():

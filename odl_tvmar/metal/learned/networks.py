@@ -26,6 +26,10 @@ SURE = 2.0
 """The log-odds that the metal of a slice must reach somewhere."""
 
 _SHIPPED = Path(__file__).parent
+_PIECE = 5
+"""In pixels: the width of a small piece."""
+_NEARLY = 1.0
+"""In log-odds."""
 _CONTEXT = 40
 """In pixels around the bright ones, which the detector sees too."""
 
@@ -99,14 +103,24 @@ class Networks:
     def find_metal(self, image: np.ndarray) -> np.ndarray:
         """Return the metal's pixels in a lone slice."""
         log_odds = self.log_odds(image)
-        return sure_pieces(image, log_odds > 0, log_odds > SURE)
+        return sure_pieces(image, log_odds, log_odds > SURE)
 
 
-def sure_pieces(image: np.ndarray, is_likely: np.ndarray, is_sure: np.ndarray) -> np.ndarray:
+def sure_pieces(image: np.ndarray, log_odds: np.ndarray, is_sure: np.ndarray) -> np.ndarray:
     """Return the connected pieces of likely metal that have a bright pixel, if one such pixel is sure.
 
-    Sureness keeps slices without metal unchanged. Beside other metal, a missed piece does more harm than a false one.
+    Sureness keeps slices without metal unchanged. Beside other metal, a missed piece does more harm than a false one,
+    and so does half a piece: one that is barely likely takes in the pixels that are nearly as likely.
     """
+    metal = np.zeros(image.shape, bool)
+    box = box_around(log_odds > 0, _PIECE)
+    image = image[box]
+    best = scipy.ndimage.maximum_filter(log_odds[box], _PIECE)
+    is_likely = (best > 0) & (log_odds[box] > np.minimum(best - _NEARLY, 0))
     pieces = scipy.ndimage.label(is_likely & (image > FAINTEST_METAL), np.ones((3, 3)))[0]
-    is_peak = (pieces > 0) & (image >= FAINTEST_PEAK)
-    return np.isin(pieces, pieces[is_peak]) & np.any(is_sure & is_peak)
+    is_bright = image >= FAINTEST_PEAK
+    is_peak = (pieces > 0) & is_bright
+    found = np.isin(pieces, pieces[is_peak]) & np.any(is_sure[box] & is_peak)
+    # The middle of a wide piece shows no streaks, so the detector doubts it.
+    metal[box] = found | (scipy.ndimage.binary_fill_holes(found) & is_bright)
+    return metal

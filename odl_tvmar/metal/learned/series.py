@@ -74,7 +74,7 @@ def _elected(own: _Detection, others: list[_Detection]) -> np.ndarray:
         is_alike = (np.abs(other.image - own.image) < _ALIKE) & (other.image > FAINTEST_METAL)
         votes += is_alike * np.clip(other.log_odds, -_LOUDEST_VOTE, _LOUDEST_VOTE)
         is_sure |= (other.log_odds > SURE) & (other.image >= FAINTEST_PEAK)
-    return sure_pieces(own.image, votes > 0, is_sure)
+    return sure_pieces(own.image, votes, is_sure)
 
 
 def _added_departure(before: np.ndarray, after: np.ndarray, patch: float) -> np.ndarray:
