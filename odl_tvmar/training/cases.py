@@ -33,7 +33,7 @@ class Case:
     pixel_size: float
 
 
-def export(draws: Draws, images: np.ndarray) -> np.ndarray:
+def as_exported(draws: Draws, images: np.ndarray) -> np.ndarray:
     """Clip, crop and resample a stack of images alike."""
     floor = draws.one_of([-1.024, -1.0, LOWEST], [55, 25, 20])
     ceiling = draws.one_of([3.071, draws.uniform(2.5, 4.1), HIGHEST], [50, 12, 38])
@@ -91,7 +91,7 @@ def random_case(draws: Draws, people: list[list[Slice]], gantry: Gantry, has_met
     if draws.chance(0.4):
         findings.draw_noise(draws, window)
     streaked = window.image + streaks
-    image, twin, anatomy = export(draws, np.array([streaked, streaked - lesions, window.image]))
+    image, twin, anatomy = as_exported(draws, np.array([streaked, streaked - lesions, window.image]))
     is_inside = (share > 0.4) & (streaks > 0.7) & (image > FAINTEST_METAL)
     is_blooming = dilate(share > 0.1, 1.5) & (streaks > 1.2) & (image > min(_AS_BRIGHT_AS_METAL, 0.9 * image.max()))
     truth = anatomy + share * np.maximum(image - anatomy, 0)

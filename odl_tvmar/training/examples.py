@@ -1,5 +1,6 @@
 """Simulated cases with the corrector's inputs, kept in files from which training cuts its patches."""
 
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..metal.learned.inputs import Reprojection
 from ..metal.learned.networks import CORRECTOR, FAINTEST_METAL, Networks
 from ..metal.scanner import dilate
 from .anatomy import Slice, with_brighter_bone
-from .cases import Case, export, random_case
+from .cases import Case, as_exported, random_case
 from .draws import Draws
 from .streaks import Gantry
 
@@ -27,6 +28,8 @@ _REFINING = 0.6
 _BRIGHTEST_BONE = 2.2, 6.0
 _MOST_GAIN = 3.0
 """The detector sees bone and teeth with their peak raised into that range of HU / 1000, by at most this factor."""
+_BELOW_THE_PEAK = 0.3
+"""As a share of that peak: those patches lie around the pixels that come so near it."""
 
 
 def _mask_in_use(draws: Draws, case: Case, networks: Networks | None) -> np.ndarray:
@@ -87,9 +90,16 @@ class Patches:
         self._metal = [np.argwhere(example[1]) for example in plain]
         self._odds = np.array([1.0 if e[TRUE_METAL].view(np.int16).any() else _FALSE_ALARM for e in plain])
         self._twinned = [index for index, example in enumerate(self._examples) if len(example) > self._twin]
-        self._bright = [self._brightest(example) for example in plain]
-        anatomies = map(_anatomy, plain)
-        self._bone = [np.argwhere(image >= image.max() - 0.3 * abs(image.max())) for image in anatomies]
+
+    @cached_property
+    def _bright(self) -> list[list[np.ndarray]]:
+        return [self._brightest(example[: self._twin]) for example in self._examples]
+
+    @cached_property
+    def _bone(self) -> list[np.ndarray]:
+        """The places of each example's densest anatomy."""
+        anatomies = (_anatomy(example[: self._twin]) for example in self._examples)
+        return [np.argwhere(image >= image.max() - _BELOW_THE_PEAK * abs(image.max())) for image in anatomies]
 
     @staticmethod
     def _brightest(example: np.ndarray) -> list[np.ndarray]:
@@ -140,5 +150,5 @@ class Patches:
             image = _anatomy(self._cut(self._examples[index][: self._twin], middle, size))
             peak = self._draws.log_uniform(*_BRIGHTEST_BONE)
             gain = peak / np.clip(image.max(), peak / _MOST_GAIN, peak)
-            patch[:1] = export(self._draws, with_brighter_bone(image, gain)[None])
+            patch[:1] = as_exported(self._draws, with_brighter_bone(image, gain)[None])
         return patches
