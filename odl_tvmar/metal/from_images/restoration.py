@@ -1,4 +1,4 @@
-"""The default method for images, which starts from the input and takes out only what it can tell from anatomy.
+"""The method "tv" for images, which starts from the input and takes out only what it can tell from anatomy.
 
 1. The streaks that follow from the metal's outline are fitted and subtracted (`streaks`).
 2. What is left is reprojected, and the tissue is reconstructed from the rays that miss the metal (`tissue`).
