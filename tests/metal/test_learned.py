@@ -109,6 +109,23 @@ def test_enamel_is_no_metal():
     assert image.max() > 2800 and not reduce_image_artifacts(image, 0.6).metal.any()
 
 
+@pytest.mark.parametrize(("peak", "is_noted"), [(2400, False), (3071, True)])
+def test_pixels_as_bright_as_metal_that_are_left_get_a_note(peak, is_noted):
+    image = pelvis(96)
+    image[40:42, 40:43] = peak
+    result = reduce_image_artifacts(image, 3.0, metal=np.zeros(image.shape, bool))
+    assert ("6 pixels reach 2800 HU" in str(result)) == is_noted
+
+
+@needs_shared
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_no_slice_of_a_real_port_is_passed_over_in_silence():
+    slices = np.load(SHARED / "data/implants/port_acrin_flt_001.npz")["hounsfield"]
+    results = [reduce_image_artifacts(image) for image in slices if image.max() > 2900]
+    assert len(results) >= 3
+    assert all(result.metal.any() or "not taken for metal" in str(result) for result in results)
+
+
 def test_values_with_air_at_zero_are_recognised_and_others_refused(stems):
     with pytest.warns(UserWarning, match="air lies at 0"):
         shifted = reduced(stems[0].clip(-1000) + 1000)

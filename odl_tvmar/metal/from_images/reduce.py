@@ -107,6 +107,9 @@ def _assessed(correction: Correction, pixel_size: float) -> Result:
     """Return the learned method's result, with notes on how far it can be trusted. Its image is a bare array."""
     result = Result(correction.after, metal=correction.metal, uncertainty=correction.uncertainty)
     if not correction.metal.any():
+        if count := np.count_nonzero(correction.before >= clipped.METAL):
+            bright = f"{count} pixels reach {clipped.METAL:g} HU, but were not taken for metal"
+            result.notes.append(f"{bright}; if they are, give `threshold` or `metal`")
         return result
     if correction.before[correction.metal].max() < 1000 * FAINTEST_METAL:
         result.notes.append(f"{DOUBT}, as nothing in `metal` is as bright as metal; the mask may be misplaced")
