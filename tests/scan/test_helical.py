@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -43,6 +45,15 @@ def test_assr_beats_simple_extraction_at_a_wide_cone(feed):
     truth, tilted = [cross_section(BODY, SIZE, PIXEL, z) for z in heights], rebin_assr(helical, heights)
     axial = tilted.planes.to_axial(images(tilted), PIXEL)
     assert error([axial[n] for n in range(3)], truth) < 0.7 * error(images(extract_slices(helical, heights)), truth)
+
+
+@pytest.mark.parametrize("method", [extract_slices, rebin_assr])
+def test_a_table_that_changes_its_speed_gets_a_warning_and_a_jerky_record_none(method, recwarn):
+    helical = Helix(channels=8).scan(BODY)
+    method(replace(helical, heights=3 * np.round(helical.heights / 3)))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="the table's speed changes"):
+        method(replace(helical, heights=helical.heights + 0.01 * helical.heights**2))
 
 
 def test_long_rays_are_scaled_to_their_length_in_plan():

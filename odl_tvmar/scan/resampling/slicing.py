@@ -1,10 +1,12 @@
 """From helical frames to sinograms of single slices."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.ndimage
 from numpy.typing import ArrayLike
 
 from ...geometry.circle import ScanGeometry
@@ -17,8 +19,17 @@ from .helical import HelicalScan
 _ATTACHMENT = math.acos((1 + math.cos(math.pi / 2)) / 2)
 
 
+def _warn_unless_steady(scan: HelicalScan) -> None:
+    """Slices are placed as if the table moved steadily. Means over a turn take out the jerks of its record."""
+    strays = scipy.ndimage.uniform_filter1d(scan.heights - scan.height_at(scan.fan.angles), scan.frames_per_turn)
+    if (furthest := np.abs(strays).max() / scan.row_width) > 1:
+        problem = f"the table's speed changes, which misplaces slices by up to {furthest:.1f} rows"
+        warnings.warn(f"the image may be wrong, as {problem}", stacklevel=4)
+
+
 def _heights(scan: HelicalScan, heights: ArrayLike | None, turn: float, clearance: float = 0.0) -> np.ndarray:
     """Check heights, or choose them a row apart, so that each has ``turn`` radians of frames on both sides."""
+    _warn_unless_steady(scan)
     ends = np.array([scan.fan.angles.min() + turn, scan.fan.angles.max() - turn])
     low, high = np.sort(scan.height_at(ends)) + (clearance, -clearance)
     if ends[0] > ends[1] or low > high:
