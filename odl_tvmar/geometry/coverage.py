@@ -202,6 +202,14 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
     return np.searchsorted(lows, heights, "right") - np.searchsorted(highs, heights, "left")
 
 
+def enough_views(orbit: Orbit) -> float:
+    """Return how many views see a height from all sides, or from nearly as many as see any height."""
+    most = views_at(orbit, axis_in_view(orbit)).max()
+    per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(orbit.angles) > 1 else 1
+    turns = _NEARLY_ALL if is_offset(*np.abs(detector_ends(orbit)).max(axis=1)) else _SHORT_SCAN
+    return float(min(_HALF_TURN_AND_FAN * most, turns * per_turn))
+
+
 def _heights_without_an_axis(vectors: VectorGeometry) -> tuple[float, float]:
     middle, _, width = field_of_view(vectors)
     bottom, top = well_seen_range(vectors, middle, 2, width / 2)
@@ -231,10 +239,7 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
         middle = (middles.min() + middles.max()) / 2
         return float(middle - half), float(middle + half)
     ends = np.concatenate([lows, highs])
-    counts = views_at(orbit, ends)
-    per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(lows) > 1 else 1
-    turns = _NEARLY_ALL if is_offset(*np.abs(detector_ends(orbit)).max(axis=1)) else _SHORT_SCAN
-    seen = ends[counts >= min(_HALF_TURN_AND_FAN * counts.max(), turns * per_turn)]
+    seen = ends[views_at(orbit, ends) >= enough_views(orbit)]
     return float(seen.min()), float(seen.max())
 
 

@@ -1,13 +1,18 @@
-"""Which lines through the object no view measures. Filtered back-projection takes them for empty."""
+"""What no view measures of the object. Filtered back-projection takes it for empty, and TV guesses it."""
 
 import numpy as np
 
-from .coverage import are_missing_arcs
-from .orbit import Orbit
+from ..arrays import Space
+from .coverage import are_missing_arcs, enough_views, views_at
+from .orbit import Orbit, upright_orbit
+from .order import in_order
 from .redundancy import unmeasured_lines
+from .vectors import VectorGeometry
 
 _MOST_UNMEASURED = 0.01
 """The share of the lines through the object that FBP may lack."""
+_MOST_GUESSED = 0.03
+"""The share of a volume's squares that may lie in slices which only some sides see."""
 
 
 def _mean_rays(orbit: Orbit, sinogram: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -37,3 +42,19 @@ def what_fbp_lacks(orbit: Orbit, sinogram: np.ndarray) -> str | None:
     if unmeasured_share(orbit, sinogram) > _MOST_UNMEASURED:
         return "the arc or the detector's offset leaves lines through the object unmeasured"
     return None
+
+
+def guessed_slices(vectors: VectorGeometry, space: Space, image: np.ndarray) -> str | None:
+    """Name the slices that hold part of the object but are seen from too few sides, as at the ends of a helix."""
+    if space.ndim == 2 or (orbit := upright_orbit(in_order(vectors))) is None:
+        return None
+    heights = space.grid.coord_vectors[2]
+    counts = views_at(orbit, heights)
+    is_guessed = (counts > 0) & (counts < enough_views(orbit))
+    if not is_guessed.any():
+        return None
+    squares = np.einsum("xyz,xyz->z", image, image)
+    if squares[is_guessed].sum() <= _MOST_GUESSED * squares.sum():
+        return None
+    runs = [heights[run] for run in np.ma.clump_masked(np.ma.masked_where(is_guessed, heights))]
+    return "only some sides see z from " + " and ".join(f"{run[0]:.4g} to {run[-1]:.4g}" for run in runs)

@@ -13,7 +13,7 @@ from ..arrays import Element, Tensor, is_tensor, require_finite, to_numpy, writi
 from ..geometry.coverage import TURN, view_weights
 from ..geometry.orbit import orbit_of
 from ..geometry.order import Order
-from ..geometry.unmeasured import what_fbp_lacks
+from ..geometry.unmeasured import guessed_slices, what_fbp_lacks
 from ..options import one_of, positive
 from .grid import Grid, checked_vectors
 from .inversion.feldkamp import Feldkamp
@@ -143,7 +143,8 @@ class FilteredBackProjection(FilteredInverse):
     scale. Fan-beam scans of less than a full turn get short-scan weights, and an offset detector gets
     weights that blend the two sides of a full turn. On a circular cone beam and in laminography this is FDK, and on a
     helix it is weighted FBP. Other trajectories have no filtered inverse, and are refused. On NumPy arrays, the first
-    call warns if an arc of 135° or more leaves lines through the object unmeasured.
+    call warns if an arc of 135° or more leaves lines through the object unmeasured, or if the object reaches into
+    slices that only some sides see.
 
     Parameters
     ----------
@@ -176,6 +177,8 @@ class FilteredBackProjection(FilteredInverse):
         if lack := what_fbp_lacks(self._orbit, self._in_order(x.data)):
             problem = f"the image may be wrong, as {lack}, which FBP needs"
             warnings.warn(f"{problem}; `reconstruct` does without", stacklevel=2)
+        elif guessed := guessed_slices(self._orbit.vectors, self.range, out.data):
+            warnings.warn(f"the image may be wrong, as {guessed}", stacklevel=2)
 
 
 def inverse_if_any(radon: odl.Operator, filter: Filter = "ram-lak") -> FilteredInverse | None:

@@ -33,6 +33,8 @@ _BANDS = 8
 _MOST_IN_3D = 0.16
 """A volume is widened by at most this share on each side."""
 _WIDENED = 1 + 2 * _MOST_IN_3D
+_MARGIN_STEP = 8
+"""In pixels."""
 _SAMPLED_VIEWS = 128
 _SOME_VIEWS = 0.02
 """The share of the views in which something must show to count."""
@@ -72,8 +74,12 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
         offsets = orbit.offsets(np.arange(whole.shape[1]) - extra, space.domain.mid_pt, views[:1])[0]
         reach = np.abs(offsets).max(where=np.mean(whole[views] > level, axis=0) > _SOME_VIEWS, initial=reach)
     lacking = (reach - min(space.domain.extent) / 2) / min(space.cell_sides)
-    margin = math.ceil(lacking / 8 + 0.5) * 8
-    return min(margin, max(space.shape) // 4) if any(ends) and is_interior(sinogram) else margin
+    margin = math.ceil(lacking / _MARGIN_STEP + 0.5) * _MARGIN_STEP
+    if not any(ends):
+        return margin
+    # The views are continued only with a margin, and need that even if the grid holds the object.
+    margin = max(margin, _MARGIN_STEP)
+    return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
 
 
 def _margin_to_hold(space: Space, points: np.ndarray, spare: float = 0.0) -> int:
@@ -104,7 +110,7 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
     if vectors.sources is not None:
         nearest = lengths(vectors.sources - space.domain.mid_pt).min()
         room = CLEAR_OF_SOURCE * nearest - max(space.domain.extent[:2]) / 2
-        margin = min(margin, int(room / max(space.cell_sides[:2])))
+        margin = min(margin, max(int(room / max(space.cell_sides[:2])), 1))
     return max(margin, 0)
 
 
@@ -127,8 +133,9 @@ def _ends_to_continue(orbit: Orbit, sinogram: np.ndarray) -> list[bool]:
 
 def _extra_bins(space: Space, orbit: Orbit, sinogram: np.ndarray, margin: int) -> tuple[int, int]:
     """Return how many bins the detector lacks at each end to see the widened grid."""
-    edges = orbit.edges(space.domain.mid_pt[:2])
-    reach = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
+    edges = orbit.edges()
+    half_width = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
+    reach = lengths(space.domain.mid_pt[:2] - orbit.centre) + half_width
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
     counts = np.clip(np.ceil(lacking), 0, (len(edges) - 1) // 4).astype(int)
     counts *= _ends_to_continue(orbit, middle_row(sinogram))

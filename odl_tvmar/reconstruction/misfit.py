@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import middle_row
+from ..arrays import middle_row, to_numpy
 from ..geometry.coverage import detector_ends, is_offset
 from ..geometry.orbit import Orbit
-from ..geometry.unmeasured import unmeasured_share, what_fbp_lacks
+from ..geometry.unmeasured import guessed_slices, unmeasured_share, what_fbp_lacks
 from ..operators import Projector
 from ..scan import ScanGeometry
 from ..scan.examining.direction import turns_the_other_way
 from ..scan.gaps import fill_gaps
+from ..scan.shadow import covered_ends
 from .causes import likely_cause
 from .noise import estimate_noise
 from .result import Result
@@ -28,6 +29,8 @@ _LEAST_ITERATIONS = 25
 _MOST_ROWS = 16
 _UNMEASURED_IN_TV = 0.05
 """The share of the lines through the object that an offset may take from TV."""
+_AREA_BEYOND, _MASS_BEYOND = 0.5, 0.2
+"""The shares of an image that may lie beyond the detector's reach. The usual one's corners have an area of 0.21."""
 
 
 @dataclass(frozen=True)
@@ -85,10 +88,27 @@ def _check_offset(result: Result, orbit: Orbit | None, sinogram: np.ndarray) -> 
         cast_doubt(result, reason, stacklevel=3)
 
 
+def _check_region(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
+    """Warn if the image shows what only some views see. It then fits its data well, and may still be invented."""
+    if (orbit := radon.orbit) is None:
+        return
+    image = to_numpy(result.image)
+    if guessed := guessed_slices(orbit.vectors, radon.domain, image):
+        cast_doubt(result, f", as {guessed}", stacklevel=3)
+    if not orbit.is_upright or not any(covered_ends(middle_row(sinogram))):
+        return
+    is_beyond = ~orbit.field_of_view(radon.domain)
+    mass = np.maximum(image if image.ndim == 2 else image.sum(axis=2, keepdims=True), 0)
+    if is_beyond.mean() > _AREA_BEYOND and np.sum(mass * is_beyond) >= _MASS_BEYOND * mass.sum():
+        reason = f", as {is_beyond.mean():.0%} of it lies beyond the detector's reach, where the object is only guessed"
+        cast_doubt(result, reason, stacklevel=3)
+
+
 def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
     """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
     if _check_direction(result, radon, sinogram) or radon.orbit is None:
         return
+    _check_region(result, radon, sinogram)
     if lack := what_fbp_lacks(radon.orbit, sinogram):
         cast_doubt(result, f", as {lack}, which FBP needs; `method` tv does without", stacklevel=3)
 
@@ -111,6 +131,7 @@ def check_fit(
     if _check_direction(result, radon, filled):
         return
     _check_offset(result, radon.orbit, filled)
+    _check_region(result, radon, filled)
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if not is_finished or judged.sum() < 2:
         return

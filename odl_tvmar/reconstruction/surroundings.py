@@ -8,7 +8,7 @@ import scipy.ndimage
 from ..arrays import Space, to_numpy
 from ..geometry.completeness import drawn_views
 from ..geometry.conversion import lengths, unit
-from ..geometry.coverage import field_of_view, open_ends, whole_field
+from ..geometry.coverage import detector_ends, field_of_view, open_ends, whole_field
 from ..geometry.orbit import Orbit, has_upright_panel
 from ..geometry.vectors import VectorGeometry
 from ..operators import Projector, RadonTransform
@@ -16,7 +16,7 @@ from ..operators.arithmetic import inner
 from ..operators.fbp import FilteredInverse
 from .hull import hull_across
 from .inverse import least_squares_image
-from .truncation import WIDEST, axis_column, continued_and_inverted, continued_far, room_for
+from .truncation import WIDEST, continued_and_inverted, continued_far, room_for
 
 CLEAR_OF_SOURCE = 0.65
 """A widened grid stays within this share of the source's distance."""
@@ -43,11 +43,14 @@ def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra:
     count = max(room_for(wide, (WIDEST - 1) * bins // 2), *extra)
     left, right = (count * is_open for is_open in open_ends(orbit))
     far = wide.with_columns(left - extra[0], right - extra[1])
-    image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), axis_column(orbit))))
-    seen = np.abs(orbit.edges(space.domain.mid_pt[:2])).max()
-    held = min(space.domain.extent[:2]) / 2
-    taper = np.sin(np.pi / 2 * np.clip((held - _radii(space)) / max(held - seen, held / 10), 0, 1)) ** 2
-    inside = to_numpy(wide(image * taper)).copy()
+    image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), orbit)))
+    seen = np.abs(orbit.edges()).max()
+    guessed = np.abs(orbit.offsets([-extra[0] - 0.5, bins + extra[1] - 0.5])).max()
+    image *= np.minimum(
+        _taper(_radii(space), seen, min(space.domain.extent[:2]) / 2),
+        _taper(_radii(space, orbit.centre), seen, guessed),
+    )
+    inside = to_numpy(wide(image)).copy()
     measured = inside[:, extra[0] : extra[0] + bins]
     measured[...] = sinogram - _smooth_part(sinogram - measured)
     return inside
@@ -58,10 +61,15 @@ def _smooth_part(misfit: np.ndarray) -> np.ndarray:
     return scipy.ndimage.gaussian_filter1d(misfit, _SMOOTH * misfit.shape[1], axis=1, mode="nearest")
 
 
-def _radii(space: Space) -> np.ndarray:
-    """Return how far each pixel lies from the grid's middle line."""
-    x, y = (axis - middle for axis, middle in zip(space.meshgrid[:2], space.domain.mid_pt, strict=False))
-    return np.hypot(x, y)
+def _radii(space: Space, centre: np.ndarray | None = None) -> np.ndarray:
+    """Return how far each pixel lies from a line along z, by default the grid's middle one."""
+    middle = space.domain.mid_pt if centre is None else centre
+    return np.hypot(space.meshgrid[0] - middle[0], space.meshgrid[1] - middle[1])
+
+
+def _taper(radii: np.ndarray, inner: float, outer: float) -> np.ndarray:
+    """Return weights that fall from 1 to 0 between two radii, or over the last tenth of the outer one."""
+    return np.sin(np.pi / 2 * np.clip((outer - radii) / max(outer - inner, outer / 10), 0, 1)) ** 2
 
 
 def cylinder_width(vectors: VectorGeometry, sinogram: np.ndarray) -> float:
@@ -97,13 +105,19 @@ def _widening(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, least:
     return float(max(min(widening, room), 1))
 
 
+def _reach(orbit: Orbit) -> float:
+    return float(np.abs(detector_ends(orbit)).max())
+
+
 def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> np.ndarray:
     """Return an image whose projection is near the data. FBP's streaks in the grid's corners would add to that.
 
     Truncated views leave the level open. Without an upright FBP, it comes from a cylinder of this radius.
     """
     space = radon.domain
-    if radon.orbit is not None and radon.orbit.is_about_z:
+    orbit = radon.orbit
+    # FBP gets the level of an object beyond the field only from views that it can continue.
+    if orbit is not None and orbit.is_about_z and (any(open_ends(orbit)) or radius <= _reach(orbit)):
         with suppress(ValueError):
             image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
             return image * (_radii(space) <= space.domain.extent[0] / 2)

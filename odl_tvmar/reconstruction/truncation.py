@@ -63,33 +63,28 @@ def is_interior(sinogram: np.ndarray) -> bool:
     return bool(middle > 0 and min(view[:RIM].mean(), view[-RIM:].mean()) > _INTERIOR * middle)
 
 
-def continued_far(sinogram: np.ndarray, counts: tuple[int, int], axis: float) -> np.ndarray:
-    """Continue the ends by so many bins, as a cylinder around the column ``axis`` that fits the usual view."""
+def continued_far(sinogram: np.ndarray, counts: tuple[int, int], orbit: Orbit) -> np.ndarray:
+    """Continue the ends by so many bins, as a cylinder around the axis that fits the usual view."""
     bins = sinogram.shape[1]
     view = _usual_view(sinogram)
-    squares = (np.arange(bins) - axis) ** 2
+    all_squares = orbit.offsets(np.arange(-counts[0], bins + counts[1]))[0] ** 2
+    before, squares, after = np.split(all_squares, [counts[0], counts[0] + bins])
     inner = np.argsort(squares)[: bins // 3]
     outer = np.r_[:RIM, bins - RIM : bins]
     # The squares of its chords fall in step with the squares of their distances.
     kept = np.mean(view[outer] ** 2) / np.mean(view[inner] ** 2)
     curvature = (1 - kept) / (squares[outer].mean() - kept * squares[inner].mean())
-    curvature = np.clip(curvature, 1 / (WIDEST**2 * squares.max()), 1 / (squares.max() + bins))
+    curvature = np.clip(curvature, 1 / (WIDEST**2 * squares.max()), 1 / (squares.max() * (1 + 4 / bins)))
 
-    def continuation(views: np.ndarray, edge: float, count: int) -> np.ndarray:
-        distances = edge + np.arange(1, count + 1)
-        fall = np.sqrt(np.maximum(1 - curvature * distances**2, 0) / (1 - curvature * edge**2))
-        fall *= np.minimum(np.linspace(4, 0, count), 1)
+    def continuation(views: np.ndarray, edge: float, beyond: np.ndarray) -> np.ndarray:
+        fall = np.sqrt(np.maximum(1 - curvature * beyond, 0) / (1 - curvature * edge))
+        fall *= np.minimum(np.linspace(4, 0, len(beyond)), 1)
         fall = fall.astype(views.dtype).reshape(-1, *[1] * (views.ndim - 2))
         return views[:, -2:].mean(axis=1, keepdims=True) * fall
 
-    left = continuation(sinogram[:, ::-1], axis, counts[0])
-    right = continuation(sinogram, bins - 1 - axis, counts[1])
+    left = continuation(sinogram[:, ::-1], squares[0], before[::-1])
+    right = continuation(sinogram, squares[-1], after)
     return np.hstack([left[:, ::-1], sinogram, right])
-
-
-def axis_column(orbit: Orbit) -> float:
-    """Return the column nearest to where the axis projects."""
-    return float(np.clip(np.median(orbit.axis_columns()), 0, orbit.vectors.detector_shape[0] - 1))
 
 
 def room_for(radon: Projector, count: int) -> int:
@@ -101,9 +96,9 @@ def room_for(radon: Projector, count: int) -> int:
     return max(min(count, int(spare)), 1)
 
 
-def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int, axis: float) -> np.ndarray:
+def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int, orbit: Orbit) -> np.ndarray:
     if any(ends) and is_interior(sinogram):
-        return continued_far(sinogram, (count, count), axis)
+        return continued_far(sinogram, (count, count), orbit)
     left, right = (
         continued(side, count, fades=True) if is_covered else np.zeros((len(side), count), side.dtype)
         for side, is_covered in zip((sinogram[:, ::-1], sinogram), ends, strict=True)
@@ -132,7 +127,7 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
     ends = np.logical_and(np.concatenate(covered), is_open).tolist()
     if not np.any(ends):
         return radon, sinogram
-    axis = axis_column(orbit)
+    axis = float(np.clip(np.median(orbit.axis_columns()), 0, sinogram.shape[1] - 1))
     reach = max(axis + 0.5, sinogram.shape[1] - 0.5 - axis)
     # A panel's copy would be too large at the width that suits a slice.
     count = room_for(radon, round((WIDEST - 1 if sinogram.ndim == 2 else 1) * reach))
@@ -145,7 +140,7 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
     def continue_rows(block: slice) -> None:
         if np.any(ends[block]):
             pairs = zip(rows_of(block), ends[block], strict=True)
-            longer = np.stack([_continued_at(row, own_ends, count, axis) for row, own_ends in pairs])
+            longer = np.stack([_continued_at(row, own_ends, count, orbit) for row, own_ends in pairs])
             wide[..., block] = np.moveaxis(longer[..., first : first + wide.shape[1]], 0, 2)
 
     map_in_threads(continue_rows, blocks, work)

@@ -1,6 +1,7 @@
 """Trajectories that have no name, and the same options for every kind of scan. The data are exact chords of balls."""
 
 from dataclasses import replace
+from functools import partial
 
 import nibabel
 import numpy as np
@@ -8,7 +9,7 @@ import odl
 import pytest
 from scipy.spatial.transform import Rotation
 
-from odl_tvmar import RadonTransform, align, reconstruct, reduce_metal_artifacts
+from odl_tvmar import FilteredBackProjection, RadonTransform, align, reconstruct, reduce_metal_artifacts
 from odl_tvmar.cli import main
 from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
@@ -284,6 +285,69 @@ def test_nothing_is_invented_beyond_a_helix():
     assert image[..., 55].mean() == pytest.approx(0.02, rel=0.1) and not image[..., 66:].any()
     with pytest.warns(UserWarning, match="sees only z from"):
         assert VectorScan(data, HELIX).between(0, 100).span[1] < 26
+
+
+@pytest.mark.parametrize("command", ["reconstruct --niter 3", "reconstruct --method fbp", "mar --method nmar"])
+@pytest.mark.parametrize(("z", "ball", "is_doubted"), [("16:24", 18, True), ("8:16", 18, False), ("2:24", 0, False)])
+def test_an_object_in_slices_that_only_some_sides_see_gets_a_warning(tmp_path, capsys, command, z, ball, is_doubted):
+    write_scan(tmp_path / "a.h5", VectorScan(ball_integrals(HELIX, [(0.02, (0, 0, ball), 10)]), HELIX))
+    assert main([*command.split(), str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy"), "--z", z, "--no-figure"]) == 0
+    assert ("only some sides see z from" in capsys.readouterr().err) == is_doubted
+
+
+def test_the_bare_inverse_names_the_slices_that_only_some_sides_see():
+    invert = FilteredBackProjection(RadonTransform(slab(8, 80), HELIX))
+    with pytest.warns(UserWarning, match=r"only some sides see z from -2\d.5 to -\d\d.5 and \d\d.5 to 2\d.5"):
+        invert(ball_integrals(HELIX, [(0.02, (0, 0, 18), 15)]))
+
+
+@pytest.mark.parametrize("command", ["reconstruct --niter 3", "reconstruct --method fbp", "mar --method nmar"])
+@pytest.mark.parametrize(
+    ("radius", "region", "is_doubted"),
+    [
+        (40, "--middle 28:0 --size 12", True),
+        (40, "--size 80", True),
+        (40, "--size 32", False),
+        (12, "--size 80", False),
+    ],
+)
+def test_an_image_of_what_lies_beyond_the_detector_gets_a_warning(
+    tmp_path, capsys, command, radius, region, is_doubted
+):
+    chords = 2 * np.sqrt(np.maximum(radius**2 - (np.arange(32) - 15.5) ** 2, 0))
+    write_scan(tmp_path / "a.h5", Scan(np.tile(0.02 * chords, (len(FINE), 1)), ScanGeometry(FINE / 2, 32), "mm"))
+    files = str(tmp_path / "a.h5"), "-o", str(tmp_path / "a.npy")
+    assert main([*command.split(), *files, *region.split(), "--pixel-size", "1", "--no-figure"]) == 0
+    assert ("lies beyond the detector's reach" in capsys.readouterr().err) == is_doubted
+
+
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+@pytest.mark.parametrize("method", [reconstruct, partial(reduce_metal_artifacts, method="nmar")], ids=["tv", "nmar"])
+@pytest.mark.parametrize("radius", [40, 80])
+@pytest.mark.parametrize("source", [0, 85])
+def test_a_grid_wider_than_the_detector_keeps_the_level_of_an_object_that_runs_off_it(method, radius, source):
+    rays = ScanGeometry(FINE, 64, 1.0, None, "flat" if source else "parallel", source, source)
+    places = np.arange(64) - 31.5
+    distances = source * np.sin(rays.fan_angles(np.arange(64))) if source else places
+    scan = Scan(np.tile(0.04 * np.sqrt(radius**2 - distances**2), (len(FINE), 1)), rays)
+    image = method(scan.operator(112, 1.0), scan, extend=True).image.data
+    assert image[30:82, 56] == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+@pytest.mark.parametrize(
+    ("shifts", "middle"),
+    [(14, 16), (np.random.default_rng(0).uniform(-4, 4, len(FINE)), 0)],
+    ids=["half fan", "shaken"],
+)
+def test_the_inside_of_a_wide_object_keeps_its_level_with_any_offset_and_region(shifts, middle):
+    centred = ScanGeometry(FINE, 44).to_vectors()
+    vectors = replace(centred, centres=centred.centres + np.reshape(shifts, (-1, 1)) * centred.column_steps)
+    distances = np.arange(44) - 21.5 + np.broadcast_to(shifts, len(FINE))[:, None]
+    scan = Scan(0.04 * np.sqrt(70**2 - distances**2), vectors)
+    scan.middle = middle, 0
+    image = reconstruct(scan.operator(44, 1.0), scan, extend=True).image.data
+    assert image[8:36, 22] == pytest.approx(0.02, rel=0.1)
 
 
 @pytest.mark.parametrize("pixel_size", [1.0, 0.2])

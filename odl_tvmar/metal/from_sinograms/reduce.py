@@ -89,15 +89,16 @@ def _solved_and_checked(
         field.continue_along_z(case.nmar)
     result = solve(case, method, replace(settings, callback=field.cropping(settings.callback)), bound, grow)
     result.parameters["extend"] = field.margin
+    wide = to_numpy(result.image)
+    result.image = field.image(wide)
     if result.niter:
-        projection = case.scanner.project(np.where(case.metal, case.water, to_numpy(result.image)))
+        projection = case.scanner.project(np.where(case.metal, case.water, wide))
         residual = fitted - checked_rows(field.crop_rays(projection))
         check_fit(result, field.original, measured, residual, judged, _LENIENCY)
     else:
         check_filtered(result, field.original, measured)
     if case.scanner.filtered_inverse is None:
         result.notes.append("the operator has no filtered inverse, so conjugate gradients took the place of FBP")
-    result.image = field.image(result.image)
     return result
 
 
