@@ -9,7 +9,7 @@ from .scanner import Scanner
 
 def linear_interpolation(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray) -> np.ndarray:
     """Return the image without its metal."""
-    return scanner.invert(fill_gaps(sinogram, trace))
+    return scanner.image_of(fill_gaps(sinogram, trace))
 
 
 def tissue_prior(image: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
@@ -36,4 +36,4 @@ def normalised_fill(sinogram: np.ndarray, trace: np.ndarray, expected: np.ndarra
 def nmar(scanner: Scanner, sinogram: np.ndarray, trace: np.ndarray, metal: np.ndarray, water: float) -> np.ndarray:
     """Return the image without its metal."""
     prior = tissue_prior(linear_interpolation(scanner, sinogram, trace), metal, water)
-    return scanner.invert(normalised_fill(sinogram, trace, scanner.project(prior)))
+    return scanner.image_of(normalised_fill(sinogram, trace, scanner.project(prior)))

@@ -30,7 +30,12 @@ _WIDEST_VIEW_STEP = 6
 class Scanner:
     """A projector on NumPy arrays. Every ray weighs the same in its range, as `DriftingFit` needs."""
 
-    def __init__(self, radon: odl.Operator) -> None:
+    def __init__(
+        self, radon: odl.Operator, backdrop: np.ndarray | None = None, explained: np.ndarray | bool = True
+    ) -> None:
+        """``backdrop`` and ``explained`` are those of a `Field`."""
+        self._explained = explained
+        self._backdrop = backdrop
         self.radon = as_projector(radon).quickest()
         if not isinstance(inner_weights(self.radon.range), float):
             self.radon = self.radon.with_range(data_space(self.radon.range.shape, self.radon.range))
@@ -86,8 +91,14 @@ class Scanner:
 
     def invert(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
         if self.filtered_inverse is None:
-            return least_squares_image(self.radon, sinogram, filter)
+            return least_squares_image(self.radon, sinogram, filter, self._explained)
         return to_numpy(self.filtered_inverse.with_filter(filter)(sinogram))
+
+    def image_of(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
+        """As `invert`, for the rays of the whole object."""
+        if self._backdrop is None:
+            return self.invert(sinogram, filter)
+        return self._backdrop + self.invert(sinogram - self.project(self._backdrop), filter)
 
     def within(self, box: tuple[slice, ...]) -> Projector:
         """Return the projector for a box of pixels. The last few are kept, since a fan's is slow to set up."""

@@ -100,10 +100,10 @@ def find_metal(scanner: Scanner, sinogram: np.ndarray, water: float, threshold: 
     """
     metal = np.zeros(scanner.radon.domain.shape, bool)
     remaining = sinogram
-    first = scanner.invert(sinogram, "cosine")
+    first = scanner.image_of(sinogram, "cosine")
     well_seen = scanner.well_seen() | (threshold is not None)
     for _ in range(_MOST_ROUNDS):
-        image = np.where(dilate(metal, 1.5), 0, scanner.invert(remaining, "cosine")) if metal.any() else first
+        image = np.where(dilate(metal, 1.5), 0, scanner.image_of(remaining, "cosine")) if metal.any() else first
         shell = _shell_level(image, water)
         over_edge, over_core = _OVER_SKULL if shell < _DENSEST_SKULL * water else _OVER_WALL
         levels = max(METAL_EDGE * water, over_edge * shell), max(METAL_CORE * water, over_core * shell)

@@ -23,7 +23,7 @@ from ..scan.shadow import RIM, air_level, covered_ends
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
 from .hull import hull_across
-from .surroundings import CLEAR_OF_SOURCE, cylinder_width, without_exterior, without_surroundings
+from .surroundings import CLEAR_OF_SOURCE, cylinder_width, fitted_cylinder, without_exterior, without_surroundings
 from .truncation import continued, is_interior
 
 _GUESS_WEIGHT = 0.01
@@ -103,6 +103,8 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
         margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
         width = 2 * np.abs(detector_ends(orbit)).max()
+    if margin <= 0 and (orbit is None or not any(open_ends(orbit))) and cylinder_width(vectors, sinogram) > 1:
+        margin = _MARGIN_STEP
     # A zoomed image may grow to the size of one that holds all that the rays cross.
     side = max(space.shape[:2])
     usual = side if space.ndim == 2 else math.ceil(_MOST_IN_3D * side)
@@ -206,6 +208,18 @@ class Field:
         left, right = (continued(side, count, fades=True) for side, count in sides)
         return np.ascontiguousarray(np.hstack([left[:, ::-1], sinogram, right]))
 
+    def backdrop(self, measured: np.ndarray, sinogram: np.ndarray) -> np.ndarray | None:
+        """Return a rough image of an object that runs off views which are not continued, given also their `sinogram`.
+
+        An inverse gets the level right only if it is applied to what this leaves.
+        """
+        vectors = self.original.vectors
+        if not self.margin or any(self._extra) or vectors is None or vectors.column_places is not None:
+            return None
+        if (width := cylinder_width(vectors, measured)) <= 1:
+            return None
+        return fitted_cylinder(self.radon, sinogram, width * field_of_view(vectors).width / 2, self.margin)
+
     def rays(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each ray."""
         if not any(self._extra):
@@ -215,6 +229,11 @@ class Field:
     def weights(self, weights: np.ndarray) -> np.ndarray:
         weights = self.rays(weights, _GUESS_WEIGHT * float(np.median(weights[:: len(weights) // 32 + 1])))
         return weights if self._ends.rows is None else weights * self._ends.rows
+
+    @property
+    def explained(self) -> np.ndarray | bool:
+        """The rays that meet nothing above or below the grid."""
+        return True if self._ends.rows is None else self._ends.rows
 
     def pixels(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each pixel."""

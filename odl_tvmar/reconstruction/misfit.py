@@ -95,11 +95,10 @@ def _check_region(result: Result, radon: Projector, sinogram: np.ndarray) -> Non
     image = to_numpy(result.image)
     if guessed := guessed_slices(orbit.vectors, radon.domain, image):
         cast_doubt(result, f", as {guessed}", stacklevel=3)
-    if not orbit.is_upright or not any(covered_ends(middle_row(sinogram))):
+    if not orbit.has_slices or not any(covered_ends(middle_row(sinogram))):
         return
     is_beyond = ~orbit.field_of_view(radon.domain)
-    mass = np.maximum(image if image.ndim == 2 else image.sum(axis=2, keepdims=True), 0)
-    if is_beyond.mean() > _AREA_BEYOND and np.sum(mass * is_beyond) >= _MASS_BEYOND * mass.sum():
+    if is_beyond.mean() > _AREA_BEYOND and image.sum(where=is_beyond) >= _MASS_BEYOND * image.sum():
         reason = f", as {is_beyond.mean():.0%} of it lies beyond the detector's reach, where the object is only guessed"
         cast_doubt(result, reason, stacklevel=3)
 

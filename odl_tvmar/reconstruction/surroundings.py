@@ -121,11 +121,29 @@ def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> 
         with suppress(ValueError):
             image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
             return image * (_radii(space) <= space.domain.extent[0] / 2)
-    cylinder = np.clip((radius - _radii(space)) / space.cell_sides[0] + 0.5, 0, 1)
-    cylinder = np.broadcast_to(cylinder, space.shape).astype(space.dtype_identifier)
+    cylinder = fitted_cylinder(radon, sinogram, radius)
+    return cylinder + least_squares_image(radon, sinogram - to_numpy(radon(cylinder)))
+
+
+def _outer_share(space: Space, held: Space, margin: int) -> np.ndarray:
+    """Return weights that are 1 around the ``held`` grid, and fall to 0 over the outer half of its margin."""
+    x, y = (
+        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
+    )
+    inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
+    return np.cos(np.pi / 2 * inside).astype(space.dtype_identifier) ** 2
+
+
+def fitted_cylinder(radon: Projector, sinogram: np.ndarray, radius: float, margin: int = 0) -> np.ndarray:
+    """Return the even cylinder around the field that fits the data best. It fades out within a grid's ``margin``."""
+    space = radon.domain
+    assert radon.vectors is not None
+    inside = (radius - _radii(space, field_of_view(radon.vectors).middle)) / space.cell_sides[0] + 0.5
+    cylinder = np.broadcast_to(np.clip(inside, 0, 1), space.shape).astype(space.dtype_identifier)
+    if margin:
+        cylinder *= 1 - _outer_share(space, space, margin)
     chords = radon(cylinder)
-    level = inner(chords, radon.range.element(sinogram)) / (inner(chords, chords) or 1)
-    return level * cylinder + least_squares_image(radon, sinogram - level * to_numpy(chords))
+    return cylinder * (inner(chords, radon.range.element(sinogram)) / (inner(chords, chords) or 1))
 
 
 def without_surroundings(
@@ -139,10 +157,6 @@ def without_surroundings(
     space = whole_field(vectors, held.dtype_identifier, _MOST_VOXELS, _widening(vectors, held, sinogram, cylinder))
     whole = RadonTransform(space, vectors, "cpu")
     image = _explaining_image(whole, sinogram, cylinder * field_of_view(vectors).width / 2)
-    x, y = (
-        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
-    )
-    inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
     if cylinder > 1:
         sinogram = sinogram - _smooth_part(sinogram - to_numpy(whole(image)))
-    return sinogram - to_numpy(whole(image * np.cos(np.pi / 2 * inside).astype(image.dtype) ** 2))
+    return sinogram - to_numpy(whole(image * _outer_share(space, held, margin)))

@@ -350,6 +350,28 @@ def test_the_inside_of_a_wide_object_keeps_its_level_with_any_offset_and_region(
     assert image[8:36, 22] == pytest.approx(0.02, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:the image may be wrong")
+def test_a_thin_slab_without_fbp_is_not_spoilt_by_the_rays_that_leave_it():
+    saddle = circle(TURN, 18, 3 * np.cos(2 * TURN)).with_detector((40, 18), (4, 0))
+    vectors = replace(saddle, sources=saddle.sources * (2.15, 2.15, 1), centres=saddle.centres * (2.15, 2.15, 1))
+    rod = [(0.001, (0, 0, z), 24) for z in range(-40, 41, 2)]
+    scan = VectorScan(ball_integrals(vectors, rod), vectors).between(-8, -6)
+    result = reduce_metal_artifacts(scan.operator(72, 0.7), scan, method="nmar")
+    assert result.image.data[24:48, 24:48].std() < 0.002
+
+
+@pytest.mark.parametrize("name", ["tilted", "oval"])
+def test_nmar_keeps_the_level_of_a_wide_object_whose_views_cannot_be_continued(name):
+    vectors = circle(TURN, 24)
+    if name == "oval":
+        vectors = replace(vectors, sources=vectors.sources * (1 + 0.25 * np.cos(2 * TURN))[:, None])
+    else:
+        vectors = vectors.in_frame(Rotation.from_euler("x", 8, degrees=True).as_matrix())
+    data = ball_integrals(vectors, [(0.02, (0, 0, 0), 42), (0.4, (5, -3, 0), 2)])
+    image = reduce_metal_artifacts(RadonTransform(slab(48, 4), vectors), data, method="nmar").image.data
+    assert np.median(image[6:20, 20:28]) == pytest.approx(0.02, rel=0.12)
+
+
 @pytest.mark.parametrize("pixel_size", [1.0, 0.2])
 def test_a_small_region_off_the_axis(pixel_size):
     vectors = ScanGeometry(FINE / 2, 160, 0.25).to_vectors()

@@ -45,7 +45,7 @@ def _projector_for_metal(operator: odl.Operator) -> Projector:
 
 def _locate(
     field: Field,
-    sinogram: np.ndarray,
+    measured: np.ndarray,
     weights: np.ndarray,
     water: float | None,
     metal: np.ndarray | None,
@@ -54,8 +54,9 @@ def _locate(
     margin: int,
 ) -> Case:
     """Complete the metal and its trace from whichever of them is given."""
-    scanner = Scanner(field.radon)
-    first = scanner.invert(sinogram)
+    sinogram = field.sinogram(measured)
+    scanner = Scanner(field.radon, field.backdrop(measured, sinogram), field.explained)
+    first = scanner.image_of(sinogram)
     water = estimate_water(field.crop_pixels(first)) if water is None else water
     is_detected = metal is None and trace is None and threshold is None
     if metal is None and trace is not None and threshold is None:
@@ -212,7 +213,6 @@ def reduce_metal_artifacts(
         )
     measured = checked_rows(sinogram)
     margin = thesis.DILATION if method == "thesis" and not grow else 1
-    sinogram = field.sinogram(sinogram)
     case = _locate(field, sinogram, field.weights(weights), water, pixels, rays, threshold, margin)
     del sinogram, weights
 
