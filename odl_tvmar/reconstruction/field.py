@@ -78,7 +78,8 @@ def _margin_across_the_axis(space: Space, orbit: Orbit, sinogram: np.ndarray) ->
     if not any(ends):
         return margin
     # The views are continued only with a margin, and need that even if the grid holds the object.
-    margin = max(margin, _MARGIN_STEP)
+    if np.any(np.mean(sinogram[:, [0, -1]] > level, axis=0)[ends] > _SOME_VIEWS):
+        margin = max(margin, _MARGIN_STEP)
     return min(margin, max(space.shape) // 4) if is_interior(sinogram) else margin
 
 
@@ -136,7 +137,7 @@ def _ends_to_continue(orbit: Orbit, sinogram: np.ndarray) -> list[bool]:
 def _extra_bins(space: Space, orbit: Orbit, sinogram: np.ndarray, margin: int) -> tuple[int, int]:
     """Return how many bins the detector lacks at each end to see the widened grid."""
     edges = orbit.edges()
-    half_width = min((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
+    half_width = max((space.domain.extent + 2 * margin * space.cell_sides)[:2]) / 2
     reach = lengths(space.domain.mid_pt[:2] - orbit.centre) + half_width
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
     counts = np.clip(np.ceil(lacking), 0, (len(edges) - 1) // 4).astype(int)
@@ -198,7 +199,7 @@ class Field:
             return sinogram
         if self._orbit is not None and any(self._extra) and is_interior(sinogram):
             with suppress(ValueError):  # It needs FBP.
-                return without_exterior(self.radon, self._orbit, sinogram, self._extra)
+                return without_exterior(self.radon, self._orbit, sinogram, self._extra, self.margin)
         cylinder = cylinder_width(vectors, sinogram)
         if self._leaves_out_measured_parts(vectors, sinogram, cylinder):
             sinogram = without_surroundings(vectors, self.radon.domain, sinogram, self.margin, cylinder)

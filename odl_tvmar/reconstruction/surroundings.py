@@ -25,6 +25,8 @@ _WIDEST_HULL = 2.0
 """In widths of the field of view."""
 _SMOOTH = 0.02
 """As a share of the detector's width."""
+_LEAST_FADE = 0.1
+"""As a share of the radius at which the guessed object ends."""
 _FITTED_VIEWS = 128
 _FITTED_RAYS = 256
 """Of each view."""
@@ -32,7 +34,9 @@ _TRIED_RADII = np.geomspace(0.25, WIDEST, 96)
 """In radii of the field of view."""
 
 
-def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra: tuple[int, int]) -> np.ndarray:
+def without_exterior(
+    wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra: tuple[int, int], margin: int
+) -> np.ndarray:
     """Return the sinogram on the ``wide`` operator's detector, less the smooth share of what lies beyond its grid.
 
     No grid that is worth solving on could hold such an object. FBP of far-continued views shows what lies inside.
@@ -46,10 +50,8 @@ def without_exterior(wide: Projector, orbit: Orbit, sinogram: np.ndarray, extra:
     image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), orbit)))
     seen = np.abs(orbit.edges()).max()
     guessed = np.abs(orbit.offsets([-extra[0] - 0.5, bins + extra[1] - 0.5])).max()
-    image *= np.minimum(
-        _taper(_radii(space), seen, min(space.domain.extent[:2]) / 2),
-        _taper(_radii(space, orbit.centre), seen, guessed),
-    )
+    within_reach = (guessed - _radii(space, orbit.centre)) / max(guessed - seen, _LEAST_FADE * guessed)
+    image *= _fade(np.minimum(within_reach, _within(space, space, margin)))
     inside = to_numpy(wide(image)).copy()
     measured = inside[:, extra[0] : extra[0] + bins]
     measured[...] = sinogram - _smooth_part(sinogram - measured)
@@ -61,15 +63,22 @@ def _smooth_part(misfit: np.ndarray) -> np.ndarray:
     return scipy.ndimage.gaussian_filter1d(misfit, _SMOOTH * misfit.shape[1], axis=1, mode="nearest")
 
 
-def _radii(space: Space, centre: np.ndarray | None = None) -> np.ndarray:
-    """Return how far each pixel lies from a line along z, by default the grid's middle one."""
-    middle = space.domain.mid_pt if centre is None else centre
-    return np.hypot(space.meshgrid[0] - middle[0], space.meshgrid[1] - middle[1])
+def _radii(space: Space, centre: np.ndarray) -> np.ndarray:
+    """Return how far each pixel lies from a line along z."""
+    return np.hypot(space.meshgrid[0] - centre[0], space.meshgrid[1] - centre[1])
 
 
-def _taper(radii: np.ndarray, inner: float, outer: float) -> np.ndarray:
-    """Return weights that fall from 1 to 0 between two radii, or over the last tenth of the outer one."""
-    return np.sin(np.pi / 2 * np.clip((outer - radii) / max(outer - inner, outer / 10), 0, 1)) ** 2
+def _within(space: Space, held: Space, pixels: float) -> np.ndarray:
+    """Return how far each pixel lies inside the sides of the ``held`` grid, in units of so many of its pixels."""
+    x, y = (
+        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
+    )
+    return np.minimum(x, y) / (pixels * min(held.cell_sides[:2]))
+
+
+def _fade(depth: np.ndarray) -> np.ndarray:
+    """Return weights that rise smoothly from 0 to 1 as the depth does."""
+    return np.sin(np.pi / 2 * np.clip(depth, 0, 1), dtype=np.float32) ** 2
 
 
 def cylinder_width(vectors: VectorGeometry, sinogram: np.ndarray) -> float:
@@ -120,18 +129,9 @@ def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> 
     if orbit is not None and orbit.is_about_z and (any(open_ends(orbit)) or radius <= _reach(orbit)):
         with suppress(ValueError):
             image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
-            return image * (_radii(space) <= space.domain.extent[0] / 2)
+            return image * (_radii(space, space.domain.mid_pt) <= space.domain.extent[0] / 2)
     cylinder = fitted_cylinder(radon, sinogram, radius)
     return cylinder + least_squares_image(radon, sinogram - to_numpy(radon(cylinder)))
-
-
-def _outer_share(space: Space, held: Space, margin: int) -> np.ndarray:
-    """Return weights that are 1 around the ``held`` grid, and fall to 0 over the outer half of its margin."""
-    x, y = (
-        np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
-    )
-    inside = np.clip(np.minimum(x, y) / (margin * min(held.cell_sides[:2]) / 2), 0, 1)
-    return np.cos(np.pi / 2 * inside).astype(space.dtype_identifier) ** 2
 
 
 def fitted_cylinder(radon: Projector, sinogram: np.ndarray, radius: float, margin: int = 0) -> np.ndarray:
@@ -141,7 +141,7 @@ def fitted_cylinder(radon: Projector, sinogram: np.ndarray, radius: float, margi
     inside = (radius - _radii(space, field_of_view(radon.vectors).middle)) / space.cell_sides[0] + 0.5
     cylinder = np.broadcast_to(np.clip(inside, 0, 1), space.shape).astype(space.dtype_identifier)
     if margin:
-        cylinder *= 1 - _outer_share(space, space, margin)
+        cylinder *= _fade(_within(space, space, margin / 2))
     chords = radon(cylinder)
     return cylinder * (inner(chords, radon.range.element(sinogram)) / (inner(chords, chords) or 1))
 
@@ -159,4 +159,4 @@ def without_surroundings(
     image = _explaining_image(whole, sinogram, cylinder * field_of_view(vectors).width / 2)
     if cylinder > 1:
         sinogram = sinogram - _smooth_part(sinogram - to_numpy(whole(image)))
-    return sinogram - to_numpy(whole(image * _outer_share(space, held, margin)))
+    return sinogram - to_numpy(whole(image * (1 - _fade(_within(space, held, margin / 2)))))

@@ -350,6 +350,14 @@ def test_the_inside_of_a_wide_object_keeps_its_level_with_any_offset_and_region(
     assert image[8:36, 22] == pytest.approx(0.02, rel=0.1)
 
 
+def test_a_narrow_image_of_a_wide_object_keeps_its_level_to_its_ends():
+    chords = 2 * np.sqrt(50**2 - (np.arange(60) - 29.5) ** 2)
+    space = odl.uniform_discr([-26, 4], [26, 20], (52, 16), "float32")
+    radon = RadonTransform(space, ScanGeometry(FINE / 2, 60).to_odl())
+    image = reconstruct(radon, np.tile(0.02 * chords, (len(FINE), 1)), extend=True).image.data
+    assert image[:, :8] == pytest.approx(0.02, rel=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
 def test_a_thin_slab_without_fbp_is_not_spoilt_by_the_rays_that_leave_it():
     saddle = circle(TURN, 18, 3 * np.cos(2 * TURN)).with_detector((40, 18), (4, 0))
