@@ -47,7 +47,7 @@ def test_the_streaks_fade_and_the_metal_is_kept(kind):
 
 @pytest.mark.parametrize(
     ("x", "radius", "contrast", "least"),
-    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 32 %")), (92 - 12 - 20, 4, 40, 0.8)],
+    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 52 %")), (92 - 12 - 20, 4, 40, 0.8)],
 )
 def test_a_gap_beside_an_implant_and_a_faint_spot_stay(stems, x, radius, contrast, least):
     disc = np.hypot(X - x, Y - 4) < radius
@@ -80,7 +80,7 @@ def without_streaks():
     return before, reduce_image_artifacts(before, PIXEL)
 
 
-@missed("123 HU, nearly all of it on the implant's rim")
+@missed("120 HU, nearly all of it on the implant's rim")
 def test_an_image_without_streaks_stays_nearly_as_it_is(without_streaks):
     before, result = without_streaks
     assert result.metal.any() and (result.image.data - before)[np.hypot(X - 92, Y + 14) < 30].std() < 40
@@ -206,7 +206,7 @@ PATIENTS = "spine_thoracic_4dlung_113", "spine_lumbar_4dlung_113", "dental_visib
 @needs_shared
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the image may be wrong")
-@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "42 % of the dark bands stay"}))
+@pytest.mark.parametrize("name", with_misses(PATIENTS, {"dental_visible_male": "35 % of the dark bands stay"}))
 def test_patients_keep_their_anatomy_and_lose_their_dark_bands(name):
     measures = runpy.run_path(str(ROOT / "examples/benchmarks/metal_patients.py"))["measures"]
     file = np.load(SHARED / f"data/implants/{name}.npz")
