@@ -47,7 +47,7 @@ def test_the_streaks_fade_and_the_metal_is_kept(kind):
 
 @pytest.mark.parametrize(
     ("x", "radius", "contrast", "least"),
-    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 52 %")), (92 - 12 - 20, 4, 40, 0.8)],
+    [pytest.param(92 + 12 + 4, 2.5, -300, 0.6, marks=missed("the gap keeps 49 %")), (92 - 12 - 20, 4, 40, 0.8)],
 )
 def test_a_gap_beside_an_implant_and_a_faint_spot_stay(stems, x, radius, contrast, least):
     disc = np.hypot(X - x, Y - 4) < radius
@@ -80,7 +80,7 @@ def without_streaks():
     return before, reduce_image_artifacts(before, PIXEL)
 
 
-@missed("120 HU, nearly all of it on the implant's rim")
+@missed("121 HU, nearly all of it on the implant's rim")
 def test_an_image_without_streaks_stays_nearly_as_it_is(without_streaks):
     before, result = without_streaks
     assert result.metal.any() and (result.image.data - before)[np.hypot(X - 92, Y + 14) < 30].std() < 40

@@ -84,6 +84,11 @@ def _without_dark_rim(cleaned: np.ndarray, image: np.ndarray, metal: np.ndarray)
     return raised
 
 
+def _mirrored(images: np.ndarray) -> np.ndarray:
+    """Return images reflected in their antidiagonal."""
+    return np.ascontiguousarray(images[..., ::-1, ::-1].swapaxes(-1, -2))
+
+
 def estimate(
     image: np.ndarray, metal: np.ndarray, networks: Networks, after_pass: AfterPass
 ) -> tuple[np.ndarray, Signs]:
@@ -93,7 +98,8 @@ def estimate(
     first = corrector(reprojection.inputs())
     after_pass(first)
     channels = reprojection.inputs(first)
-    second = corrector(channels)
+    # On the mirror image the network errs in other places, so it does not confirm its first errors.
+    second = _mirrored(corrector(_mirrored(channels)))
     streaks = remaining_streaks(second, metal, 1000 * image < _CLIPPED_BLACK)
     cleaned = _without_dark_rim(second - streaks, image, metal)
     after_pass(cleaned)
