@@ -112,13 +112,17 @@ class Orbit:
         """Return the `row_heights` around the axis."""
         return row_heights(self.vectors, radius, self.centre if centre is None else np.asarray(centre), rows)
 
-    def field_of_view(self, space: Space) -> np.ndarray:
-        """Return the pixels within the detector's furthest reach from the axis."""
+    def reach(self) -> float:
+        """Return the furthest that the detector's ends get from the axis."""
         ends = self.offsets([-0.5, self.vectors.detector_shape[0] - 0.5], views=slice(None))
+        return float(np.abs(ends).max())
+
+    def field_of_view(self, space: Space) -> np.ndarray:
+        """Return the pixels within the detector's `reach`."""
         square = 0
         for axis, middle in zip(self.frame[:2], self.centre, strict=True):
             square = square + (sum(a * x for a, x in zip(axis, space.meshgrid, strict=True) if a) - middle) ** 2
-        return np.asarray(square <= np.abs(ends).max() ** 2)
+        return np.asarray(square <= self.reach() ** 2)
 
     def always_seen(self, space: Space) -> np.ndarray:
         """Return the voxels of an upright cone beam's field of view that no view leaves above or below its rows."""

@@ -26,7 +26,8 @@ def parallel_pitches(vectors: VectorGeometry) -> np.ndarray:
     return 1 / np.linalg.norm(vectors.matrices()[:, 0, :-1], axis=1)
 
 
-def _fade(distance: np.ndarray, length: np.ndarray | float) -> np.ndarray:
+def fade(distance: np.ndarray, length: np.ndarray | float) -> np.ndarray:
+    """Return weights that rise smoothly from 0 to 1 over a length."""
     return np.sin(np.pi / 2 * np.clip(distance / length, 0, 1)) ** 2
 
 
@@ -35,7 +36,7 @@ def _on_detector(offsets: np.ndarray, low: np.ndarray, high: np.ndarray, columns
     step = (high - low) / columns
     overlap = 2 * np.minimum(-low, high)
     length = np.maximum(np.minimum(overlap, np.maximum(np.abs(low + high), _LEAST_FADE * step)), step)
-    return _fade(np.minimum(offsets - low, high - offsets), length)
+    return fade(np.minimum(offsets - low, high - offsets), length)
 
 
 class _Pass:
@@ -63,7 +64,7 @@ class _Pass:
         on_arcs = np.zeros(angles.shape)
         for start, arc in self._arcs:
             travelled = (angles - start) % TURN
-            on_arcs += _fade(np.minimum(travelled, arc - travelled), min(arc / 2, self._along))
+            on_arcs += fade(np.minimum(travelled, arc - travelled), min(arc / 2, self._along))
         return on_detector * on_arcs
 
     in_all_turns = presence
@@ -86,7 +87,7 @@ class _Slide:
     def presence(self, angles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         low, high = (np.interp(angles, self._angles, end) for end in self._ends)
         travelled = angles - self._start
-        on_arc = _fade(np.minimum(travelled, self._arc - travelled), self._along)
+        on_arc = fade(np.minimum(travelled, self._arc - travelled), self._along)
         return _on_detector(offsets, low, high, self._columns) * on_arc
 
     def in_all_turns(self, angles: np.ndarray, offsets: np.ndarray) -> np.ndarray:

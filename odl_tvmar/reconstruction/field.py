@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
 from ..geometry.conversion import lengths
-from ..geometry.coverage import detector_ends, detector_positions, field_of_view, is_offset, open_ends
+from ..geometry.coverage import detector_positions, field_of_view, is_offset, open_ends
 from ..geometry.orbit import Orbit, upright_orbit
 from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
@@ -103,7 +103,7 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
         deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
         margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
-        width = 2 * np.abs(detector_ends(orbit)).max()
+        width = 2 * orbit.reach()
     if margin <= 0 and (orbit is None or not any(open_ends(orbit))) and cylinder_width(vectors, sinogram) > 1:
         margin = _MARGIN_STEP
     # A zoomed image may grow to the size of one that holds all that the rays cross.

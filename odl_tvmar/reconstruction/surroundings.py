@@ -8,8 +8,9 @@ import scipy.ndimage
 from ..arrays import Space, to_numpy
 from ..geometry.completeness import drawn_views
 from ..geometry.conversion import lengths, unit
-from ..geometry.coverage import detector_ends, field_of_view, open_ends, whole_field
+from ..geometry.coverage import field_of_view, open_ends, whole_field
 from ..geometry.orbit import Orbit, has_upright_panel
+from ..geometry.redundancy import fade
 from ..geometry.vectors import VectorGeometry
 from ..operators import Projector, RadonTransform
 from ..operators.arithmetic import inner
@@ -47,11 +48,12 @@ def without_exterior(
     count = max(room_for(wide, (WIDEST - 1) * bins // 2), *extra)
     left, right = (count * is_open for is_open in open_ends(orbit))
     far = wide.with_columns(left - extra[0], right - extra[1])
-    image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), orbit)))
+    [offsets] = orbit.offsets(np.arange(-left, bins + right))
+    image = to_numpy(FilteredInverse(far, "hann")(continued_far(sinogram, (left, right), offsets)))
     seen = np.abs(orbit.edges()).max()
     guessed = np.abs(orbit.offsets([-extra[0] - 0.5, bins + extra[1] - 0.5])).max()
-    within_reach = (guessed - _radii(space, orbit.centre)) / max(guessed - seen, _LEAST_FADE * guessed)
-    image *= _fade(np.minimum(within_reach, _within(space, space, margin)))
+    within_reach = fade(guessed - _radii(space, orbit.centre), max(guessed - seen, _LEAST_FADE * guessed))
+    image *= np.minimum(within_reach, _within(space, space, margin))
     inside = to_numpy(wide(image)).copy()
     measured = inside[:, extra[0] : extra[0] + bins]
     measured[...] = sinogram - _smooth_part(sinogram - measured)
@@ -69,16 +71,11 @@ def _radii(space: Space, centre: np.ndarray) -> np.ndarray:
 
 
 def _within(space: Space, held: Space, pixels: float) -> np.ndarray:
-    """Return how far each pixel lies inside the sides of the ``held`` grid, in units of so many of its pixels."""
+    """Return weights that rise from 0 at the sides of the ``held`` grid to 1, so many of its pixels inside."""
     x, y = (
         np.minimum(axis - a, b - axis) for axis, a, b in zip(space.meshgrid[:2], held.min_pt, held.max_pt, strict=False)
     )
-    return np.minimum(x, y) / (pixels * min(held.cell_sides[:2]))
-
-
-def _fade(depth: np.ndarray) -> np.ndarray:
-    """Return weights that rise smoothly from 0 to 1 as the depth does."""
-    return np.sin(np.pi / 2 * np.clip(depth, 0, 1), dtype=np.float32) ** 2
+    return fade(np.minimum(x, y), pixels * min(held.cell_sides[:2]))
 
 
 def cylinder_width(vectors: VectorGeometry, sinogram: np.ndarray) -> float:
@@ -114,10 +111,6 @@ def _widening(vectors: VectorGeometry, held: Space, sinogram: np.ndarray, least:
     return float(max(min(widening, room), 1))
 
 
-def _reach(orbit: Orbit) -> float:
-    return float(np.abs(detector_ends(orbit)).max())
-
-
 def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> np.ndarray:
     """Return an image whose projection is near the data. FBP's streaks in the grid's corners would add to that.
 
@@ -126,7 +119,7 @@ def _explaining_image(radon: Projector, sinogram: np.ndarray, radius: float) -> 
     space = radon.domain
     orbit = radon.orbit
     # FBP gets the level of an object beyond the field only from views that it can continue.
-    if orbit is not None and orbit.is_about_z and (any(open_ends(orbit)) or radius <= _reach(orbit)):
+    if orbit is not None and orbit.is_about_z and (any(open_ends(orbit)) or radius <= orbit.reach()):
         with suppress(ValueError):
             image = to_numpy(continued_and_inverted(radon, sinogram, "hann"))
             return image * (_radii(space, space.domain.mid_pt) <= space.domain.extent[0] / 2)
@@ -141,7 +134,7 @@ def fitted_cylinder(radon: Projector, sinogram: np.ndarray, radius: float, margi
     inside = (radius - _radii(space, field_of_view(radon.vectors).middle)) / space.cell_sides[0] + 0.5
     cylinder = np.broadcast_to(np.clip(inside, 0, 1), space.shape).astype(space.dtype_identifier)
     if margin:
-        cylinder *= _fade(_within(space, space, margin / 2))
+        cylinder *= _within(space, space, margin / 2)
     chords = radon(cylinder)
     return cylinder * (inner(chords, radon.range.element(sinogram)) / (inner(chords, chords) or 1))
 
@@ -159,4 +152,5 @@ def without_surroundings(
     image = _explaining_image(whole, sinogram, cylinder * field_of_view(vectors).width / 2)
     if cylinder > 1:
         sinogram = sinogram - _smooth_part(sinogram - to_numpy(whole(image)))
-    return sinogram - to_numpy(whole(image * (1 - _fade(_within(space, held, margin / 2)))))
+    image *= 1 - _within(space, held, margin / 2)
+    return sinogram - to_numpy(whole(image))

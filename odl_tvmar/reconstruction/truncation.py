@@ -6,7 +6,6 @@ import scipy.ndimage
 from ..arrays import Element, as_lines, from_lines, percentile, to_numpy
 from ..geometry.conversion import lengths
 from ..geometry.coverage import open_ends
-from ..geometry.orbit import Orbit
 from ..operators import Projector
 from ..operators.fbp import Filter, FilteredInverse
 from ..operators.kernels.threads import map_in_threads
@@ -63,17 +62,20 @@ def is_interior(sinogram: np.ndarray) -> bool:
     return bool(middle > 0 and min(view[:RIM].mean(), view[-RIM:].mean()) > _INTERIOR * middle)
 
 
-def continued_far(sinogram: np.ndarray, counts: tuple[int, int], orbit: Orbit) -> np.ndarray:
-    """Continue the ends by so many bins, as a cylinder around the axis that fits the usual view."""
+def continued_far(sinogram: np.ndarray, counts: tuple[int, int], offsets: np.ndarray) -> np.ndarray:
+    """Continue the ends by so many bins, as a cylinder around the axis that fits the usual view.
+
+    ``offsets`` are the distances from the axis of all bins, old and new.
+    """
     bins = sinogram.shape[1]
     view = _usual_view(sinogram)
-    all_squares = orbit.offsets(np.arange(-counts[0], bins + counts[1]))[0] ** 2
-    before, squares, after = np.split(all_squares, [counts[0], counts[0] + bins])
+    before, squares, after = np.split(offsets**2, [counts[0], counts[0] + bins])
     inner = np.argsort(squares)[: bins // 3]
     outer = np.r_[:RIM, bins - RIM : bins]
     # The squares of its chords fall in step with the squares of their distances.
     kept = np.mean(view[outer] ** 2) / np.mean(view[inner] ** 2)
     curvature = (1 - kept) / (squares[outer].mean() - kept * squares[inner].mean())
+    # The cylinder reaches at least about a bin beyond the detector.
     curvature = np.clip(curvature, 1 / (WIDEST**2 * squares.max()), 1 / (squares.max() * (1 + 4 / bins)))
 
     def continuation(views: np.ndarray, edge: float, beyond: np.ndarray) -> np.ndarray:
@@ -96,9 +98,9 @@ def room_for(radon: Projector, count: int) -> int:
     return max(min(count, int(spare)), 1)
 
 
-def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int, orbit: Orbit) -> np.ndarray:
+def _continued_at(sinogram: np.ndarray, ends: list[bool], count: int, offsets: np.ndarray) -> np.ndarray:
     if any(ends) and is_interior(sinogram):
-        return continued_far(sinogram, (count, count), orbit)
+        return continued_far(sinogram, (count, count), offsets)
     left, right = (
         continued(side, count, fades=True) if is_covered else np.zeros((len(side), count), side.dtype)
         for side, is_covered in zip((sinogram[:, ::-1], sinogram), ends, strict=True)
@@ -136,11 +138,12 @@ def past_the_detector(radon: Projector, sinogram: np.ndarray) -> tuple[Projector
     wide = np.zeros((views, bins + sum(extra), rows), panel.dtype)
     wide[:, extra[0] : extra[0] + bins] = panel
     first = count - extra[0]
+    [offsets] = orbit.offsets(np.arange(-count, bins + count))
 
     def continue_rows(block: slice) -> None:
         if np.any(ends[block]):
             pairs = zip(rows_of(block), ends[block], strict=True)
-            longer = np.stack([_continued_at(row, own_ends, count, orbit) for row, own_ends in pairs])
+            longer = np.stack([_continued_at(row, own_ends, count, offsets) for row, own_ends in pairs])
             wide[..., block] = np.moveaxis(longer[..., first : first + wide.shape[1]], 0, 2)
 
     map_in_threads(continue_rows, blocks, work)
