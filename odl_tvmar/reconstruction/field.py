@@ -19,7 +19,7 @@ from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
 from ..options import whole_number
 from ..scan.scan import MOST_PIXELS
-from ..scan.shadow import RIM, air_level, covered_ends
+from ..scan.shadow import air_level, covered_ends, rim_of
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
 from .hull import hull_across
@@ -50,13 +50,14 @@ def checked_margin(extend: object, side: int) -> int:
 def _reaches_beyond(space: Space, plane: VectorGeometry, sinogram: np.ndarray) -> bool:
     """Say whether rays that miss a slice's grid meet something. Means over a few bins keep noise from counting."""
     level = air_level(sinogram)
-    if level <= 0 or sinogram.shape[1] < 4 * RIM:
+    if level <= 0:
         return False
+    rim = rim_of(sinogram)
     views = slice(None, None, len(sinogram) // _SAMPLED_VIEWS + 1)
-    columns = np.arange(sinogram.shape[1] // RIM * RIM)
+    columns = np.arange(sinogram.shape[1] // rim * rim)
     inside = chords(space, plane[views], columns)
-    is_missing = (inside <= 0.02 * min(space.domain.extent)).reshape(len(inside), -1, RIM).all(axis=2)
-    means = sinogram[views, : len(columns)].reshape(len(inside), -1, RIM).mean(axis=2)
+    is_missing = (inside <= 0.02 * min(space.domain.extent)).reshape(len(inside), -1, rim).all(axis=2)
+    means = sinogram[views, : len(columns)].reshape(len(inside), -1, rim).mean(axis=2)
     return bool(np.mean(np.any(is_missing & (means > level), axis=1)) > _SOME_VIEWS)
 
 

@@ -9,7 +9,7 @@ from ..geometry.coverage import open_ends
 from ..operators import Projector
 from ..operators.fbp import Filter, FilteredInverse
 from ..operators.kernels.threads import map_in_threads
-from ..scan.shadow import RIM, covered_ends
+from ..scan.shadow import covered_ends, rim_of
 from .inverse import least_squares_image
 
 _INTERIOR = 0.7
@@ -36,7 +36,7 @@ def _depth_without_metal(sinogram: np.ndarray) -> float:
 
 def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarray:
     """Continue each view past its last bin as the projection of a cylinder with the same height and slope."""
-    rim = as_lines(sinogram[:, -RIM:]).astype(float)
+    rim = as_lines(sinogram[:, -rim_of(sinogram) :]).astype(float)
     steps = np.arange(rim.shape[1]) - (rim.shape[1] - 1) / 2
     slope = np.minimum(rim @ steps / max(steps @ steps, 1), 0)[:, None]
     height = np.maximum(rim.mean(axis=1, keepdims=True) + slope * steps[-1], 0)
@@ -55,11 +55,10 @@ def _usual_view(sinogram: np.ndarray) -> np.ndarray:
 
 def is_interior(sinogram: np.ndarray) -> bool:
     """Say whether the object is far wider than the detector."""
-    if sinogram.shape[1] < 4 * RIM:
-        return False
+    rim = rim_of(sinogram)
     view = _usual_view(sinogram)
-    middle = view[len(view) // 3 : -(len(view) // 3)].mean()
-    return bool(middle > 0 and min(view[:RIM].mean(), view[-RIM:].mean()) > _INTERIOR * middle)
+    middle = view[len(view) // 3 : len(view) - len(view) // 3].mean()
+    return bool(middle > 0 and min(view[:rim].mean(), view[-rim:].mean()) > _INTERIOR * middle)
 
 
 def continued_far(sinogram: np.ndarray, counts: tuple[int, int], offsets: np.ndarray) -> np.ndarray:
@@ -71,7 +70,8 @@ def continued_far(sinogram: np.ndarray, counts: tuple[int, int], offsets: np.nda
     view = _usual_view(sinogram)
     before, squares, after = np.split(offsets**2, [counts[0], counts[0] + bins])
     inner = np.argsort(squares)[: bins // 3]
-    outer = np.r_[:RIM, bins - RIM : bins]
+    rim = rim_of(sinogram)
+    outer = np.r_[:rim, bins - rim : bins]
     # The squares of its chords fall in step with the squares of their distances.
     kept = np.mean(view[outer] ** 2) / np.mean(view[inner] ** 2)
     curvature = (1 - kept) / (squares[outer].mean() - kept * squares[inner].mean())

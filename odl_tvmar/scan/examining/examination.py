@@ -14,7 +14,7 @@ from ...options import one_of
 from ..gaps import fill_gaps
 from ..resampling.rebinning import covered_arc
 from ..scan import Scan
-from ..shadow import RIM, covered_ends
+from ..shadow import covered_ends, rim_of
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
 from .centre import centre_by
 from .cone_alignment import bands_of, with_found_axis
@@ -123,7 +123,8 @@ def _field_notes(one: Scan) -> list[str]:
         is_covered[short] = False
     elif is_offset(*reaches) and is_covered[short]:
         notes.append("the detector is offset, but the turn is not full, so only the middle is seen from all sides")
-    levels = [float(np.median(end)) for end in (sinogram[:, :RIM], sinogram[:, -RIM:])]
+    rim = rim_of(sinogram)
+    levels = [float(np.median(end)) for end in (sinogram[:, :rim], sinogram[:, -rim:])]
     if all(is_covered) and max(levels) < _MOST_AIR * depth and np.ptp(levels) < _SAME_AIR * depth:
         notes.append(f"both ends of the detector read about {np.mean(levels):.3g}; if that is air, use `subtract_air`")
     if any(is_covered):
