@@ -90,11 +90,19 @@ class _Level:
         )
         return Match(self._binning * found.motion, found.clarity, self._binning * found.error)
 
-    def misfit(self, vectors: VectorGeometry, motion: np.ndarray) -> float:
+    def _of_some_views(self, vectors: VectorGeometry, motion: np.ndarray) -> tuple[Matcher, np.ndarray]:
         orbit = orbit_of(vectors)
         views = slice(None, None, 1 if orbit is None or orbit.climbs else max(len(vectors) // _VIEWS_FOR_NUMBERS, 1))
         matcher = Matcher(np.ascontiguousarray(self._pictures[views]), self._coarse(vectors)[views], self.space)
-        return matcher.misfit(motion[views] / self._binning)
+        return matcher, motion[views] / self._binning
+
+    def misfit(self, vectors: VectorGeometry, motion: np.ndarray) -> float:
+        return Matcher.misfit(*self._of_some_views(vectors, motion))
+
+    def fits_better(self, vectors: VectorGeometry, earlier: VectorGeometry, motion: np.ndarray) -> bool:
+        """Judge by least squares. The quicker `misfit` also falls where a wrong number only suits FBP better."""
+        now, before = (Matcher.control(*self._of_some_views(own, motion))[1] for own in (vectors, earlier))
+        return now < before
 
 
 def _with_numbers(level: _Level, vectors: VectorGeometry, found: Match) -> tuple[VectorGeometry, Match, list[str]]:
@@ -110,6 +118,8 @@ def _with_numbers(level: _Level, vectors: VectorGeometry, found: Match) -> tuple
         before = vectors
         for number in numbers:
             change = best_change(number, vectors, partial(level.misfit, motion=found.motion), number in totals)
+            if change and not level.fits_better(number.changed(vectors, change), vectors, found.motion):
+                change = None
             if change:
                 vectors = number.changed(vectors, change)
                 totals[number] = totals.get(number, 0) + change

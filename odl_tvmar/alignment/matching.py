@@ -113,6 +113,12 @@ class Matcher:
         remainder = pictures - self._explained(pictures)
         return self._mean_square(remainder - self._explained(remainder, is_remainder=True))
 
+    def control(self, motion: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return a steady scan of the least-squares image, and the mean square by which it misses the pictures."""
+        pictures = self._steadied(motion)
+        control = self._fitted(pictures)
+        return control, self._mean_square(control - pictures)
+
     def _step(self, motion: np.ndarray, own_error: np.ndarray | float) -> np.ndarray:
         """Return the least-squares change of each view's motion."""
         pictures = self._steadied(motion)
@@ -170,19 +176,13 @@ class ControlledMatcher(Matcher):
     The control holds a part of any motion that is still there. So it is renewed often, and drifts are found less well.
     """
 
-    def _control(self, motion: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return a steady scan of the least-squares image, and the mean square by which it misses the pictures."""
-        pictures = self._steadied(motion)
-        control = self._fitted(pictures)
-        return control, self._mean_square(control - pictures)
-
     def match(self, start: np.ndarray, most_steps: int) -> Match:
         """Refine a motion for as long as an image then fits the pictures clearly better."""
         motion = start
-        control, misfit = self._control(motion)
+        control, misfit = self.control(motion)
         for _ in range(most_steps // _STEPS_PER_CONTROL + 1):
             trial = self._iterated(motion, _STEPS_PER_CONTROL, self._explained(control) - control)
-            next_control, next_misfit = self._control(trial)
+            next_control, next_misfit = self.control(trial)
             change = np.einsum("vp,pv...->v...", trial - motion, self._changes(self._band(control)))
             if misfit - next_misfit < _LEAST_GAIN * min(misfit, np.mean(self._is_inner * change**2)):
                 break
