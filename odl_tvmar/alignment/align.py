@@ -173,7 +173,7 @@ def align(scan: Scan) -> Alignment:
     values, given = measured_views(scan)
     if min(values.shape[:2]) < _LEAST_VIEWS or given.column_places is not None:
         raise ValueError(f"aligning needs evenly spaced bins, and {_LEAST_VIEWS} views and bins or more")
-    pictures = fill_gaps(values, np.isnan(values))
+    pictures = fill_gaps(values)
     coarsest, *finer = _binnings(given.detector_shape)
     level = _Level(pictures, given, coarsest)
     found = level.match(given, np.zeros((len(given), count_of_parts(given))), _FIRST_STEPS)

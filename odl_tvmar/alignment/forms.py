@@ -7,7 +7,7 @@ import numpy as np
 from ..geometry.order import Order
 from ..geometry.vectors import VectorGeometry
 from ..scan import Cone, Scan, ScanGeometry, VectorScan
-from ..scan.middle_slice import middle_slice
+from ..scan.samples import typical_slice
 from .motion import moved
 
 _LEAST_ROWS = 16
@@ -38,7 +38,7 @@ def measured_views(scan: Scan) -> tuple[np.ndarray, VectorGeometry]:
         order = Order(is_swapped=scan._order.is_swapped)
         return np.ascontiguousarray(order.arranged(scan.projections())), order.geometry(scan.vectors)
     if not _is_parallel_panel(scan):
-        return middle_slice(scan).data, scan.vectors
+        return typical_slice(scan).data, scan.vectors
     return scan._values.read(), scan.vectors._with_rows(len(scan), scan.slice_spacing, scan.heights().mean())
 
 

@@ -14,7 +14,7 @@ from ..reconstruction import reconstruct
 from ..reconstruction.direct import back_project_filtered
 from ..reconstruction.inputs import Rays
 from ..scan import Scan, downsample
-from ..scan.middle_slice import middle_slice
+from ..scan.samples import sampled_slices, typical_of, typical_slice
 from .console import progress_bar, say
 from .figures import CHOSEN, Row, check_figure, save_rows
 from .inspecting import describe, open_scan
@@ -93,7 +93,7 @@ def _rows(scan: Scan, request: Request) -> list[Row]:
     scan = scan._in_order()
     orbit = orbit_of(scan._known_vectors)
     has_slices = not scan.is_volume or (orbit is not None and orbit.has_slices)
-    one = middle_slice(scan) if has_slices else scan
+    one = typical_slice(scan) if has_slices else scan
     rows = [_strength_row(one, request)]
     if orbit is not None and one.vectors.column_places is None:
         rows.append(_centre_row(one, request))
@@ -118,9 +118,12 @@ def run_preview(request: Request) -> None:
     check_figure(request.output, [request.source, *request.reading.files])
     scan = in_millimetres(open_scan(request.source, request.reading), request)
     say(describe(scan))
+    place = ", one plane" if scan.is_volume else ""
+    if scan.is_stack and not scan.is_volume:
+        index, scan = typical_of(dict(sampled_slices(scan)))
+        place = f", slice {index}"
     with progress_bar("previewing"):
         rows = _rows(scan, request)
-    place = ", middle plane" if scan.is_volume else f", slice {len(scan) // 2}" if scan.is_stack else ""
     window = request.window or tuple(np.percentile(list(rows[0].panels.values())[2], [0.5, 99.7]))
     save_rows(request.output, rows, request.source.name + place, f"attenuation per {scan.unit}", window, side=3.8)
     say(f"wrote {request.output}; for the full run, with any label's flag added or changed:\n{_full_command(request)}")

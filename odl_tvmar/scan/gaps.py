@@ -27,8 +27,13 @@ def _bridge(gaps: Any, values: Any) -> None:
                         values[block, n, k] = low + (high - low) * (n - begin) / (end - begin)
 
 
-def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Return a copy with the gaps filled linearly along the bins, and missing views and rows from their neighbours."""
+def fill_gaps(sinogram: np.ndarray, gaps: np.ndarray | None = None) -> np.ndarray:
+    """Return a copy with the gaps filled linearly along the bins, and missing views and rows from their neighbours.
+
+    By default, the gaps are the values that are not finite.
+    """
+    if gaps is None:
+        gaps = ~np.isfinite(sinogram)
     filled = np.array(sinogram, np.result_type(sinogram, np.float32), order="C")
     if not gaps.any():
         return filled

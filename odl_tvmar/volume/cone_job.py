@@ -24,6 +24,7 @@ from ..reconstruction.misfit import cast_doubt
 from ..reconstruction.noise import NoiseModel, fit_photon_noise, weights_by
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
+from ..scan.samples import along_z
 from ..scan.shadow import covered_ends
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
@@ -91,7 +92,7 @@ class ConeJob(Job):
 
     def _is_truncated(self) -> bool:
         values = self.scan.sample()[2]
-        return any(any(covered_ends(row)) for row in np.moveaxis(fill_gaps(values, np.isnan(values)), 2, 0))
+        return any(any(covered_ends(row)) for row in np.moveaxis(fill_gaps(values), 2, 0))
 
     def _needed_margin(self) -> int:
         """All slabs are widened alike."""
@@ -99,7 +100,7 @@ class ConeJob(Job):
             return checked_margin(extend, self._grid[0])
         views, _, values = self.scan.sample()
         radon = as_projector(self.scan.operator(*self._grid, impl="cpu").for_views(views))
-        return needed_margin(radon, radon.arranged(fill_gaps(values, np.isnan(values))))
+        return needed_margin(radon, radon.arranged(fill_gaps(values)))
 
     @property
     def _has_slabs(self) -> bool:
@@ -227,16 +228,12 @@ class ConeJob(Job):
             return []
         options = self.recipe.keywords
         views, rows, values = self.scan.sample()
-        sample = fill_gaps(values, np.isnan(values))
+        sample = fill_gaps(values)
         if self._kind == "tv" and options.get("weights", None if "lam" in options else "auto") == "auto":
             self.shared["noise"] = vars(fit_photon_noise(sample, np.isfinite(values)))
         assert self._orbit is not None
-        heights = self._orbit.row_heights(0)[0][np.ix_(views, rows)].ravel()
-        order = np.argsort(heights)
-        fullness = np.mean(sample**2, axis=1).ravel()[order]
-        centres = [self._heights[self._slices(index, 0)].mean() for index in range(self.count)]
-        smooth = scipy.ndimage.uniform_filter1d(fullness, len(views))
-        fullest = int(np.argmax(np.interp(centres, heights[order], smooth)))
+        centres = np.array([self._heights[self._slices(index, 0)].mean() for index in range(self.count)])
+        fullest = int(np.argmax(along_z(self._orbit, views, rows, np.mean(sample**2, axis=1), centres)))
         result = self._solve(fullest, self.read(fullest), None, niter=0)
         if self.recipe.mar:
             self.shared |= {"lam_without_metal": "auto"} if "lam" not in options else {}
@@ -254,7 +251,7 @@ class ConeJob(Job):
         if options.get("extend") is True:
             options["extend"] = self._margin
         if (noise := options.pop("noise", None)) is not None:
-            weights = weights_by(NoiseModel(**noise), fill_gaps(values, np.isnan(values)))
+            weights = weights_by(NoiseModel(**noise), fill_gaps(values))
             options["weights"] = 1 if weights is None else weights
         radon = part.operator(*self._grid, impl=self.recipe.impl)
         return self.recipe.method(radon, Rays(values), callback=callback, **options)

@@ -8,7 +8,7 @@ import numpy as np
 import odl
 
 from ..geometry.circle import MatrixGeometry
-from ..io.errors import FileError, in_words
+from ..io.errors import in_words
 from ..io.images import Images
 from ..limits import usable_memory
 from ..operators import as_projector
@@ -20,11 +20,11 @@ from ..reconstruction.field import Field, checked_margin
 from ..reconstruction.truncation import first_look
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
+from ..scan.samples import fullness, sampled_slices
 from ..scan.stack import Stack
 from ..solvers.loop import Callback
 from .jobs import Job, Recipe, shared_by_metal, storable
 
-_SAMPLES = 5
 _COPIES = {True: 10, False: 24}
 """How many arrays of the image's and the sinogram's size a slice takes, with FBP and without."""
 _SURELY_NEEDED = 0.5
@@ -45,7 +45,7 @@ def scan_images(scan: Scan, stack: Stack, pixel_size: float, parameters: dict[st
 def plain_image(radon: odl.Operator, values: np.ndarray) -> np.ndarray:
     """Return what a result is drawn beside."""
     projector = as_projector(radon)
-    return first_look(projector, projector.arranged(fill_gaps(values, np.isnan(values))))
+    return first_look(projector, projector.arranged(fill_gaps(values)))
 
 
 def geometry_settings(scan: Scan) -> dict[str, Any]:
@@ -111,22 +111,11 @@ class ScanJob(Job):
         """Take λ, the steps, the field and the scale of water from the fullest of a few slices."""
         if self._recipe.is_fbp:
             return []
-        samples: dict[int, np.ndarray] = {}
-        problem = None
-        spread = np.unique((np.arange(_SAMPLES) + 0.5) * len(self.scan) // _SAMPLES).astype(int).tolist()
-        for index in [*spread, *range(len(self.scan))]:
-            if len(samples) == len(spread):
-                break
-            try:
-                if np.isfinite(values := self.read(index)).any():
-                    samples[index] = fill_gaps(values, np.isnan(values))
-            except FileError as error:
-                problem = error
-        if not samples:
-            raise problem or ValueError("no slice has a usable ray")
-        fields = (Field.extending(as_projector(self.radon), s, self._options["extend"]) for s in samples.values())
+        samples = dict(sampled_slices(self.scan))
+        radon = as_projector(self.radon)
+        fields = (Field.extending(radon, fill_gaps(one.data), self._options["extend"]) for one in samples.values())
         self.shared = {"extend": max(field.margin for field in fields)}
-        by_fullness = sorted(samples, key=lambda index: -float(np.mean(np.square(samples[index], dtype=float))))
+        by_fullness = sorted(samples, key=lambda index: -fullness(samples[index]))
         if self._mar:
             self._share_for_metal(by_fullness)
         else:

@@ -11,12 +11,11 @@ from ...operators.fbp import FilteredInverse
 from ...options import one_of, positive
 from ..examining.repairs import repair
 from ..gaps import fill_gaps
-from ..middle_slice import middle_slice
 from ..resampling.rebinning import covered_arc
+from ..samples import fullness, sampled_slices, typical_slice
 from ..scan import Scan
 
 _SIDE = 256
-_SAMPLES = 5
 _ROUNDS = 10
 _STRONGEST = 2.0
 """The most that the correction adds to the deepest ray, as a multiple of it."""
@@ -48,7 +47,7 @@ def find_hardening(one: Scan) -> float:
     if covered_arc(orbit.angles) < 0.97 * np.pi:
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
     # The fit would flatten the streaks of zingers in place of the cupping.
-    sinogram = repair(fill_gaps(one.data, one.unusable), {"zingers"}).sinogram
+    sinogram = repair(fill_gaps(one.data), {"zingers"}).sinogram
     deepest = float(np.percentile(sinogram, 99.5))
     if np.any(sinogram[:, [0, -1]].mean(axis=0) * open_ends(orbit) > _MOST_AT_AN_END * abs(deepest)):
         raise ValueError(
@@ -82,9 +81,8 @@ def correct_hardening(scan: Scan, strength: float | Literal["auto"] = "auto") ->
     """
     if isinstance(strength, str):
         one_of("hardening", strength, ["auto"])
-        rows = {(2 * n + 1) * len(scan) // (2 * _SAMPLES) for n in range(_SAMPLES)}
-        samples = [middle_slice(scan)] if scan.is_volume else [scan[row] for row in rows]
-        strength = find_hardening(max(samples, key=lambda one: float(np.nansum(np.square(one.data, dtype=float)))))
+        samples = [typical_slice(scan)] if scan.is_volume else [one for _, one in sampled_slices(scan)]
+        strength = find_hardening(max(samples, key=fullness))
     strength = positive("hardening", strength, or_zero=True)
     note = f"hardening corrected with strength {strength:.4g}"
     return scan._each_ray(partial(straightened, strength), note)

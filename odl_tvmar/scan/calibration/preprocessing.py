@@ -70,13 +70,13 @@ def less_air(sinogram: np.ndarray) -> np.ndarray:
     if not ends.size:
         return sinogram
     lowest = np.percentile(ends, _SURELY_AIR)
-    is_air = ends <= lowest + air_level(fill_gaps(sinogram, ~np.isfinite(sinogram)) - lowest)
+    is_air = ends <= lowest + air_level(fill_gaps(sinogram) - lowest)
     return sinogram - np.median(ends[is_air])
 
 
 def warn_unless_level(sinogram: np.ndarray) -> None:
     """Warn if the mean view rises from both ends, so that `less_air` has met no air."""
-    view = fill_gaps(sinogram, np.isnan(sinogram)).mean(axis=0)
+    view = fill_gaps(sinogram).mean(axis=0)
     rim = rim_width(len(view))
     rises = [side[rim : 2 * rim].mean() - side[:rim].mean() for side in (view, view[::-1])]
     if min(rises) > _STEEPEST_AIR * np.ptp(view) * rim / len(view):

@@ -1,6 +1,7 @@
 """Settling where the rotation axis lies in each slice."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,30 +11,27 @@ import scipy.ndimage
 from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack
-from .centre import centre_of_mass_axis, find_centre
+from .centre import centre_of_mass_axis, find_centre, why_no_centre
 from .symmetry import CLEAR, Match, mirror_centre
 
-_ROWS = 5
-"""So many slices are looked at for a tilt."""
 _NOTICEABLE = 0.5
 """In bins."""
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The axis lies at bin ``centre + tilt · (slice − row)``."""
+    """The axis lies at bin ``centre + tilt · row``."""
 
     centre: float
-    row: int = 0
     tilt: float = 0.0
 
     def at(self, row: float) -> float:
-        return self.centre + self.tilt * (row - self.row)
+        return self.centre + self.tilt * row
 
 
 def _match(one: Scan) -> Match | None:
     """Return the axis by opposite views, unless the views' centres of mass contradict them."""
-    sinogram = fill_gaps(one.data, one.unusable)
+    sinogram = fill_gaps(one.data)
     match = mirror_centre(sinogram, one.rays)
     sine = centre_of_mass_axis(sinogram, one.rays)
     if match is None or sine is None or (match.mismatch < CLEAR and abs(match.place - sine.place) <= sine.doubt):
@@ -52,7 +50,7 @@ def best_centre(one: Scan) -> float:
 
 def confirmed_centre(one: Scan) -> float | None:
     """Return the axis if two methods agree that it is not where the geometry has it."""
-    match = _match(one)
+    match = None if why_no_centre(one) else _match(one)
     assumed = one.rays.axis_bin
     if match is None or match.mismatch > CLEAR or abs(match.place - assumed) < _NOTICEABLE + match.doubt:
         return None
@@ -61,28 +59,22 @@ def confirmed_centre(one: Scan) -> float | None:
     return centre if agrees and abs(centre - assumed) > _NOTICEABLE else None
 
 
-def with_tilt(scan: Scan, centre: float) -> Axis:
-    """Return the axis through the middle slice's centre, tilted if the other slices' centres clearly line up so."""
-    middle = len(scan) // 2
+def with_tilt(samples: Mapping[int, Scan], centre: float) -> Axis:
+    """Return the axis at this centre, or a tilted one if the centres of the `sampled_slices` clearly line up so."""
     found = {}
-    rows = np.unique(np.rint(np.linspace(0.1, 0.9, _ROWS) * (len(scan) - 1)).astype(int))
-    for row in rows if len(rows) > 2 else ():
-        try:
-            one = scan[row]
-        except ValueError:
-            continue  # A slice that cannot be read is reported when its turn comes.
+    for row, one in samples.items() if len(samples) > 2 else ():
         one = one.changed(one.data, replace(one.rays, centre=centre))
         if (match := _match(one)) is not None and match.mismatch < CLEAR:
             found[row] = best_centre(one) if match.doubt > _NOTICEABLE / 5 else match.place
     if len(found) < 3:
         return Axis(centre)
-    offsets = np.array(list(found)) - middle
+    rows = np.array(list(found))
     places = np.array(list(found.values()))
-    tilt, level = np.polyfit(offsets, places, 1)
-    change = abs(tilt) * np.ptp(offsets)
-    scatter = np.abs(places - level - tilt * offsets).max()
+    tilt, level = np.polyfit(rows, places, 1)
+    change = abs(tilt) * np.ptp(rows)
+    scatter = np.abs(places - level - tilt * rows).max()
     if change > max(_NOTICEABLE, 6 * scatter):
-        return Axis(float(level), middle, float(tilt))
+        return Axis(float(level), float(tilt))
     if np.ptp(places) > 4 * _NOTICEABLE:
         span = f"{places.min():.1f} to {places.max():.1f}"
         warnings.warn(

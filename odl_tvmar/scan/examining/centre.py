@@ -13,8 +13,8 @@ from ...geometry.vectors import VectorGeometry
 from ...operators.kernels.filters import smoothed
 from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
-from ..middle_slice import middle_slice
 from ..resampling.rebinning import FanToParallel, covered_arc
+from ..samples import typical_slice
 from ..scan import Scan
 from .symmetry import Match
 
@@ -36,7 +36,7 @@ _DOUBT_PER_SCATTER = 4.0
 
 
 def find_centre(scan: Scan) -> float:
-    """Return the bin onto which the rotation axis projects, from the middle slice of a scan of 180° or more.
+    """Return the bin onto which the rotation axis projects, from a typical slice of a scan of 180° or more.
 
     A view and the mirror image of the opposite view are the same. A full turn holds both, and they are matched
     directly. Half a turn is continued by its own mirror image, and only the right centre joins the two without a
@@ -47,7 +47,7 @@ def find_centre(scan: Scan) -> float:
 
 def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
     """Apply a method for one slice on a circle to any scan, and return the stored column."""
-    one = middle_slice(scan)
+    one = typical_slice(scan)
     if not isinstance(one.geometry, VectorGeometry):
         return method(one)
     orbit = one._orbit("`centre`")
@@ -61,11 +61,26 @@ def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
     return method(Scan(steady, circle))
 
 
+def why_no_centre(one: Scan) -> str | None:
+    if len(one.rays.angles) < 4 or covered_arc(one.rays.angles) < np.pi * 0.97:
+        return "the rotation centre can only be found from a scan of 180° or more"
+    calm, noise = _calmed(fill_gaps(one.data))
+    if calm.std(axis=1).mean() < _ABOVE_NOISE * noise:
+        return "the slices that were sampled for the rotation centre show only noise"
+    return None
+
+
+def _calmed(sinogram: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a smoothed copy, and the noise that is left in it."""
+    noise = np.median(np.abs(np.diff(sinogram, axis=1))) / _MEDIAN_STEP
+    return smoothed(sinogram, _CALMING), float(noise / (2 * np.sqrt(np.pi) * _CALMING))
+
+
 def _centre_of(single: Scan) -> float:
+    if problem := why_no_centre(single):
+        raise ValueError(f"{problem}; give `centre`")
     geometry = single.rays
-    sinogram = fill_gaps(single.data, single.unusable)
-    if len(geometry.angles) < 4 or covered_arc(geometry.angles) < np.pi * 0.97:
-        raise ValueError("the rotation centre can only be found from a scan of 180° or more; give `centre`")
+    sinogram = fill_gaps(single.data)
     if geometry.beam == "parallel":
         return _parallel_centre(sinogram, geometry)
     for _ in range(3):
@@ -81,8 +96,7 @@ def centre_of_mass_axis(sinogram: np.ndarray, geometry: ScanGeometry) -> Match |
         return None
     rim = 2 * rim_width(geometry.bins)
     values = sinogram - np.median(np.hstack([sinogram[:, :rim], sinogram[:, -rim:]]))
-    calm = smoothed(values, _CALMING)
-    noise = np.median(np.abs(np.diff(values, axis=1))) / _MEDIAN_STEP / (2 * np.sqrt(np.pi) * _CALMING)
+    calm, noise = _calmed(values)
     level = max(_AIR * np.median(calm.max(axis=1)), _ABOVE_NOISE * noise)
     if not level > 0 or np.mean(np.abs(calm[:, [0, -1]]) > 2 * level) > _TRUNCATED:
         return None

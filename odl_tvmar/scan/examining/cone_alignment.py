@@ -12,9 +12,8 @@ from ...geometry.circle import ScanGeometry
 from ...geometry.coverage import is_full_turn
 from ...operators.kernels.threads import map_in_threads
 from ..gaps import fill_gaps
-from ..resampling.rebinning import covered_arc
 from ..scan import Scan
-from .centre import find_centre
+from .centre import find_centre, why_no_centre
 from .opposite_rays import OppositeRays
 from .symmetry import mirror_centre
 
@@ -38,7 +37,7 @@ def bands_of(scan: Scan) -> dict[float, np.ndarray]:
     for first in np.unique(np.rint(np.linspace(0.08, 0.92, _BANDS) * (len(scan) - count)).astype(int)).tolist():
         rows = [row for row in scan._values.sinograms(range(first, first + count)) if np.isfinite(row).any()]
         if rows:
-            bands[first + (count - 1) / 2] = np.mean([fill_gaps(row, np.isnan(row)) for row in rows], axis=0)
+            bands[first + (count - 1) / 2] = np.mean([fill_gaps(row) for row in rows], axis=0)
     return bands
 
 
@@ -47,9 +46,8 @@ def _band_centre(sinogram: np.ndarray, fan: ScanGeometry) -> float | None:
         # Sorting the rays into parallel ones needs the centre, roughly.
         again = mirror_centre(sinogram, replace(fan, centre=float(np.clip(match.place, 0, fan.bins - 1))))
         return again.place if again is not None and again.mismatch < _LIKE else None
-    smooth = np.abs(np.diff(sinogram, 2, axis=1))
-    is_empty = np.ptp(sinogram.mean(axis=0)) <= 2 * np.median(smooth)
-    return None if is_empty or covered_arc(fan.angles) < np.pi else find_centre(Scan(sinogram, fan))
+    one = Scan(sinogram, fan)
+    return None if why_no_centre(one) else find_centre(one)
 
 
 def _repeated_median_slope(x: np.ndarray, y: np.ndarray) -> float:

@@ -1,8 +1,7 @@
 """The one stage that looks at a scan before it is solved. What is safe is repaired, and all goes into the notes."""
 
 import warnings
-from collections.abc import Collection, Iterator
-from contextlib import suppress
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,10 +12,11 @@ from ...geometry.coverage import is_offset, joins_sides
 from ...options import one_of
 from ..gaps import fill_gaps
 from ..resampling.rebinning import covered_arc
+from ..samples import sampled_slices, typical_of, typical_slice
 from ..scan import Scan
 from ..shadow import covered_ends, rim_of
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
-from .centre import centre_by
+from .centre import centre_by, why_no_centre
 from .cone_alignment import bands_of, with_found_axis
 from .direction import turns_the_other_way
 from .repairs import repair
@@ -24,7 +24,6 @@ from .symmetry import find_turn
 
 REPAIRS = "frames", "zingers", "drift", "arc", "centre", "tilt", "direction", "shifts"
 _DIRECTION_ROWS = 7
-_DIRECTION_SLICES = 3
 _MOST_AIR, _SAME_AIR = 0.6, 0.1
 """As shares of the deepest rays: how high air may read without flats, and how far the two ends may then differ."""
 
@@ -69,12 +68,12 @@ def _repair_notes(part: Scan, repairs: Collection[str], has_flats: bool) -> list
     return notes
 
 
-def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) -> Scan:
+def _with_arc(scan: Scan, unknowns: Unknowns, may_change: bool) -> Scan:
     """Spread the views over a full turn if they show one."""
     rays = scan.rays
     degrees = round(np.degrees(covered_arc(scan.rays.angles)) / 180) * 180
     note = f"no angles were given, so the views were spread evenly over {degrees}°"
-    turn = find_turn(fill_gaps(sample.data, sample.unusable)) if rays.beam == "parallel" and may_change else None
+    turn = find_turn(fill_gaps(typical_slice(scan).data)) if rays.beam == "parallel" and may_change else None
     if turn is not None and turn.is_full and turn.is_half:
         warnings.warn("the views fit half a turn and a full one alike; half was assumed, so check `arc`", stacklevel=2)
     elif turn is not None and turn.is_full:
@@ -86,18 +85,17 @@ def _with_arc(scan: Scan, sample: Scan, unknowns: Unknowns, may_change: bool) ->
 
 
 def _find_axis(scan: Scan, how: str, repairs: Collection[str]) -> Axis | None:
-    middle = scan[len(scan) // 2]
-    if how == "expected" and covered_arc(scan.rays.angles) < 0.97 * np.pi:
-        warnings.warn(
-            "under 180°, the rotation centre cannot be found; the middle is assumed, so give `centre`", stacklevel=2
-        )
-        return None
     if how == "given" or (how == "unstated" and "centre" not in repairs):
         return None
-    centre = confirmed_centre(middle) if how == "unstated" else best_centre(middle)
-    axis = Axis(middle.rays.axis_bin if centre is None else centre)
+    samples = dict(sampled_slices(scan))
+    _, one = typical_of(samples)
+    if how == "expected" and (problem := why_no_centre(one)):
+        warnings.warn(f"{problem}; the middle is assumed, so give `centre`", stacklevel=2)
+        return None
+    centre = confirmed_centre(one) if how == "unstated" else best_centre(one)
+    axis = Axis(one.rays.axis_bin if centre is None else centre)
     if "tilt" in repairs:
-        axis = with_tilt(scan, axis.centre)
+        axis = with_tilt(samples, axis.centre)
     return None if centre is None and not axis.tilt else axis
 
 
@@ -112,7 +110,7 @@ def _axis_notes(axis: Axis, part: Scan) -> list[str]:
 
 def _field_notes(one: Scan) -> list[str]:
     rays = one.rays
-    sinogram = fill_gaps(one.data, one.unusable)
+    sinogram = fill_gaps(one.data)
     notes = []
     depth = float(np.percentile(sinogram[:: len(sinogram) // 100 + 1], 95))
     is_covered = covered_ends(sinogram)
@@ -146,13 +144,6 @@ def _nearest_the_source(bands: dict[float, np.ndarray], scan: Scan) -> list[np.n
     return [bands[row] for row in rows[:_DIRECTION_ROWS]]
 
 
-def _some_slices(scan: Scan) -> Iterator[np.ndarray]:
-    for index in np.unique((np.arange(_DIRECTION_SLICES) + 0.5) * len(scan) // _DIRECTION_SLICES).astype(int):
-        with suppress(ValueError):  # A slice that cannot be read is reported when its turn comes.
-            one = scan[index]
-            yield fill_gaps(one.data, one.unusable)
-
-
 def _steadied(scan: Scan, sinogram: np.ndarray, repairs: Collection[str], unknowns: Unknowns) -> Scan:
     """Take the drift that one sinogram shows out of all rows."""
     if not (found := repair(sinogram, {"drift"} & set(repairs), unknowns.has_flats)).drift:
@@ -168,7 +159,7 @@ def _examined_vectors(scan: Scan, repairs: Collection[str], unknowns: Unknowns) 
         scan = scan._noted(f"`mend` leaves the {' and the '.join(stated)} as the vectors state; `align` refines those")
     if "drift" in repairs and scan.is_volume:
         sinogram = scan._middle_sinogram()
-        scan = _steadied(scan, fill_gaps(sinogram, np.isnan(sinogram)), repairs, unknowns)
+        scan = _steadied(scan, fill_gaps(sinogram), repairs, unknowns)
     if unknowns.centre != "wanted":
         return scan
     column = centre_by(best_centre, scan)
@@ -216,8 +207,9 @@ def examine_slices(
     if not isinstance(scan.geometry, ScanGeometry):
         return _chosen(_examined_vectors(scan, repairs, unknowns), rows)
     if unknowns.is_arc_unknown:
-        scan = _with_arc(scan, scan[len(scan) // 2], unknowns, "arc" in repairs)
-    if scan.cone is None and "direction" in repairs and turns_the_other_way(_some_slices(scan), scan.rays):
+        scan = _with_arc(scan, unknowns, "arc" in repairs)
+    sinograms = (fill_gaps(one.data) for _, one in sampled_slices(scan))
+    if scan.cone is None and "direction" in repairs and turns_the_other_way(sinograms, scan.rays):
         scan = _turned_back(scan)
     part = scan[rows]
     if scan.cone is not None:

@@ -46,7 +46,7 @@ class OppositeRays:
             first = max(line - spare, 0)
             end = min(line + spare + 1, len(scan))
             rows = (row[::step] for row in scan._values.sinograms(range(first, end)))
-            block = np.stack([fill_gaps(row, np.isnan(row)).T for row in rows])
+            block = np.stack([fill_gaps(row).T for row in rows])
             self._blocks.append((first, smoothed(block, (_BLUR, _BLUR, 0))))
         angles = fan.angles[::step]
         fan_angles = np.arctan(self._offsets * fan.bin_width / fan.source_detector)

@@ -42,7 +42,7 @@ def warn_of_rings(scan: Scan) -> None:
     if orbit_of(scan._known_vectors) is None or min(scan._in_order().vectors.shape[:2]) < _LEAST:
         return
     sinogram = scan._middle_sinogram()
-    bins = strong_stripes(fill_gaps(sinogram, np.isnan(sinogram)), scan._axis_column())
+    bins = strong_stripes(fill_gaps(sinogram), scan._axis_column())
     if len(bins):
         named = ", ".join(map(str, bins[:5])) + (" and others" if len(bins) > 5 else "")
         problem = f"the image will have strong rings, as these bins are off in every view: {named}"
