@@ -131,11 +131,6 @@ def checked_mask(name: str, value: Values, space: Space) -> np.ndarray:
     return np.array(_in_shape(name, array, space.shape), dtype=bool, order="C")
 
 
-def middle_row(sinogram: np.ndarray) -> np.ndarray:
-    """Return ``[angle, bin]`` as it is, and of ``[angle, bin, row]`` the middle row."""
-    return sinogram[..., sinogram.shape[2] // 2] if sinogram.ndim == 3 else sinogram
-
-
 def as_lines(sinogram: np.ndarray) -> np.ndarray:
     """Return ``[angle, bin]`` as it is, and ``[angle, bin, row]`` with a line for each row of each view."""
     return np.ascontiguousarray(np.moveaxis(sinogram, 1, -1)).reshape(-1, sinogram.shape[1])

@@ -12,7 +12,7 @@ from odl_tvmar.io import read_scan, write_scan
 from odl_tvmar.operators import VectorGeometry
 from odl_tvmar.scan import Cone, Scan, ScanGeometry, VectorScan
 from tests.cones import ball_integrals
-from tests.helpers import error
+from tests.helpers import error, missed
 
 RANDOM = np.random.default_rng(0)
 BALLS = [(0.02, (0, 0, 0), 17), *((0.05, RANDOM.uniform(-10, 10, 3), RANDOM.uniform(2, 4)) for _ in range(14))]
@@ -132,6 +132,24 @@ def test_a_steady_scan_stays_as_it_is(name):
     scan = VectorScan(measured(vectors), vectors)
     found = align(scan)
     assert found.scan.geometry is scan.geometry and not found.shifts.any() and "steady" in found.scan.notes[0]
+
+
+TWO_BALLS = [(0.02, (0, 0, 8), 12), (0.02, (5, 2, 9), 3)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("vectors", "balls"),
+    [
+        pytest.param(circle(rows=24).with_detector((48, 24), (0, 14)), TWO_BALLS, id="cropped rows"),
+        pytest.param(
+            circle(lean=8), [(0.02, (0, 0, 0), 12)], id="a leaning beam", marks=missed("the row moves by 10.7")
+        ),
+    ],
+)
+def test_a_number_is_not_changed_to_suit_fbp(vectors, balls):
+    data = ball_integrals(vectors, balls) + np.random.default_rng(1).normal(0, 0.005, vectors.shape)
+    assert "was changed" not in " ".join(align(VectorScan(data, vectors)).scan.notes)
 
 
 def test_a_shift_that_the_pictures_do_not_show_is_named_and_left():

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ..arrays import Values, middle_row, to_numpy
+from ..arrays import Values, to_numpy
 from ..geometry.coverage import field_of_view
 from ..geometry.orbit import orbit_of
 from ..operators import set_num_threads
@@ -33,7 +33,8 @@ _LEAST_BINS = 8
 
 def _shown(image: Values) -> np.ndarray:
     """Return a slice, or a volume's middle one."""
-    return middle_row(to_numpy(image))
+    slices = np.atleast_3d(to_numpy(image))
+    return slices[..., slices.shape[2] // 2]
 
 
 def _reduced(one: Scan, factor: int, pixel_size: float) -> Scan:

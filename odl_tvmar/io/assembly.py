@@ -1,7 +1,9 @@
 """From what a file holds, and what the user adds, to a `Scan`."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,12 @@ from ..scan.calibration.fields import steady_mean, without_unlit
 from ..scan.calibration.open_panel import open_panel, shows_a_lit_field
 from ..scan.calibration.preprocessing import less_air, stuck_bins
 from ..scan.examining.examination import Unknowns
+from ..scan.samples import spread_over
+from ..scan.shadow import typical_row
 from ..scan.stack import Stack
 from .angles import angles_of_views, listed_angles, within_a_turn
 from .contents import Contents, StoredArray
+from .errors import FileError
 from .reframing import as_panels, sampled_pictures
 
 _OF_A_SLICE = "beam", "bin_width", "centre", "source_origin", "source_detector"
@@ -37,6 +42,21 @@ class _Slices:
 
     def __len__(self) -> int:
         return 1 if len(self.array.shape) == 2 else self.array.shape[self.axis]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one slice."""
+        views, bins = self.array.shape[-2 if len(self.array.shape) == 2 else 1 - self.axis], self.array.shape[-1]
+        return (bins, views) if self.transpose else (views, bins)
+
+    @cached_property
+    def sample(self) -> np.ndarray:
+        """A stored slice that holds the object. One that cannot be read is reported in its turn."""
+        some = []
+        for index in spread_over(len(self)):
+            with suppress(FileError):
+                some.append(self.stored(index))
+        return typical_row(np.dstack(some)) if some else self.stored(0)
 
     def stored(self, index: int) -> np.ndarray:
         if len(self.array.shape) == 2:
@@ -79,13 +99,12 @@ def _orient(contents: Contents, options: ReadOptions, views: int | None) -> _Sli
         slices = _Slices(contents.array, int(layout == "projections"), bool(options.transpose))
     else:
         slices = _Slices(contents.array, 0, bool(options.transpose))
-    sample = slices.stored(len(slices) // 2)
     if options.transpose is None and not (contents.is_layout_fixed and len(shape) == 3):
-        if views is not None and sample.shape.count(views) == 1:
-            slices = replace(slices, transpose=sample.shape[1] == views)
-        elif _looks_transposed(sample):
+        if views is not None and slices.shape.count(views) == 1:
+            slices = replace(slices, transpose=slices.shape[1] == views)
+        elif _looks_transposed(slices.sample):
             raise ValueError(
-                f"the {sample.shape[0]} × {sample.shape[1]} array looks transposed, with one view in each column, and "
+                f"the {slices.shape[0]} × {slices.shape[1]} array looks transposed, with one view in each column, and "
                 "no count of angles decides it; set `transpose` either way, or give `views`"
             )
     return slices
@@ -101,27 +120,25 @@ def _per_slice(name: str, field: np.ndarray | None, slices: int, bins: int) -> n
     return np.broadcast_to(field, (slices, bins))
 
 
-def _with_calibration(
-    slices: _Slices, contents: Contents, options: ReadOptions, sample: np.ndarray, is_cone: bool
-) -> _Slices:
+def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions, is_cone: bool) -> _Slices:
     flat, dark = (None, None) if options.values == "integrals" else (contents.flat, contents.dark)
     is_counts = options.values == "counts" or (contents.is_counts and options.values is None)
     level = np.mean(0 if dark is None else dark)
     pictures = sampled_pictures(slices.array) if flat is None and is_cone and options.values != "integrals" else None
-    if pictures is not None and (is_counts or looks_like_counts(sample) or shows_a_lit_field(pictures)):
+    if pictures is not None and (is_counts or looks_like_counts(slices.sample) or shows_a_lit_field(pictures)):
         beam, note = open_panel(pictures - level)
         flat = beam + level
         contents.notes.append(note)
     elif flat is None and is_counts:
-        flat, where = open_beam(sample - level)
+        flat, where = open_beam(slices.sample - level)
         contents.notes.append(f"no flats: the open beam was taken as {np.nanmean(flat):.5g}, from the air at {where}")
         flat = flat + level
-    elif flat is None and options.values is None and (dark is not None or looks_like_counts(sample)):
+    elif flat is None and options.values is None and (dark is not None or looks_like_counts(slices.sample)):
         raise ValueError(
             "the values look like raw counts (brightest where there is air), not line integrals; "
             "give `flats`, or set `values` to 'counts' or 'integrals'"
         )
-    shape = len(slices), sample.shape[1]
+    shape = len(slices), slices.shape[1]
     if contents.is_flipped and not options.flip_detector:
         contents.notes.append("the file says that the detector is flipped, so its bins were reversed")
         options = replace(options, flip_detector=True)
@@ -194,15 +211,14 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
         stored_rows = as_panels(path, contents, options, views)
         options = replace(options, layout=None)
     slices = _orient(contents, options, views)
-    sample = slices.stored(len(slices) // 2)
-    angles = _fitting_angles(angles, sample.shape, contents, options)
-    slices = _with_calibration(slices, contents, options, sample, is_cone)
+    angles = _fitting_angles(angles, slices.shape, contents, options)
+    slices = _with_calibration(slices, contents, options, is_cone)
 
     stated = {key: value for key in _GEOMETRY if (value := getattr(options, key)) is not None}
     given: dict[str, Any] = {"beam": "parallel"} | contents.geometry | stated
     is_arc_unknown = angles is None and given.get("arc") is None
     if angles is None:
-        angles = _even_angles(given, len(sample), options.endpoint)
+        angles = _even_angles(given, slices.shape[0], options.endpoint)
     angles = (-angles if options.clockwise else angles) + np.deg2rad(options.first_angle or 0)
     if given["beam"] != "parallel" and "bin_width" not in given:
         kind = "cone" if is_cone else "fan"
@@ -211,9 +227,9 @@ def assemble(path: Path, contents: Contents, options: ReadOptions) -> tuple[Scan
     row_height = given.get("row_height")
     centre = _what_is_known_of(given.get("centre"), options)
     numbers = {key: given[key] for key in _OF_A_SLICE if given.get(key, "auto") != "auto"}
-    rays = ScanGeometry(angles, sample.shape[1], **numbers)
+    rays = ScanGeometry(angles, slices.shape[1], **numbers)
     scan = Scan(
-        slices(0) if len(contents.array.shape) == 2 else Stack((len(slices), *sample.shape), slices),
+        slices(0) if len(contents.array.shape) == 2 else Stack((len(slices), *slices.shape), slices),
         rays,
         "mm" if "bin_width" in given else "pixel",
         size=contents.size,

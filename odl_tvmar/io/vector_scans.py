@@ -9,6 +9,7 @@ from ..scan.calibration.counts import looks_like_counts
 from ..scan.calibration.fields import beam_and_dark
 from ..scan.calibration.open_panel import open_panel, shows_a_lit_field
 from ..scan.calibration.preprocessing import attenuation
+from ..scan.shadow import typical_row
 
 
 def calibrated(
@@ -19,11 +20,7 @@ def calibrated(
         return scan
     sample = scan.sample()[2]
     if not (is_counts or values == "counts" or flat is not None):
-        if (
-            dark is not None
-            or looks_like_counts(sample[..., sample.shape[2] // 2])
-            or shows_a_lit_field(sample.swapaxes(1, 2))
-        ):
+        if dark is not None or looks_like_counts(typical_row(sample)) or shows_a_lit_field(sample.swapaxes(1, 2)):
             raise ValueError(
                 "the values look like raw counts; give `flats`, or set `values` to 'counts' or 'integrals'"
             )

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import middle_row
 from ..geometry.coverage import is_full_turn
 from ..operators import Projector
 from ..scan import Scan, ScanGeometry
@@ -11,6 +10,7 @@ from ..scan.calibration.counts import looks_like_counts
 from ..scan.examining.alignment import confirmed_centre
 from ..scan.examining.repairs import repair
 from ..scan.examining.symmetry import find_turn
+from ..scan.shadow import typical_index
 from .field import needed_margin
 
 _CALMING = 1.5
@@ -38,8 +38,9 @@ def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, i
     if radon.orbit is None or not radon.orbit.is_planar:
         return "check the geometry, try `align` if the object moved, or else it reaches beyond the image"
     is_wider = not is_extended and needed_margin(radon, sinogram) > 0
-    sinogram = middle_row(sinogram)
-    residual = middle_row(residual)
+    row = typical_index(sinogram)
+    sinogram = np.atleast_3d(sinogram)[..., row]
+    residual = np.atleast_3d(residual)[..., row]
     rays = ScanGeometry.from_orbit(radon.orbit)
     squares = np.square(residual, dtype=float)
     if looks_like_counts(sinogram):

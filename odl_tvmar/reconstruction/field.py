@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..arrays import Element, Space, Tensor, Values, middle_row, to_numpy
+from ..arrays import Element, Space, Tensor, Values, to_numpy
 from ..geometry.conversion import lengths
 from ..geometry.coverage import detector_positions, field_of_view, is_offset, open_ends
 from ..geometry.orbit import Orbit, upright_orbit
@@ -19,7 +19,7 @@ from ..operators import Projector, VectorGeometry
 from ..operators.grid import chords, on_host
 from ..options import whole_number
 from ..scan.scan import MOST_PIXELS
-from ..scan.shadow import air_level, covered_ends, rim_of
+from ..scan.shadow import air_level, covered_ends, deepest_rays, rim_of
 from ..solvers.loop import Callback
 from .ends import Ends, needed_ends
 from .hull import hull_across
@@ -28,8 +28,6 @@ from .truncation import continued, is_interior
 
 _GUESS_WEIGHT = 0.01
 """Of a continued ray, against a measured one."""
-_BANDS = 8
-"""A panel's rows are judged in so many bands."""
 _MOST_IN_3D = 0.16
 """A volume is widened by at most this share on each side."""
 _WIDENED = 1 + 2 * _MOST_IN_3D
@@ -100,10 +98,7 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
     if (orbit := upright_orbit(vectors)) is None:
         margin = _margin_to_hold(space, *hull_across(vectors, sinogram, space, _WIDENED))
     else:
-        panels = np.atleast_3d(sinogram)
-        bands = np.array_split(panels, min(_BANDS, panels.shape[2]), axis=2)
-        deepest = np.max([band.mean(axis=2) for band in bands], axis=0)
-        margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest)
+        margin = _margin_across_the_axis(on_host(space, 2), orbit, deepest_rays(sinogram))
         width = 2 * orbit.reach()
     if margin <= 0 and (orbit is None or not any(open_ends(orbit))) and cylinder_width(vectors, sinogram) > 1:
         margin = _MARGIN_STEP
@@ -142,7 +137,7 @@ def _extra_bins(space: Space, orbit: Orbit, sinogram: np.ndarray, margin: int) -
     reach = lengths(space.domain.mid_pt[:2] - orbit.centre) + half_width
     lacking = (reach - np.abs(edges[[0, -1]])) / np.abs(np.diff(edges)).min()
     counts = np.clip(np.ceil(lacking), 0, (len(edges) - 1) // 4).astype(int)
-    counts *= _ends_to_continue(orbit, middle_row(sinogram))
+    counts *= _ends_to_continue(orbit, deepest_rays(sinogram))
     return int(counts[0]), int(counts[1])
 
 
@@ -191,7 +186,7 @@ class Field:
         if cylinder * field_of_view(vectors).width > max(space.domain.extent[:2]):
             return True
         # A thin part, such as a wire, can lie between the hull's points.
-        return self._orbit is not None and _reaches_beyond(on_host(space, 2), self._orbit.plane, middle_row(sinogram))
+        return self._orbit is not None and _reaches_beyond(on_host(space, 2), self._orbit.plane, deepest_rays(sinogram))
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import odl
 
-from ..arrays import middle_row
 from ..operators import Projector, as_projector
 from ..scan import Scan
 from ..scan.calibration.counts import looks_like_counts
+from ..scan.shadow import typical_row
 
 
 class Rays(NamedTuple):
@@ -47,8 +47,8 @@ def operator_and_data(radon: odl.Operator | Scan, data: object) -> tuple[odl.Ope
         return (radon, np.where(unusable, 0, values), unusable) if unusable.any() else (radon, values, None)
     if isinstance(radon.range, odl.ProductSpace) or (projector := as_projector(radon)).vectors is None:
         return radon, data, None
-    sinogram = middle_row(arranged(data, projector))
-    if sinogram.dtype.kind in "iuf" and looks_like_counts(sinogram):
+    sinogram = arranged(data, projector)
+    if sinogram.dtype.kind in "iuf" and sinogram.size and looks_like_counts(typical_row(sinogram)):
         message = "the data looks like raw counts (brightest where there is air); pass -log(counts / flat) instead"
         warnings.warn(message, stacklevel=3)
     return radon, data, None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import middle_row, to_numpy
+from ..arrays import to_numpy
 from ..geometry.coverage import detector_ends, is_offset
 from ..geometry.orbit import Orbit
 from ..geometry.unmeasured import guessed_slices, unmeasured_share, what_fbp_lacks
@@ -15,7 +15,7 @@ from ..operators import Projector
 from ..scan import ScanGeometry
 from ..scan.examining.direction import turns_the_other_way
 from ..scan.gaps import fill_gaps
-from ..scan.shadow import covered_ends
+from ..scan.shadow import covered_ends, deepest_rays, typical_row
 from .causes import likely_cause
 from .noise import estimate_noise
 from .result import Result
@@ -72,7 +72,7 @@ def checked_rows(rays: np.ndarray) -> np.ndarray:
 def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> bool:
     """Warn, and say so, if the scan turned the other way. A short scan fits such data well, with a distorted image."""
     fan = ScanGeometry.from_orbit(radon.orbit)
-    if fan is None or not turns_the_other_way([middle_row(sinogram)], fan, is_centre_known=True):
+    if fan is None or not turns_the_other_way([typical_row(sinogram)], fan, is_centre_known=True):
         return False
     cast_doubt(result, ", as opposite rays show that the scan turns the other way; check `clockwise`", stacklevel=3)
     return True
@@ -95,7 +95,7 @@ def _check_region(result: Result, radon: Projector, sinogram: np.ndarray) -> Non
     image = to_numpy(result.image)
     if guessed := guessed_slices(orbit.vectors, radon.domain, image):
         cast_doubt(result, f", as {guessed}", stacklevel=3)
-    if not orbit.has_slices or not any(covered_ends(middle_row(sinogram))):
+    if not orbit.has_slices or not any(covered_ends(deepest_rays(sinogram))):
         return
     is_beyond = ~orbit.field_of_view(radon.domain)
     if is_beyond.mean() > _AREA_BEYOND and image.sum(where=is_beyond) >= _MASS_BEYOND * image.sum():

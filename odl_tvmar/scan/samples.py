@@ -11,17 +11,21 @@ from ..geometry.order import about_z
 from ..geometry.slabs import crossing_the_axis, level_with_a_source
 from .gaps import fill_gaps
 from .scan import Scan
+from .shadow import nearest_full, typical_index
 from .vector_scan import VectorScan
 
 _PURPOSE = "finding a number from one slice"
 _SAMPLES = 5
-_FULL_ENOUGH = 0.25
-"""As a share of the fullest slice's variance. A slice with less may miss the object."""
+
+
+def spread_over(count: int) -> list[int]:
+    """Return a few of so many slices, with the middle one among them."""
+    return np.unique((np.arange(_SAMPLES) + 0.5) * count // _SAMPLES).astype(int).tolist()
 
 
 def sampled_slices(scan: Scan) -> Iterator[tuple[int, Scan]]:
     """Read a few slices from all over a stack. Others stand in for unusable ones, which are reported in their turn."""
-    spread = np.unique((np.arange(_SAMPLES) + 0.5) * len(scan) // _SAMPLES).astype(int).tolist()
+    spread = spread_over(len(scan))
     lacking = len(spread)
     problem = ValueError("no slice has a usable ray")
     for index in dict.fromkeys([*spread, *range(len(scan))]):
@@ -43,16 +47,9 @@ def fullness(one: Scan) -> float:
     return float(np.mean(np.square(fill_gaps(one.data), dtype=float)))
 
 
-def _nearest_full(places: np.ndarray, variances: np.ndarray, wanted: float) -> float:
-    full = places[variances >= _FULL_ENOUGH * variances.max()]
-    return float(full[np.argmin(np.abs(full - wanted))])
-
-
 def typical_of(samples: Mapping[int, Scan]) -> tuple[int, Scan]:
-    """Return the most central of the `sampled_slices` that holds a fair part of the object."""
-    indices = np.array(list(samples))
-    variances = np.array([fill_gaps(one.data).var(axis=1, dtype=float).mean() for one in samples.values()])
-    index = int(_nearest_full(indices, variances, float(np.median(indices))))
+    """Return the most central of the `sampled_slices` that holds the object."""
+    index = list(samples)[typical_index(np.dstack([one.data for one in samples.values()]))]
     return index, samples[index]
 
 
@@ -69,7 +66,7 @@ def _typical_height(scan: Scan, orbit: Orbit) -> float:
     heights = np.append(level, scan.heights())
     views, rows, values = scan.sample()
     variances = along_z(orbit, views, rows, fill_gaps(values).var(axis=1, dtype=float), heights)
-    return _nearest_full(heights, variances, level)
+    return float(nearest_full(heights, variances, level)[0])
 
 
 def _turned_upright(scan: Scan) -> Scan:

@@ -11,7 +11,7 @@ from odl_tvmar.reconstruction.hull import hull_across, hull_beyond
 from odl_tvmar.reconstruction.surroundings import cylinder_width
 from odl_tvmar.scan import ScanGeometry, VectorScan
 from tests.cones import ball_integrals, draw_balls
-from tests.helpers import error, square
+from tests.helpers import error, missed, square
 from tests.scan.test_coverage import BALLS, OVAL, THIN, offset, rolled, tilted
 from tests.test_alignment import TURN, circle
 
@@ -130,3 +130,21 @@ def test_a_zoom_into_a_far_wider_object_raises_no_false_alarm(centre, recwarn):
     data = measured(in_a_plane, [(value, (*middle, 0), radius) for value, middle, radius in discs])[..., 0]
     image = reconstruct(RadonTransform(square(48, 24), fan), data, extend=True).image
     assert error(image, draw_balls(image.space, discs)) < 0.1 and not recwarn
+
+
+def from_few_bins(method):
+    binned = THIN._with_columns(16)
+    return method(RadonTransform(box(10, 2, 3), binned), measured(binned, FAR_WIDER[:1]), extend=True).image
+
+
+@pytest.mark.parametrize("method", [back_project_filtered, reconstruct])
+def test_a_wide_object_keeps_its_level_on_a_detector_of_few_bins(method, recwarn):
+    assert from_few_bins(method).data.mean() == pytest.approx(0.02, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "method", [back_project_filtered, pytest.param(reconstruct, marks=missed("it warns of a misfit of 6 %"))]
+)
+def test_a_detector_of_few_bins_raises_no_false_alarm(method, recwarn):
+    from_few_bins(method)
+    assert not recwarn

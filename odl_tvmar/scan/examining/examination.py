@@ -14,7 +14,7 @@ from ..gaps import fill_gaps
 from ..resampling.rebinning import covered_arc
 from ..samples import sampled_slices, typical_of, typical_slice
 from ..scan import Scan
-from ..shadow import covered_ends, rim_of
+from ..shadow import covered_ends, nearest_full, rim_of, variance_of_rows
 from .alignment import Axis, aligned, best_centre, confirmed_centre, with_tilt
 from .centre import centre_by, why_no_centre
 from .cone_alignment import bands_of, with_found_axis
@@ -139,8 +139,9 @@ def _turned_back(scan: Scan) -> Scan:
 
 
 def _nearest_the_source(bands: dict[float, np.ndarray], scan: Scan) -> list[np.ndarray]:
-    """Away from the source's plane, opposite rays differ anyway."""
-    rows = sorted(bands, key=lambda row: abs(row - scan.panel.centre_row))
+    """Away from the source's plane, opposite rays differ anyway, and most of all where they graze the object."""
+    variances = variance_of_rows(np.dstack(list(bands.values())))
+    rows = nearest_full(np.array(list(bands)), variances, scan.panel.centre_row)
     return [bands[row] for row in rows[:_DIRECTION_ROWS]]
 
 
