@@ -49,7 +49,8 @@ _LINES = 8
 _UNROLLED = 4
 """Up to so many taps get a kernel of their own."""
 _TWO, _THREE, _FOUR = np.arange(2, 5)
-"""Of taps or loads. Numba compiles a helper once for all of NumPy's integers, but anew for each of Python's."""
+"""Of taps or loads. Numba compiles a helper once for all of NumPy's integers, but anew for each of Python's.
+Only the latter unroll the loop over a voxel's rows."""
 
 
 @kernel
@@ -188,9 +189,9 @@ def _back_kernel(lanes: int, windows: int, fixed_taps: int, is_feldkamp: bool) -
                         elif may_load and loads == 4:
                             add_near_rows(lines, line, n, rise, plan, lanes, 4, tile)
                         elif 0.5 < rise <= 1:
-                            add_rows(lines, line, n, rise, plan, _TWO, lanes, windows, tile)
+                            add_rows(lines, line, n, rise, plan, 2, lanes, windows, tile)
                         elif 1 < rise <= 1.5:
-                            add_rows(lines, line, n, rise, plan, _THREE, lanes, windows, tile)
+                            add_rows(lines, line, n, rise, plan, 3, lanes, windows, tile)
                         else:
                             add_rows(lines, line, n, rise, plan, int(np.ceil(2 * rise)), lanes, windows, tile)
             _empty_tile(tile, first_i, first_j, is_first, volume)
