@@ -31,6 +31,8 @@ class Case:
     trace: np.ndarray
     is_detected: bool
     """Whether the metal was found by its density, rather than given."""
+    kept: tuple[slice, ...] = (slice(None),) * 3
+    """The part of the grid that the result shows."""
 
     def __post_init__(self, first: np.ndarray) -> None:
         self._box = box_around(self.metal, GLOW_REACH)

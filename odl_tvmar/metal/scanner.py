@@ -69,12 +69,18 @@ class Scanner:
     def mean_over_rays(self, values: np.ndarray) -> np.ndarray:
         """Return, for each pixel, the mean value of the rays through it. Some of the views are enough for that."""
         views, radon = self._some_views
-        rays = values[views].astype(radon.range.dtype_identifier)
-        total = to_numpy(radon.adjoint(rays))
-        rays.fill(1)
-        count = to_numpy(radon.adjoint(rays))
-        total /= np.maximum(count, 1e-30, out=count)
-        return total
+        total = to_numpy(radon.adjoint(values[views].astype(radon.range.dtype_identifier)))
+        most, shares = self._rays_through
+        total /= most
+        return np.divide(total, shares, out=total, where=shares > 0)
+
+    @cached_property
+    def _rays_through(self) -> tuple[float, np.ndarray]:
+        """The most that `_some_views` have in a pixel, and each pixel's share of that, in half precision."""
+        radon = self._some_views[1]
+        counts = to_numpy(radon.adjoint(radon.range.one()))
+        most = float(counts.max()) or 1.0
+        return most, (counts / most).astype(np.float16)
 
     @cached_property
     def _some_views(self) -> tuple[slice, Projector]:

@@ -162,6 +162,7 @@ class Field:
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
         if radon.domain.ndim == 3:
             self._pads[2] = self._ends.slices
+        self.given_box = tuple(slice(pad, pad + n) for pad, n in zip(self._pads[:, 0], radon.domain.shape, strict=True))
         self.is_larger = bool(self._pads.any()) or self._ends.rows is not None
         self.radon = radon
         if self._pads.any():
@@ -251,9 +252,7 @@ class Field:
         return array[:, self._extra[0] : array.shape[1] - self._extra[1]] if any(self._extra) else array
 
     def crop_pixels(self, array: Tensor) -> Tensor:
-        return array[
-            tuple(slice(before, n - after) for n, (before, after) in zip(array.shape, self._pads, strict=True))
-        ]
+        return array[self.given_box]
 
     def cropping(self, callback: Callback | None) -> Callback | None:
         """Return a callback for wide images that hands them on cut back, without a copy."""

@@ -64,7 +64,7 @@ def _locate(
     elif metal is None:
         metal = find_metal(scanner, sinogram, water, threshold) if water > 0 else np.zeros(first.shape, bool)
     trace = scanner.trace_of(dilate(metal, margin)) if trace is None else trace
-    return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected)
+    return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected, field.given_box)
 
 
 def solve(case: Case, method: str, settings: Settings, bound: Values | None = None, grow: bool = False) -> Result:

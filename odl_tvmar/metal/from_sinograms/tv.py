@@ -194,8 +194,9 @@ def _flatten(image: np.ndarray, case: Case) -> None:
     """Take the streaks that are left out of each slice across the axis of rotation, in place."""
     orbit = case.scanner.radon.orbit
     axis = 2 if image.ndim == 2 or orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
-    slices = np.moveaxis(np.atleast_3d(image), axis, 0)
-    masks = np.moveaxis(np.atleast_3d(case.metal), axis, 0)
+    kept = slice(None) if image.ndim == 2 else case.kept[axis]
+    slices = np.moveaxis(np.atleast_3d(image), axis, 0)[kept]
+    masks = np.moveaxis(np.atleast_3d(case.metal), axis, 0)[kept]
 
     def flatten(index: int) -> None:
         density = slices[index] / case.water
