@@ -12,9 +12,9 @@ from ..functionals import DataFit
 from ..operators import RadonTransform
 from ..operators.kernels.products import times
 from .model import Model
-from .subsets import views_per_voxel
+from .subsets import LEAST_VIEWS, views_per_voxel
 
-_FACTOR = 8
+_FACTOR = 6
 _LEAST_COARSE, _LEAST_FINE = 12, 48
 """In voxels along a side. On a smaller grid, fine passes are as cheap as coarse ones."""
 _VIEWS_PER_SIDE = 1.5
@@ -39,7 +39,8 @@ def _coarse_model(model: Model) -> Model:
     fit = model.data_terms[0]
     space = model.space
     shape = *(max(side // _FACTOR, _LEAST_COARSE) for side in space.shape[:2]), space.shape[2]
-    views = slice(None, None, max(round(views_per_voxel(radon) / (_VIEWS_PER_SIDE * max(shape[:2]))), 1))
+    enough_views = max(_VIEWS_PER_SIDE * max(shape[:2]), LEAST_VIEWS)
+    views = slice(None, None, max(int(views_per_voxel(radon) / enough_views), 1))
     columns = radon.vectors.detector_shape[0]
     fewer = max(columns * shape[0] // space.shape[0], 1)
     vectors = radon.vectors[views]._with_columns(fewer)

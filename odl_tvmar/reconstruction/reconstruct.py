@@ -73,7 +73,6 @@ def reconstruct(
         As in `pdr`.
     steps : (float, float), optional
         The dual steps of the data term and the gradient. Chosen from the data by default.
-        ``"spdhg"`` derives the second from the first.
     cg_steps : int
         For ADMM.
     start : array-like, optional

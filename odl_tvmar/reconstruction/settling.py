@@ -13,6 +13,7 @@ from ..arrays import Element, Space, native, to_numpy
 from ..geometry.completeness import elements_met
 from ..geometry.orbit import upright_orbit
 from ..operators import Projector
+from ..operators.kernels.sums import dot
 from ..solvers import History
 from ..solvers.loop import Callback
 from .field import Field
@@ -78,6 +79,10 @@ def watched_pixels(space: Space, field: Field | None, usable: np.ndarray | None)
     return tuple(axis[is_measured] for axis in pixels), float(np.mean(shares == 0))
 
 
+def _norm(values: np.ndarray) -> float:
+    return math.sqrt(dot(values, values))
+
+
 class Settling:
     """A callback that passes each image on, and stops the solver when it has converged."""
 
@@ -99,11 +104,11 @@ class Settling:
         if len(self._images) <= 2 * stretch:
             return math.inf
         now, before, earlier = (self._images[-1 - n * stretch].astype(float) for n in range(3))
-        move = np.linalg.norm(now - before)
+        move = _norm(now - before)
         if not move:
             return 0.0
-        ratio = min(float(move / (np.linalg.norm(before - earlier) or move)), _SLOWEST)
-        return float(move * ratio / (1 - ratio) / (np.linalg.norm(now) or move))
+        ratio = min(move / (_norm(before - earlier) or move), _SLOWEST)
+        return move * ratio / (1 - ratio) / (_norm(now) or move)
 
     def __call__(self, image: Element) -> None:
         if self._callback is not None:

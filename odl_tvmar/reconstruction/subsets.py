@@ -14,7 +14,7 @@ from ..functionals.quadratic import BoundedQuadratic
 from ..geometry.completeness import elements_met
 from ..geometry.orbit import has_upright_panel
 from ..geometry.vectors import VectorGeometry
-from ..operators import RadonTransform
+from ..operators import Gradient, RadonTransform
 from ..operators.gradient import cell_sides
 from ..operators.middle_plane import middle_plane
 from ..preconditioners import LowCut, NormalOperator
@@ -26,23 +26,21 @@ _VIEWS_IN_A_SUBSET = 20
 """Of those that see one voxel."""
 _FEWEST_SUBSETS = 4
 _MOST_SUBSETS = 16
-_LEAST_VIEWS = 24
+LEAST_VIEWS = 24
 _POINTS_ON_THE_LINE = 33
 _KNEE = 0.8
 """In DCT frequencies, for each of a subset's views."""
 _HIGHEST_KNEE = 64
 _STABLE = 4 / 3
 """Primal-dual steps stay stable up to this product (Banert, Upadhyaya and Giselsson, 2023)."""
-_TV_SHARE = 0.15
-"""Of that product. TV needs little, since it takes a step with every subset."""
 _TV_STEP = 0.5
-"""Under strong smoothing, TV gets at least this share of the step that it has without subsets."""
+"""As a share of TV's step without subsets. It needs less, since it takes a step with every subset."""
 _LANCZOS_STEPS = 6
 
 
 def takes_subsets(vectors: VectorGeometry) -> bool:
     """The preconditioner works within slices, so the rays must run nearly along them."""
-    return len(vectors) >= _LEAST_VIEWS and (vectors.ndim == 2 or has_upright_panel(vectors))
+    return len(vectors) >= LEAST_VIEWS and (vectors.ndim == 2 or has_upright_panel(vectors))
 
 
 def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -> str | None:
@@ -55,7 +53,7 @@ def why_no_subsets(operators: Sequence[odl.Operator], terms: Sequence[object]) -
     if radon.range.shape != radon.vectors.shape or not isinstance(inner_weights(radon.range), float):
         return "views along one axis that all weigh the same"
     if not takes_subsets(radon.vectors):
-        return f"{_LEAST_VIEWS} views or more, whose panels face across z"
+        return f"{LEAST_VIEWS} views or more, whose panels face across z"
     return None
 
 
@@ -64,7 +62,7 @@ def views_per_voxel(radon: RadonTransform) -> int:
     space = radon.domain
     points = np.tile(space.domain.mid_pt, (_POINTS_ON_THE_LINE, 1))
     points[:, 2:] = np.linspace(space.min_pt[2:], space.max_pt[2:], _POINTS_ON_THE_LINE)
-    return max(int(elements_met(radon.vectors, points)[1].sum(axis=0).max()), _LEAST_VIEWS)
+    return max(int(elements_met(radon.vectors, points)[1].sum(axis=0).max()), LEAST_VIEWS)
 
 
 def _subsets_of(radon: RadonTransform, count: int) -> list[np.ndarray]:
@@ -76,19 +74,24 @@ def _subsets_of(radon: RadonTransform, count: int) -> list[np.ndarray]:
     return [order[first::count] for first in range(count)]
 
 
-def _squared_norm(part: RadonTransform, knee: float) -> float:
-    """Return a bound on ``‖R M^(-½)‖²``. A circle's comes from its middle plane, which is far quicker."""
-    plane = middle_plane(part)
-    operator = part if plane is None else plane.operator
-    largest = largest_eigenvalue(NormalOperator([(1.0, operator)]), LowCut(operator.domain, knee), _LANCZOS_STEPS)
-    return MARGIN * largest * (1.0 if plane is None else plane.gain)
+def _bound(system: NormalOperator, knee: float) -> float:
+    return MARGIN * largest_eigenvalue(system, LowCut(system.domain, knee), _LANCZOS_STEPS)
 
 
-def _squared_gradient_norm(gradient: odl.Operator) -> float:
-    if (bounds := known_bounds(Term(1.0, gradient))) is None:
-        return MARGIN * largest_eigenvalue(NormalOperator([(1.0, gradient)]))
-    [(identity, laplacian)] = bounds
-    return identity + laplacian * sum(4 / side**2 for side in cell_sides(gradient.domain))
+def _squared_norm(part: RadonTransform, gradient: odl.Operator, share: float, knee: float) -> float:
+    """Return a bound on the eigenvalues of ``M⁻¹ (R*R + share · ∇*∇)``.
+
+    A circle's comes from its middle plane. That is far quicker, and can use that the two peak at different frequencies.
+    """
+    of_data = NormalOperator([(1.0, part)])
+    if (known := known_bounds(Term(1.0, gradient))) is None:
+        return _bound(of_data, knee) + share * MARGIN * largest_eigenvalue(NormalOperator([(1.0, gradient)]))
+    [(identity, laplacian)] = known
+    of_axes = [4 * laplacian / side**2 for side in cell_sides(part.domain)]
+    if (plane := middle_plane(part)) is None:
+        return _bound(of_data, knee) + share * (identity + sum(of_axes))
+    terms = [(plane.gain, plane.operator), (share * laplacian, Gradient(plane.operator.domain))]
+    return _bound(NormalOperator(terms, shift=share * (identity + of_axes[2])), knee)
 
 
 class Subsets:
@@ -100,9 +103,7 @@ class Subsets:
         groups = _subsets_of(radon, count)
         self._operators = [radon.for_views(views) for views in groups]
         self._terms = [OnViews(term, views, part.range) for views, part in zip(groups, self._operators, strict=True)]
-        knee = min(_KNEE * seen / count, _HIGHEST_KNEE)
-        self._inverse = LowCut(radon.domain, knee)
-        self._norm = _squared_norm(self._operators[0], knee)
+        self._knee = min(_KNEE * seen / count, _HIGHEST_KNEE)
 
     def run(
         self, x: Element, penalty: Any, gradient: odl.Operator, niter: int, steps: tuple[float, float], **options: Any
@@ -110,12 +111,11 @@ class Subsets:
         """The ``options`` go to `spdhg`."""
         count = len(self._operators)
         data_step = steps[0]
-        of_data = count * data_step * self._norm
-        squared_norm = _squared_gradient_norm(gradient)
-        gradient_step = max(_TV_SHARE / (1 - _TV_SHARE) * of_data / squared_norm, _TV_STEP * steps[1])
-        tau = _STABLE / (of_data + gradient_step * squared_norm)
+        gradient_step = _TV_STEP * steps[1]
+        share = gradient_step / (count * data_step)
+        tau = _STABLE / (count * data_step * _squared_norm(self._operators[0], gradient, share, self._knee))
         sigma = [data_step] * count + [gradient_step]
         g = [*self._terms, penalty]
         L = [*self._operators, gradient]
-        options |= {"subsets": count, "tau": tau, "sigma": sigma, "preconditioner": self._inverse}
-        return solvers.spdhg(x, None, g, L, niter, **options)
+        options |= {"subsets": count, "tau": tau, "sigma": sigma}
+        return solvers.spdhg(x, None, g, L, niter, preconditioner=LowCut(x.space, self._knee), **options)

@@ -1,5 +1,7 @@
 """With its defaults, a solver ends near the minimiser, or says that it did not."""
 
+from dataclasses import replace
+
 import numpy as np
 import odl
 import pytest
@@ -12,6 +14,7 @@ from odl_tvmar.preconditioners import CosineTransform, NormalOperator
 from tests.cones import BALLS, ball_scan
 from tests.helpers import blob, dense, error, fan, noise, parallel, square
 from tests.reconstruction.problems import minimiser, random_model
+from tests.test_alignment import circle
 
 LONG = [pytest.param(seed, marks=pytest.mark.slow) for seed in (100, 101, *range(104, 120))]
 
@@ -97,3 +100,15 @@ def test_what_no_usable_ray_meets_is_named_and_does_not_keep_the_solver_going():
     result = reconstruct(scan.changed(np.moveaxis(values, 2, 0)), niter=150)
     assert result.stop_reason == "converged"
     assert any("no usable ray meets" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_a_flat_end_does_not_keep_the_solver_going_on_a_small_grid():
+    """Only TV places that face, and on the fine grid alone it takes many passes."""
+    space = odl.uniform_discr([-32, -32, -16], [32, 32, 16], (64, 64, 32), "float32")
+    x, y, z = space.meshgrid
+    vectors = circle(np.radians(np.arange(0, 360, 2)), 40).with_detector((72, 40), (-12, 0))
+    radon = RadonTransform(space, replace(vectors, sources=3 * vectors.sources, centres=3 * vectors.centres))
+    puck = space.element(0.02 * ((np.hypot(x, y) < 26) & (np.abs(z) < 12)))
+    result = reconstruct(radon, radon(puck) + 0.005 * noise(radon.range))
+    assert result.stop_reason == "converged" and result.niter < 20 and error(result.image, puck) < 0.05
