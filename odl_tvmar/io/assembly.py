@@ -130,7 +130,7 @@ def _with_calibration(slices: _Slices, contents: Contents, options: ReadOptions,
         flat = beam + level
         contents.notes.append(note)
     elif flat is None and is_counts:
-        flat, where = open_beam(slices.sample - level)
+        flat, where = open_beam(slices.stored(len(slices) // 2) - level)
         contents.notes.append(f"no flats: the open beam was taken as {np.nanmean(flat):.5g}, from the air at {where}")
         flat = flat + level
     elif flat is None and options.values is None and (dark is not None or looks_like_counts(slices.sample)):

@@ -21,8 +21,8 @@ def measured(vectors, balls=HIGH_UP):
     return ball_integrals(vectors, balls) + np.random.default_rng(0).normal(0, 0.005, vectors.shape)
 
 
-def read_pictures(folder, values, **options):
-    np.save(folder / "scan.npy", values.swapaxes(1, 2))
+def read_pictures(folder, array, **options):
+    np.save(folder / "scan.npy", array.swapaxes(1, 2))
     return read_scan(folder / "scan.npy", layout="projections", **options)
 
 
@@ -68,3 +68,16 @@ def test_rows_that_graze_the_object_do_not_decide_the_direction(tmp_path, height
     balls = [(value, (x, y, height), radius) for value, (x, y, _), radius in HIGH_UP]
     scan = read_pictures(tmp_path, measured(circle(sign * TURN), balls), **CONE)
     assert ("the other way" in " ".join(scan.notes)) == (sign < 0)
+
+
+@pytest.mark.parametrize("balls", [[(0.002, (2, 1, 0), 8)], [(0.03, (2, 1, 5), 2)]], ids=["faint", "between samples"])
+def test_counts_that_show_little_are_not_taken_for_line_integrals(tmp_path, balls):
+    beam = 2e4 * (1 - 0.1 * np.linspace(-1, 1, 48)[:, None] ** 2)
+    with pytest.raises(ValueError, match="raw counts"):
+        read_pictures(tmp_path, beam * np.exp(-measured(PARALLEL, balls)))
+
+
+def test_slices_of_air_in_an_uneven_beam_do_not_stop_the_reading(tmp_path):
+    beam = 2e4 * (1 - 0.1 * np.linspace(-1, 1, 48) ** 2)
+    scan = read_pictures(tmp_path, beam * np.exp(-measured(PARALLEL)), values="counts")
+    assert scan.rays.axis_bin == pytest.approx(26.5, abs=0.25)

@@ -11,6 +11,8 @@ DEEPEST = 30
 """No detector measures a line integral above this."""
 _MOST_TRANSMISSION = 1.2
 """Counts that were divided by their flats stay below this."""
+_FAINT_SHADOW = 0.6
+"""Counts that stay above this share of the brightest show a faint object or none, so their shape tells nothing."""
 _AIR_TOLERANCE = 0.004
 """In the logarithm: how closely the beam over air follows a smooth curve."""
 _STEEPEST_AIR = 0.04
@@ -47,6 +49,8 @@ def _has_bright_ends(sinogram: np.ndarray) -> bool:
     low, high = np.percentile(values, [5, 99])
     if low < 0 or high <= low:
         return False
+    if low > max(DEEPEST, _FAINT_SHADOW * high):
+        return True
     view = _mean_view(sinogram)
     rim = rim_width(sinogram.shape[1])
     first = np.median(view[:rim])

@@ -31,6 +31,8 @@ class Axis:
 
 def _match(one: Scan) -> Match | None:
     """Return the axis by opposite views, unless the views' centres of mass contradict them."""
+    if why_no_centre(one):
+        return None
     sinogram = fill_gaps(one.data)
     match = mirror_centre(sinogram, one.rays)
     sine = centre_of_mass_axis(sinogram, one.rays)
@@ -50,7 +52,7 @@ def best_centre(one: Scan) -> float:
 
 def confirmed_centre(one: Scan) -> float | None:
     """Return the axis if two methods agree that it is not where the geometry has it."""
-    match = None if why_no_centre(one) else _match(one)
+    match = _match(one)
     assumed = one.rays.axis_bin
     if match is None or match.mismatch > CLEAR or abs(match.place - assumed) < _NOTICEABLE + match.doubt:
         return None
