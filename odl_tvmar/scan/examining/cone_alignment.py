@@ -14,7 +14,7 @@ from ...operators.kernels.threads import map_in_threads
 from ..gaps import fill_gaps
 from ..scan import Scan
 from .centre import find_centre, why_no_centre
-from .opposite_rays import SEARCHED, OppositeRays
+from .opposite_rays import OppositeRays
 from .symmetry import mirror_centre
 
 _BANDS = 11
@@ -27,7 +27,6 @@ _AGREEING = 1.0
 """In bins: how far a band's centre may lie from the line through all."""
 _BETTER = 0.97
 _BETTER_IN_A_PART = 0.8
-_AT_THE_END = 0.95
 _LEAST_ROWS = 16
 
 
@@ -79,8 +78,7 @@ def _refined(scan: Scan, centre: float, tilt: float) -> tuple[float, float]:
     if not rays.are_enough:
         return centre, tilt
     found = rays.best(centre, tilt)
-    # A search that runs to its end has found no minimum.
-    is_noticeable = _NOTICEABLE / len(scan) < abs(found[1] - tilt) < _AT_THE_END * SEARCHED
+    is_noticeable = abs(found[1] - tilt) * len(scan) > _NOTICEABLE
     needed = _BETTER if is_full_turn(scan.rays.angles) else _BETTER_IN_A_PART
     if is_noticeable and rays.mismatch(*found) < needed * rays.mismatch(found[0], tilt):
         return found
