@@ -28,6 +28,11 @@ _HALF_TURN_AND_FAN = 0.65
 """In turns: how far the source must travel around a slice to see it from all sides."""
 _SHORT_SCAN = 0.55
 """In turns: the least that counts as a scan of its own."""
+_ENOUGH_DIRECTIONS = np.radians(125)
+"""Arcs that face each other, as at the ends of a saddle, see the same directions twice."""
+_AS_WELL = 0.95
+_JUDGED_HEIGHTS = 512
+_SAME_ANGLE = 1e-9
 _SURE_HEIGHT = 0.3
 """The share of the rows' height on the axis that they cover above the source, and below it, all over the field."""
 _OFF_THE_AXIS = 2
@@ -38,7 +43,7 @@ _ROOM_FOR_THE_SOURCE = 1.1
 
 def are_missing_arcs(gaps: np.ndarray) -> np.ndarray:
     """Say which of the angles between neighbouring views are far wider than the others."""
-    widths = np.sort(gaps[gaps > 1e-9])[::-1]
+    widths = np.sort(gaps[gaps > _SAME_ANGLE])[::-1]
     if len(widths) < 2:
         return np.zeros(len(gaps), bool)
     usual = widths[max(int(_UNUSUAL_GAPS * len(widths)), 1)]
@@ -202,12 +207,33 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
     return np.searchsorted(lows, heights, "right") - np.searchsorted(highs, heights, "left")
 
 
-def enough_views(orbit: Orbit) -> float:
-    """Return how many views see a height from all sides, or from nearly as many as see any height."""
-    most = views_at(orbit, axis_in_view(orbit)).max()
-    per_turn = TURN / (np.median(np.abs(np.diff(orbit.angles))) or TURN) if len(orbit.angles) > 1 else 1
+def _covered_arc(angles: np.ndarray, period: float) -> float:
+    if len(angles) < 2:
+        return 0.0
+    _, gaps, is_missing = view_gaps(angles, period)
+    return float(gaps[~is_missing].sum()) if np.sum(gaps > _SAME_ANGLE) > 1 else 0.0
+
+
+def _judged_heights(orbit: Orbit) -> np.ndarray:
+    """Return some of the heights at which a view begins or ceases to see the axis."""
+    ends = np.unique(axis_in_view(orbit))
+    return ends[np.unique(np.linspace(0, len(ends) - 1, _JUDGED_HEIGHTS).astype(int))]
+
+
+def are_seen_from_all_sides(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
+    """Say at which heights the axis is, or else is seen from nearly as many sides as anywhere."""
+    lows, highs = axis_in_view(orbit)
     turns = _NEARLY_ALL if is_offset(*np.abs(detector_ends(orbit)).max(axis=1)) else _SHORT_SCAN
-    return float(min(_HALF_TURN_AND_FAN * most, turns * per_turn))
+
+    def share_at(height: float) -> float:
+        angles = orbit.angles[(lows <= height) & (height <= highs)]
+        of_directions = _covered_arc(angles, np.pi) / _ENOUGH_DIRECTIONS
+        return min(of_directions, _covered_arc(angles, TURN) / (turns * TURN), 1.0)
+
+    shares = np.array([share_at(height) for height in heights])
+    if shares.max() < 1:
+        return shares >= _AS_WELL * max(map(share_at, _judged_heights(orbit)))
+    return shares >= _AS_WELL
 
 
 def _heights_without_an_axis(vectors: VectorGeometry) -> tuple[float, float]:
@@ -238,8 +264,8 @@ def well_seen_heights(vectors: VectorGeometry) -> tuple[float, float]:
         half = max(np.ptp(middles) / 2 - inset, field_of_view(vectors).spacing / 2)
         middle = (middles.min() + middles.max()) / 2
         return float(middle - half), float(middle + half)
-    ends = np.concatenate([lows, highs])
-    seen = ends[views_at(orbit, ends) >= enough_views(orbit)]
+    ends = _judged_heights(orbit)
+    seen = ends[are_seen_from_all_sides(orbit, ends)]
     return float(seen.min()), float(seen.max())
 
 

@@ -13,6 +13,7 @@ from .vectors import VectorGeometry, Views, measured_once
 
 _WOBBLE = 0.03
 """How far sources may lie from a cylinder around the axis, as a share of its radius."""
+_EXACT = 1e-6
 _FURTHEST_AXIS = 3.0
 """In distances from the source to the detector. A path that bends less is a line."""
 _SNAP = 1e-3
@@ -240,6 +241,11 @@ class _Fit(NamedTuple):
     across: float
     along: float = 0.0
 
+    @property
+    def misfit(self) -> float:
+        """Their geometric mean, so that an exact cylinder wins although the source moves unsteadily along it."""
+        return float(np.sqrt((self.across + _EXACT) * (self.along + _EXACT)))
+
 
 def _unwrapped(angles: np.ndarray, heights: np.ndarray) -> np.ndarray:
     """Count the turns from view to view, or from height to height if only that shows a helix."""
@@ -294,9 +300,9 @@ def _best_orbit(vectors: VectorGeometry) -> Orbit | None:
     fits = [fit for fit in fits if fit.across < _WOBBLE]
     if not fits or _is_straight(vectors):
         return None
-    least = min(max(fit.across, fit.along) for fit in fits)
+    least = min(fit.misfit for fit in fits)
     # Of axes that fit about equally, the plainest comes first.
-    return next(fit.orbit for fit in fits if max(fit.across, fit.along) <= 1.5 * least + 1e-9)
+    return next(fit.orbit for fit in fits if fit.misfit <= 1.5 * least)
 
 
 def orbit_of(vectors: VectorGeometry | None) -> Orbit | None:

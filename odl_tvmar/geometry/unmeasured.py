@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Space
-from .coverage import are_missing_arcs, enough_views, views_at
+from .coverage import are_missing_arcs, are_seen_from_all_sides, views_at
 from .orbit import Orbit, upright_orbit
 from .order import in_order
 from .redundancy import unmeasured_lines
@@ -49,8 +49,7 @@ def guessed_slices(vectors: VectorGeometry, space: Space, image: np.ndarray) -> 
     if space.ndim == 2 or (orbit := upright_orbit(in_order(vectors))) is None:
         return None
     heights = space.grid.coord_vectors[2]
-    counts = views_at(orbit, heights)
-    is_guessed = (counts > 0) & (counts < enough_views(orbit))
+    is_guessed = (views_at(orbit, heights) > 0) & ~are_seen_from_all_sides(orbit, heights)
     if not is_guessed.any():
         return None
     squares = np.einsum("xyz,xyz->z", image, image)

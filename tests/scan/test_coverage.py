@@ -486,3 +486,28 @@ def test_a_zoom_into_a_scan_with_three_places_of_the_panel():
     vectors = offset(circle(np.tile(TURN, 3)), np.repeat([-20, 0, 20], len(TURN)), 24)
     image = reconstruct(VectorScan(cylinder_chords(vectors, 27), vectors, size=16, pixel_size=1.0)).image
     assert error(image.data, np.full(image.shape, 0.02)) < 0.05
+
+
+def circle_and(degrees):
+    """Return a full turn at z = 0, and these views 20 higher."""
+    heights = np.repeat([0, 20], [len(TURN), len(degrees)])
+    return circle(np.append(TURN, np.radians(degrees)), 20, heights)
+
+
+SECOND_CIRCLES = {
+    "few views all round": (np.arange(0, 360, 12), True),
+    "a short scan": (np.arange(0, 210, 4), True),
+    "many views on a narrow arc": (np.arange(0, 60, 0.5), False),
+    "two arcs that face each other": (np.r_[0:100:3, 180:280:3], False),
+    "one arc, to and fro": (np.r_[0:110:4, 110:0:-4], False),
+}
+
+
+@pytest.mark.parametrize("name", SECOND_CIRCLES)
+def test_heights_count_by_the_sides_that_see_them_and_not_by_their_views(name, recwarn):
+    degrees, is_seen = SECOND_CIRCLES[name]
+    vectors = circle_and(degrees)
+    data = ball_integrals(vectors, [(0.02, (0, 0, 0), 8), (0.02, (0, 0, 20), 8)])
+    assert VectorScan(data, vectors).span[1] == pytest.approx(30 if is_seen else 10, abs=0.1)
+    reconstruct(VectorScan(data, vectors, size=24, span=(-10, 30)), niter=1)
+    assert any("only some sides" in str(warning.message) for warning in recwarn) != is_seen
