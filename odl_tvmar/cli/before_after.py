@@ -88,6 +88,37 @@ def _coronal_view(job: ImageJob, index: int, stack: Stack, metal: Stack) -> _Vie
     return _View("coronal", cut(job.before), cut(stack.read), cut(metal.read) > 0.5, float(height / width))
 
 
+def _views_of_a_slice(job: Job, index: int, stack: Stack, metal: Stack | None, is_fbp: bool) -> list[_View]:
+    before = stack[index] if is_fbp else job.before(index)
+    view = _View("", before, stack[index], None if metal is None else metal[index])
+    if not isinstance(job, ImageJob):
+        return [view]
+    width, height = job.pixel_size_of(index)
+    views = [view._replace(aspect=height / width)]
+    if metal is not None and len(job.part_of(index).indices) > 1:
+        views.append(_coronal_view(job, index, stack, metal))
+    return views
+
+
+class _Scale(NamedTuple):
+    unit: str = "HU"
+    slope: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, image: np.ndarray) -> np.ndarray:
+        return self.slope * image + self.offset
+
+
+def _baseline_and_scale(job: Job, request: Request, parameters: Mapping[str, Any]) -> tuple[str, _Scale]:
+    """Return the name of what the result is set beside. A given window is in the output's own unit."""
+    if not isinstance(job, ScanJob | ConeJob):
+        return "input", _Scale()
+    baseline = "least squares" if orbit_of(job.scan._known_vectors) is None else "filtered back-projection"
+    if request.window is None and (water := parameters.get("water") or job.scan.water):
+        return baseline, _Scale("HU, from the estimated water", 1000 / water, -1000.0)
+    return baseline, _Scale(f"attenuation per {job.scan.unit}")
+
+
 def draw_result(
     path: Path, job: Job, request: Request, parameters: Mapping[str, Any], index: int, stack: Stack, metal: Stack | None
 ) -> None:
@@ -97,37 +128,23 @@ def draw_result(
     if isinstance(job, ConeJob):
         views = _views_of_a_cone(job, stack, metal, is_fbp)
     else:
-        before = stack[index] if is_fbp else job.before(index)
-        views = [_View("", before, stack[index], None if metal is None else metal[index])]
+        views = _views_of_a_slice(job, index, stack, metal, is_fbp)
         if job.count > 1:
             title = f"{title}, {job.name_pieces([index])}"
-    if isinstance(job, ImageJob):
-        width, height = job.pixel_size_of(index)
-        views[0] = views[0]._replace(aspect=height / width)
-        if metal is not None and len(job.part_of(index).indices) > 1:
-            views.append(_coronal_view(job, index, stack, metal))
-
-    unit, first, window, scale = "HU", "input", request.window, (1.0, 0.0)
-    if isinstance(job, ScanJob | ConeJob):
-        unit = f"attenuation per {job.scan.unit}"
-        first = "filtered back-projection"
-        if orbit_of(job.scan._known_vectors) is None:
-            first = "least squares"
-        if window is None and (water := parameters.get("water") or job.scan.water):
-            unit = "HU, from the estimated water"
-            scale = (1000 / water, -1000.0)
-    if window is None and unit.startswith("HU") and _is_like_a_body(scale[0] * views[0].after + scale[1]):
+    baseline, scale = _baseline_and_scale(job, request, parameters)
+    window = request.window
+    if window is None and scale.unit.startswith("HU") and _is_like_a_body(scale(views[0].after)):
         window = _HU_WINDOW
 
-    rows = []
-    for name, before, after, mask, aspect in views:
-        before, after = (scale[0] * image + scale[1] for image in (before, np.where(after == PADDING, before, after)))
-        if is_fbp:
-            rows.append(Row({first: after}, name))
-        else:
-            panels = {f"before: {first}": before, f"after: {method_name(parameters)}": after}
-            rows.append(Row(panels, name, after - before, mask, aspect))
-    if is_fbp and len(rows) > 1:
-        rows = [Row({row.name: row.panels[first] for row in rows})]
-    save_rows(path, rows, title, unit, window)
+    def row_of(view: _View) -> Row:
+        before = scale(view.before)
+        after = scale(np.where(view.after == PADDING, view.before, view.after))
+        panels = {f"before: {baseline}": before, f"after: {method_name(parameters)}": after}
+        return Row(panels, view.name, after - before, view.metal, view.aspect)
+
+    if is_fbp:
+        rows = [Row({view.name or baseline: scale(view.after) for view in views})]
+    else:
+        rows = [row_of(view) for view in views]
+    save_rows(path, rows, title, scale.unit, window)
     say(f"wrote {path}")

@@ -20,6 +20,7 @@ _UNUSUAL_GAPS = 0.05
 """The share of the gaps that do not count towards the usual one."""
 _NEARLY_ALL = 0.85
 """The share of a turn from which an offset detector's far side is of use."""
+_NEARLY_HALF_A_TURN = 0.97 * np.pi
 _OFFSET = 0.8
 """A detector is offset if it reaches less than this share as far to one side of the axis as to the other."""
 _SAME_POSITION = 0.1
@@ -73,6 +74,15 @@ def view_weights(angles: np.ndarray, period: float) -> np.ndarray:
 
 def is_full_turn(angles: np.ndarray) -> bool:
     return len(angles) > 2 and not view_gaps(angles, TURN)[2].any()
+
+
+def covered_arc(angles: np.ndarray) -> float:
+    """Return the arc from the first of some angles to the last, counting one step for the last view."""
+    return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
+
+
+def spans_half_a_turn(angles: np.ndarray) -> bool:
+    return len(angles) > 3 and covered_arc(angles) >= _NEARLY_HALF_A_TURN
 
 
 def is_offset(*reaches: float) -> bool:
@@ -207,7 +217,7 @@ def views_at(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
     return np.searchsorted(lows, heights, "right") - np.searchsorted(highs, heights, "left")
 
 
-def _covered_arc(angles: np.ndarray, period: float) -> float:
+def _seen_arc(angles: np.ndarray, period: float) -> float:
     if len(angles) < 2:
         return 0.0
     _, gaps, is_missing = view_gaps(angles, period)
@@ -227,8 +237,8 @@ def are_seen_from_all_sides(orbit: Orbit, heights: np.ndarray) -> np.ndarray:
 
     def share_at(height: float) -> float:
         angles = orbit.angles[(lows <= height) & (height <= highs)]
-        of_directions = _covered_arc(angles, np.pi) / _ENOUGH_DIRECTIONS
-        return min(of_directions, _covered_arc(angles, TURN) / (turns * TURN), 1.0)
+        of_directions = _seen_arc(angles, np.pi) / _ENOUGH_DIRECTIONS
+        return min(of_directions, _seen_arc(angles, TURN) / (turns * TURN), 1.0)
 
     shares = np.array([share_at(height) for height in heights])
     if shares.max() < 1:

@@ -314,3 +314,18 @@ def upright_orbit(vectors: VectorGeometry | None) -> Orbit | None:
     """Return the scan's rotation if each row is much like a 2-D scan, and else ``None``."""
     orbit = orbit_of(vectors)
     return orbit if orbit is not None and orbit.is_upright else None
+
+
+def planar_orbit(vectors: VectorGeometry | None) -> Orbit | None:
+    """Return the rotation of a 2-D scan or of an upright circle, and else ``None``."""
+    orbit = orbit_of(vectors)
+    return orbit if orbit is not None and orbit.is_planar else None
+
+
+def axis_of_slices(vectors: VectorGeometry | None) -> int | None:
+    """Return the volume's axis that is nearest to that of the rotation, or else z if the rays run along slices."""
+    if vectors is None or vectors.ndim == 2:
+        return None
+    if (orbit := orbit_of(vectors)) is not None:
+        return int(np.argmax(np.abs(orbit.frame[2])))
+    return 2 if has_upright_panel(vectors) else None

@@ -6,6 +6,7 @@ import numpy as np
 import odl
 
 from ..arrays import inner_weights
+from ..geometry.orbit import planar_orbit
 from .grid import Grid, data_space, on_host
 from .kernels.views import DEPTH, PER_ROW, ROWS_PER_VOXEL, SOURCE_ROW, SOURCE_Z
 from .panels import Layout, upright_views
@@ -34,9 +35,9 @@ def _most_weight(rows_per_voxel: float) -> float:
 
 
 def _middle_plane(radon: RadonTransform) -> MiddlePlane | None:
-    orbit = radon.orbit
+    orbit = planar_orbit(radon.vectors)
     found = upright_views(Grid.of(radon.domain), radon.vectors)
-    if orbit is None or not orbit.is_planar or found is None or found[1] != Layout():
+    if orbit is None or found is None or found[1] != Layout():
         return None
     volume_weight = inner_weights(radon.domain)
     if not isinstance(volume_weight, float) or not isinstance(inner_weights(radon.range), float):

@@ -11,8 +11,8 @@ import scipy.ndimage
 
 from ..arrays import Element, Space, Tensor, inner_weights, leaves, to_numpy, writing
 from ..geometry.completeness import share_in_view
-from ..geometry.orbit import has_upright_panel
-from ..operators import Projector, RadonTransform, as_projector
+from ..geometry.orbit import axis_of_slices
+from ..operators import RadonTransform, as_projector
 from ..operators.gradient import OnImage, cell_sides
 from ..operators.kernels.filters import smoothed
 from ..operators.kernels.threads import get_num_threads
@@ -120,13 +120,6 @@ class _CosineFilter(SelfAdjointOperator):
             array[...] = cosine_filter(array, self._factors)
 
 
-def _axis_across_the_rays(radon: Projector) -> int | None:
-    """Return the grid's axis that is nearest to that of the rotation, or else z if the rays run nearly along slices."""
-    if radon.orbit is not None:
-        return int(np.argmax(np.abs(radon.orbit.frame[2])))
-    return 2 if radon.vectors is not None and has_upright_panel(radon.vectors) else None
-
-
 class Probe:
     """Measurements of ``L*L`` on one tensor of its domain, each made once."""
 
@@ -136,7 +129,7 @@ class Probe:
         self.shape: tuple[int, ...] = leaves(operator.domain.element())[leaf].shape
         is_volume = len(self.shape) == 3 and not isinstance(operator.domain, odl.ProductSpace)
         self._volume_scan = as_projector(operator) if is_volume else None
-        self._axis = None if self._volume_scan is None else _axis_across_the_rays(self._volume_scan)
+        self._axis = None if self._volume_scan is None else axis_of_slices(self._volume_scan.vectors)
         """Along it, the spectrum hardly changes."""
         self._plane = middle_plane(operator)
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..geometry.coverage import is_full_turn
+from ..geometry.orbit import planar_orbit
 from ..operators import Projector
 from ..scan import Scan, ScanGeometry
 from ..scan.calibration.counts import looks_like_counts
@@ -35,7 +36,7 @@ def _are_lone_rays_off(sinogram: np.ndarray, squares: np.ndarray) -> bool:
 
 def likely_cause(radon: Projector, sinogram: np.ndarray, residual: np.ndarray, is_extended: bool) -> str:
     """Return the first explanation that fits, with what to do about it."""
-    if radon.orbit is None or not radon.orbit.is_planar:
+    if planar_orbit(radon.vectors) is None:
         return "check the geometry, try `align` if the object moved, or else it reaches beyond the image"
     is_wider = not is_extended and needed_margin(radon, sinogram) > 0
     row = typical_index(sinogram)

@@ -88,11 +88,16 @@ def _margin_to_hold(space: Space, points: np.ndarray, spare: float = 0.0) -> int
     return round(lacking.max(initial=0))
 
 
+def _even_vectors(radon: Projector) -> VectorGeometry | None:
+    """Return the rays if they are known, and their columns lie evenly enough to be continued."""
+    vectors = radon.vectors
+    return vectors if vectors is not None and vectors.column_places is None else None
+
+
 def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
     """Return how many pixels the image lacks on each side to hold the object; zero if it lacks none."""
     space = radon.domain
-    vectors = radon.vectors
-    if vectors is None or vectors.column_places is not None:
+    if (vectors := _even_vectors(radon)) is None:
         return 0
     _, spacing, width = field_of_view(vectors)
     if (orbit := upright_orbit(vectors)) is None:
@@ -111,12 +116,6 @@ def needed_margin(radon: Projector, sinogram: np.ndarray) -> int:
         room = CLEAR_OF_SOURCE * nearest - max(space.domain.extent[:2]) / 2
         margin = min(margin, max(int(room / max(space.cell_sides[:2])), 1))
     return max(margin, 0)
-
-
-def _continuable_orbit(radon: Projector) -> Orbit | None:
-    """Return the orbit if the views can be continued past the detector, row by row and in even steps."""
-    orbit = upright_orbit(radon.vectors)
-    return orbit if orbit is not None and orbit.vectors.column_places is None else None
 
 
 def _ends_to_continue(orbit: Orbit, sinogram: np.ndarray) -> list[bool]:
@@ -150,13 +149,15 @@ class Field:
 
     def __init__(self, radon: Projector, sinogram: np.ndarray, margin: int | Literal["auto"], ends: bool) -> None:
         self.notes: list[str] = []
-        if radon.vectors is None and margin == "auto":
+        if margin and radon.vectors is None:
+            if margin != "auto":
+                raise TypeError("`extend` needs a ray transform, but this operator has no geometry that it agrees with")
             self.notes.append("the operator has no geometry, so an object wider than the image cannot be allowed for")
-        elif radon.vectors is None and margin:
-            raise TypeError("`extend` needs a ray transform, but this operator has no geometry that it agrees with")
         self.margin = needed_margin(radon, sinogram) if margin == "auto" else margin
         self.original = radon
-        self._orbit = _continuable_orbit(radon) if self.margin else None
+        self._vectors = _even_vectors(radon) if self.margin else None
+        """Without them, the data stays as it is."""
+        self._orbit = upright_orbit(self._vectors)
         self._extra = (0, 0) if self._orbit is None else _extra_bins(radon.domain, self._orbit, sinogram, self.margin)
         self._ends = needed_ends(radon, sinogram, self.margin) if ends else Ends()
         self._pads = np.full((radon.domain.ndim, 2), self.margin)
@@ -191,8 +192,7 @@ class Field:
 
     def sinogram(self, sinogram: np.ndarray) -> np.ndarray:
         """Return the data for the wide grid."""
-        vectors = self.original.vectors
-        if not self.margin or vectors is None or vectors.column_places is not None:
+        if (vectors := self._vectors) is None:
             return sinogram
         if self._orbit is not None and any(self._extra) and is_interior(sinogram):
             with suppress(ValueError):  # It needs FBP.
@@ -211,12 +211,9 @@ class Field:
 
         An inverse gets the level right only if it is applied to what this leaves.
         """
-        vectors = self.original.vectors
-        if not self.margin or any(self._extra) or vectors is None or vectors.column_places is not None:
+        if self._vectors is None or any(self._extra) or (width := cylinder_width(self._vectors, measured)) <= 1:
             return None
-        if (width := cylinder_width(vectors, measured)) <= 1:
-            return None
-        return fitted_cylinder(self.radon, sinogram, width * field_of_view(vectors).width / 2, self.margin)
+        return fitted_cylinder(self.radon, sinogram, width * field_of_view(self._vectors).width / 2, self.margin)
 
     def rays(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each ray."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.ndimage
 
-from ..arrays import to_numpy
+from ..arrays import Space, to_numpy
 from ..geometry.coverage import detector_ends, is_offset
 from ..geometry.orbit import Orbit
 from ..geometry.unmeasured import guessed_slices, unmeasured_share, what_fbp_lacks
@@ -78,26 +78,22 @@ def _check_direction(result: Result, radon: Projector, sinogram: np.ndarray) -> 
     return True
 
 
-def _check_offset(result: Result, orbit: Orbit | None, sinogram: np.ndarray) -> None:
+def _check_offset(result: Result, orbit: Orbit, sinogram: np.ndarray) -> None:
     """Warn if an offset detector misses much. The image then fits its data well, with false shading on one side."""
-    if orbit is None:
-        return
     reaches = detector_ends(orbit) * [[-1], [1]]
     if is_offset(reaches.min(), reaches.max()) and (share := unmeasured_share(orbit, sinogram)) > _UNMEASURED_IN_TV:
         reason = f", as the detector's offset leaves {share:.0%} of the lines through the object unmeasured"
         cast_doubt(result, reason, stacklevel=3)
 
 
-def _check_region(result: Result, radon: Projector, sinogram: np.ndarray) -> None:
+def _check_region(result: Result, space: Space, orbit: Orbit, sinogram: np.ndarray) -> None:
     """Warn if the image shows what only some views see. It then fits its data well, and may still be invented."""
-    if (orbit := radon.orbit) is None:
-        return
     image = to_numpy(result.image)
-    if guessed := guessed_slices(orbit.vectors, radon.domain, image):
+    if guessed := guessed_slices(orbit.vectors, space, image):
         cast_doubt(result, f", as {guessed}", stacklevel=3)
     if not orbit.has_slices or not any(covered_ends(deepest_rays(sinogram))):
         return
-    is_beyond = ~orbit.field_of_view(radon.domain)
+    is_beyond = ~orbit.field_of_view(space)
     if is_beyond.mean() > _AREA_BEYOND and image.sum(where=is_beyond) >= _MASS_BEYOND * image.sum():
         reason = f", as {is_beyond.mean():.0%} of it lies beyond the detector's reach, where the object is only guessed"
         cast_doubt(result, reason, stacklevel=3)
@@ -107,7 +103,7 @@ def check_filtered(result: Result, radon: Projector, sinogram: np.ndarray) -> No
     """Warn, and add a note, if FBP cannot be right. It takes the lines that no view measures for empty."""
     if _check_direction(result, radon, sinogram) or radon.orbit is None:
         return
-    _check_region(result, radon, sinogram)
+    _check_region(result, radon.domain, radon.orbit, sinogram)
     if lack := what_fbp_lacks(radon.orbit, sinogram):
         cast_doubt(result, f", as {lack}, which FBP needs; `method` tv does without", stacklevel=3)
 
@@ -129,8 +125,9 @@ def check_fit(
     filled = fill_gaps(sinogram, ~judged)
     if _check_direction(result, radon, filled):
         return
-    _check_offset(result, radon.orbit, filled)
-    _check_region(result, radon, filled)
+    if radon.orbit is not None:
+        _check_offset(result, radon.orbit, filled)
+        _check_region(result, radon.domain, radon.orbit, filled)
     is_finished = result.stop_reason == "converged" or result.niter >= _LEAST_ITERATIONS
     if not is_finished or judged.sum() < 2:
         return

@@ -7,6 +7,7 @@ from functools import cache, partial
 import numpy as np
 import scipy.ndimage
 
+from ...geometry.orbit import planar_orbit
 from ...operators.kernels.filters import smoothed
 from ...reconstruction.noise import NoiseModel
 from ..case import Case
@@ -71,8 +72,8 @@ def _downhill(misfit: Callable[[int], float], step: int, stride: int, last: int,
 
 def _most_consistent_share(case: Case, depth: np.ndarray, most: np.ndarray) -> float:
     """Return the share of the ``most`` scatter without which the views agree best with some image."""
-    orbit = case.scanner.radon.orbit
-    if orbit is None or not orbit.is_planar or case.scanner.filtered_inverse is None:
+    orbit = planar_orbit(case.scanner.radon.vectors)
+    if orbit is None or case.scanner.filtered_inverse is None:
         return 0.0
     coarse = Coarse(case.scanner.radon.domain, orbit)
     light = np.exp(-coarse.rays(depth))

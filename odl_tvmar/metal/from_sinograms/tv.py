@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...geometry.orbit import axis_of_slices, planar_orbit
 from ...operators.kernels.filters import smooth_in_place, smoothed
 from ...operators.kernels.threads import map_in_threads
 from ...reconstruction import Result
@@ -75,7 +76,7 @@ def _start(case: Case, noise: NoiseModel, settings: Settings) -> tuple[Tissue, T
     notes = []
     trust = TraceTrust(case, noise, scatter)
     case.free("nmar", "nmar_projection")
-    if case.scanner.radon.orbit is None or not case.scanner.radon.orbit.is_planar:
+    if planar_orbit(case.scanner.radon.vectors) is None:
         notes.append("scatter was not looked for, since that needs a 2-D scan or an upright circle")
     if scatter.beside:
         start = start + case.scanner.invert(fill_gaps(scatter.sinogram - case.sinogram, case.trace))
@@ -192,8 +193,8 @@ def _in_matter(density: np.ndarray) -> np.ndarray:
 
 def _flatten(image: np.ndarray, case: Case) -> None:
     """Take the streaks that are left out of each slice across the axis of rotation, in place."""
-    orbit = case.scanner.radon.orbit
-    axis = 2 if image.ndim == 2 or orbit is None else int(np.argmax(np.abs(orbit.frame[2])))
+    if (axis := axis_of_slices(case.scanner.radon.vectors)) is None:
+        axis = 2
     kept = slice(None) if image.ndim == 2 else case.kept[axis]
     slices = np.moveaxis(np.atleast_3d(image), axis, 0)[kept]
     masks = np.moveaxis(np.atleast_3d(case.metal), axis, 0)[kept]

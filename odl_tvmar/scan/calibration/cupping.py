@@ -6,12 +6,11 @@ from typing import Literal
 import numpy as np
 import scipy.ndimage
 
-from ...geometry.coverage import open_ends
+from ...geometry.coverage import open_ends, spans_half_a_turn
 from ...operators.fbp import FilteredInverse
 from ...options import one_of, positive
 from ..examining.repairs import repair
 from ..gaps import fill_gaps
-from ..resampling.rebinning import covered_arc
 from ..samples import fullness, sampled_slices, typical_slice
 from ..scan import Scan
 
@@ -44,7 +43,7 @@ def find_hardening(one: Scan) -> float:
     pores and inclusions.
     """
     orbit = one._orbit("`hardening` auto")
-    if covered_arc(orbit.angles) < 0.97 * np.pi:
+    if not spans_half_a_turn(orbit.angles):
         raise ValueError("hardening can only be found from a scan of 180° or more; give `hardening` as a number")
     # The fit would flatten the streaks of zingers in place of the cupping.
     sinogram = repair(fill_gaps(one.data), {"zingers"}).sinogram

@@ -8,12 +8,12 @@ import scipy.fft
 import scipy.ndimage
 
 from ...geometry.circle import ScanGeometry, nearest_circle
-from ...geometry.coverage import TURN
+from ...geometry.coverage import TURN, covered_arc, spans_half_a_turn
 from ...geometry.vectors import VectorGeometry
 from ...operators.kernels.filters import smoothed
 from ..calibration.counts import rim_width
 from ..gaps import fill_gaps
-from ..resampling.rebinning import FanToParallel, covered_arc
+from ..resampling.rebinning import FanToParallel
 from ..samples import typical_slice
 from ..scan import Scan
 from .symmetry import Match
@@ -62,7 +62,7 @@ def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
 
 
 def why_no_centre(one: Scan) -> str | None:
-    if len(one.rays.angles) < 4 or covered_arc(one.rays.angles) < np.pi * 0.97:
+    if not spans_half_a_turn(one.rays.angles):
         return "the rotation centre can only be found from a scan of 180° or more"
     calm, noise = _calmed(fill_gaps(one.data))
     if calm.std(axis=1).mean() < _ABOVE_NOISE * noise:

@@ -115,5 +115,5 @@ def turns_the_other_way(sinograms: Iterable[np.ndarray], fan: ScanGeometry, is_c
         own, other = (pairs.least_mismatches(sign) for sign in (1, -1))
     fitting = [(a, b) for a, b in zip(own, other, strict=True) if min(a, b) < _ALIKE and math.isfinite(a)]
     ratios = [b / a if a - b > _LEAST_GAIN else 1.0 for a, b in fitting]
-    is_full = np.ptp(fan.angles) > 1.9 * np.pi
-    return bool(ratios) and float(np.median(ratios)) < (_CLEARLY_BETTER if is_full else _CLEARLY_BETTER_IN_A_PART)
+    needed = _CLEARLY_BETTER if is_full_turn(fan.angles) else _CLEARLY_BETTER_IN_A_PART
+    return bool(ratios) and float(np.median(ratios)) < needed

@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 
 from ...geometry.circle import MatrixGeometry, ScanGeometry
-from ...geometry.coverage import is_offset, joins_sides
+from ...geometry.coverage import covered_arc, is_offset, joins_sides
 from ...options import one_of
 from ..gaps import fill_gaps
-from ..resampling.rebinning import covered_arc
 from ..samples import sampled_slices, typical_of, typical_slice
 from ..scan import Scan
 from ..shadow import covered_ends, nearest_full, rim_of, variance_of_rows

@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ...geometry.circle import ScanGeometry
-from ..resampling.rebinning import covered_arc
+from ...geometry.coverage import covered_arc
 
 _PAIRS = 24
 _LEAST_OVERLAP = 6

@@ -10,12 +10,12 @@ from scipy.sparse import block_diag, csr_array
 from ...geometry.circle import ScanGeometry
 from ...geometry.completeness import middle_of_field
 from ...geometry.conversion import lengths, unit
+from ...geometry.coverage import are_missing_arcs
 from ...geometry.vectors import VectorGeometry
 from ...options import positive
 from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack, map_slices
-from .rebinning import is_gap
 
 _LOBES = 3
 _JUMP = 4
@@ -85,7 +85,7 @@ def _over_views(vectors: VectorGeometry, factor: float) -> tuple[np.ndarray, csr
     if np.median(moves) > _FURTHEST_MOVE or np.median(turns) > _FURTHEST_TURN or shaking > _LEAST_JUMP:
         raise ValueError("each view lies too far from the next to be averaged with it; leave `view_step` out")
     is_jump = moves > max(_JUMP * np.median(moves), _LEAST_JUMP)
-    starts = [0, *np.flatnonzero(is_jump | is_gap(np.cumsum([0, *turns[:-1]]))) + 1]
+    starts = [0, *np.flatnonzero(is_jump | are_missing_arcs(turns[:-1])) + 1]
     if len(starts) == 1:
         travels = lengths(np.diff(vectors.centres, axis=0, append=vectors.centres[:1]))
         is_loop = all(steps[-1] <= _CLOSING * steps[:-1].max() for steps in (turns, travels))

@@ -7,29 +7,15 @@ import odl
 import scipy.sparse
 
 from ...geometry.circle import ScanGeometry, exact_circle
+from ...geometry.coverage import are_missing_arcs, covered_arc
 from ...geometry.orbit import orbit_of
 from ...geometry.vectors import VectorGeometry
 from ...operators import MatrixTransform
 from ..scan import Scan
 from ..stack import map_slices
 
-_GAP = 4
-"""In usual steps between views."""
-_LEAST_GAP = np.radians(10)
 
-
-def covered_arc(angles: np.ndarray) -> float:
-    """Return the arc that ascending angles cover, counting one step for the last view."""
-    return float(np.ptp(angles) * len(angles) / max(len(angles) - 1, 1))
-
-
-def is_gap(angles: np.ndarray) -> np.ndarray:
-    """Say which steps between views are too wide to interpolate across."""
-    steps = np.diff(angles)
-    return steps > max(_GAP * float(np.median(steps)), _LEAST_GAP) if len(steps) else np.zeros(0, bool)
-
-
-def is_closed(angles: np.ndarray) -> bool:
+def _is_closed(angles: np.ndarray) -> bool:
     """Say whether the first view follows the last as the others follow each other."""
     return len(angles) > 2 and 2 * np.pi - np.ptp(angles) <= 1.5 * np.diff(angles).max()
 
@@ -91,7 +77,7 @@ def _partition(geometry: ScanGeometry) -> odl.RectPartition:
 
 
 def _like(fan: ScanGeometry) -> ScanGeometry:
-    if is_closed(fan.angles):
+    if _is_closed(fan.angles):
         angles = fan.angles[0] + np.arange(len(fan.angles)) * 2 * np.pi / len(fan.angles)
     else:
         count = round(len(fan.angles) * np.pi / covered_arc(fan.angles))
@@ -103,11 +89,11 @@ def _like(fan: ScanGeometry) -> ScanGeometry:
 def _places(fan: ScanGeometry, angles: np.ndarray, fan_angles: np.ndarray) -> np.ndarray:
     """Return the fractional views and bins of rays, or NaN where the fan has none."""
     known = fan.angles - fan.angles[0]
-    if is_closed(fan.angles):
+    if _is_closed(fan.angles):
         known = np.append(known, 2 * np.pi)
     views = np.interp((angles - fan.angles[0] + 1e-9) % (2 * np.pi), known, np.arange(len(known)), right=np.nan)
     before = np.nan_to_num(views).astype(int)
-    views[np.append(is_gap(known), False)[before] & (views - before > 1e-6)] = np.nan
+    views[np.append(are_missing_arcs(np.diff(known)), False)[before] & (views - before > 1e-6)] = np.nan
     bins = fan.bins_at(fan_angles)
     bins = np.where(np.abs(bins - (fan.bins - 1) / 2) <= (fan.bins - 1) / 2 + 1e-9, np.abs(bins), np.nan)
     return np.array(np.broadcast_arrays(views, bins))
