@@ -16,7 +16,7 @@ from ..options import one_of
 from ..preconditioners import Reused
 from ..preconditioners.spectral import PRECONDITIONERS
 from ..reconstruction import Result
-from ..reconstruction.field import Field, checked_margin
+from ..reconstruction.field import checked_margin, needed_margin
 from ..reconstruction.truncation import first_look
 from ..scan import Scan
 from ..scan.gaps import fill_gaps
@@ -112,9 +112,7 @@ class ScanJob(Job):
         if self._recipe.is_fbp:
             return []
         samples = dict(sampled_slices(self.scan))
-        radon = as_projector(self.radon)
-        fields = (Field.extending(radon, fill_gaps(one.data), self._options["extend"]) for one in samples.values())
-        self.shared = {"extend": max(field.margin for field in fields)}
+        self.shared = {"extend": max(self._margin_for(one.data) for one in samples.values())}
         by_fullness = sorted(samples, key=lambda index: -fullness(samples[index]))
         if self._mar:
             self._share_for_metal(by_fullness)
@@ -123,6 +121,11 @@ class ScanJob(Job):
             self.shared |= {name: chosen[name] for name in ("lam", "steps", "weights") if chosen.get(name)}
             self.shared |= {"strength": 1.0} if "lam" in self.shared else {}
         return sorted(samples)
+
+    def _margin_for(self, values: np.ndarray) -> int:
+        if (extend := self._options["extend"]) is not True:
+            return checked_margin(extend, self._grid[0])
+        return needed_margin(as_projector(self.radon), fill_gaps(values))
 
     def _tried(self, index: int, **changes: Any) -> Result:
         """Return a run that only chooses its parameters."""
@@ -146,6 +149,10 @@ class ScanJob(Job):
         options = {**self._options, **self.shared}
         # The other solvers' systems depend on each slice's unusable rays.
         is_reusable = "steps" in self.shared and options.get("solver", "auto") in ("auto", "pdrq1", "admm")
+        # The samples may have missed a wider part.
+        if "extend" in self.shared and (margin := self._margin_for(values)) > self.shared["extend"]:
+            options["extend"] = margin
+            is_reusable = False
         if is_reusable:
             options["preconditioner"] = self._preconditioner
         result = self._method(self.radon, Scan(values, self.scan.geometry), callback=callback, **options)

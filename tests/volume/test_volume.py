@@ -222,3 +222,15 @@ def test_a_run_says_so_when_its_last_worker_is_gone(tmp_path, scan_file, monkeyp
         with pytest.warns(UserWarning, match="last Dask worker"), pytest.raises(ConnectionError, match="resumes"):
             volume(read_scan(scan_file), tmp_path / "a.npy", scheduler=client, progress=lose_it, niter=1500, tol=0)
     assert any(tmp_path.glob("a.npy.partial/slice*"))
+
+
+@pytest.mark.parametrize("options", [{}, {"mar": True, "method": "nmar"}])
+def test_a_wide_part_between_the_sampled_slices_gets_its_margin(tmp_path, options, recwarn):
+    radii = np.full(20, 16.0)
+    radii[0] = 34
+    offsets = np.arange(48) - 23.5
+    views = 0.04 * np.sqrt(np.maximum(radii[:, None, None] ** 2 - offsets**2, 0)) + np.zeros((60, 1))
+    views += np.random.default_rng(0).normal(0, 0.005, views.shape)
+    reconstruct_volume(Scan(views, ScanGeometry(np.arange(60) * np.pi / 60, 48)), tmp_path / "a.npy", **options)
+    within = np.hypot(offsets[:, None], offsets) < 23
+    assert np.load(tmp_path / "a.npy")[0][within].mean() == pytest.approx(0.02, rel=0.05) and not recwarn
