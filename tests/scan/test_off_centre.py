@@ -81,3 +81,10 @@ def test_slices_of_air_in_an_uneven_beam_do_not_stop_the_reading(tmp_path):
     beam = 2e4 * (1 - 0.1 * np.linspace(-1, 1, 48) ** 2)
     scan = read_pictures(tmp_path, beam * np.exp(-measured(PARALLEL)), values="counts")
     assert scan.rays.axis_bin == pytest.approx(26.5, abs=0.25)
+
+
+def test_a_faint_wire_on_a_wide_detector_is_not_taken_for_noise():
+    rays = ScanGeometry(np.radians(np.arange(0, 360, 0.5)), 2048)
+    wire = 0.1 * np.exp(-(((np.arange(2048) - 1030 - 60 * np.cos(rays.angles)[:, None]) / 1.5) ** 2))
+    scan = Scan(wire + np.random.default_rng(0).normal(0, 0.01, wire.shape), rays)
+    assert find_centre(scan) == pytest.approx(1030, abs=0.25)

@@ -25,6 +25,9 @@ _MEDIAN_STEP = 0.954
 """The median size of a difference of unit noise."""
 _ABOVE_NOISE = 2.0
 """A shadow is at least so many times the noise."""
+_RANGE_OF_NOISE = 9.0
+"""In standard deviations. A smoothed view of air spans up to seven."""
+_RUNS, _VIEWS_IN_A_RUN = 8, 16
 _TRUNCATED = 0.03
 """The share of the views' ends that may lie in shadow."""
 _AIR = 0.04
@@ -64,8 +67,9 @@ def centre_by(method: Callable[[Scan], float], scan: Scan) -> float:
 def why_no_centre(one: Scan) -> str | None:
     if not spans_half_a_turn(one.rays.angles):
         return "the rotation centre can only be found from a scan of 180° or more"
-    calm, noise = _calmed(fill_gaps(one.data))
-    if calm.std(axis=1).mean() < _ABOVE_NOISE * noise:
+    runs = np.arange(len(one.data)) // _VIEWS_IN_A_RUN
+    calm, noise = _calmed(fill_gaps(one.data[runs % (runs[-1] // _RUNS + 1) == 0]))
+    if np.median(np.ptp(calm, axis=1)) < _RANGE_OF_NOISE * noise:
         return "the slices that were sampled for the rotation centre show only noise"
     return None
 
