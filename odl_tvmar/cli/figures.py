@@ -12,7 +12,9 @@ from ..simulation.comparison import Comparison
 from .collector import without_collecting
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 CHOSEN = "★"
 """A label that starts with this stands out."""
@@ -52,6 +54,11 @@ class Row(NamedTuple):
     """A pixel's height over its width."""
 
 
+def _show(ax: "Axes", image: np.ndarray, colours: str, low: float, high: float) -> "AxesImage":
+    """A large image is reduced before it is coloured, which is far quicker."""
+    return ax.imshow(image.T, origin="lower", cmap=colours, vmin=low, vmax=high, interpolation_stage="data")
+
+
 def save_rows(
     path: Path, rows: Sequence[Row], title: str, unit: str, window: Sequence[float] | None, side: float = 4.6
 ) -> None:
@@ -67,12 +74,12 @@ def save_rows(
     grid = figure.subplots(len(rows), count, squeeze=False, height_ratios=heights)
     for row, axes in zip(rows, grid, strict=True):
         for ax, (label, image) in zip(axes, row.panels.items(), strict=False):
-            shown = ax.imshow(image.T, origin="lower", cmap="gray", vmin=low, vmax=high)
+            shown = _show(ax, image, "gray", low, high)
             ax.set_title(label, color="tab:red" if label.startswith(CHOSEN) else "black")
         has_metal = row.metal is not None and row.metal.any() and min(row.metal.shape) > 1
         if row.change is not None:
             limit = (high - low) / 4 or 1.0
-            changed = axes[-1].imshow(row.change.T, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
+            changed = _show(axes[-1], row.change, "RdBu_r", -limit, limit)
             axes[-1].set_title("what changed; metal outlined in green" if has_metal else "what changed")
         if row.metal is not None and has_metal:
             for ax in axes[0], axes[-1]:
