@@ -25,8 +25,6 @@ _MEDIAN_STEP = 0.954
 """The median size of a difference of unit noise."""
 _ABOVE_NOISE = 2.0
 """A shadow is at least so many times the noise."""
-_RANGE_OF_NOISE = 9.0
-"""In standard deviations. A smoothed view of air spans up to seven."""
 _RUNS, _VIEWS_IN_A_RUN = 8, 16
 _TRUNCATED = 0.03
 """The share of the views' ends that may lie in shadow."""
@@ -69,7 +67,8 @@ def why_no_centre(one: Scan) -> str | None:
         return "the rotation centre can only be found from a scan of 180° or more"
     runs = np.arange(len(one.data)) // _VIEWS_IN_A_RUN
     calm, noise = _calmed(fill_gaps(one.data[runs % (runs[-1] // _RUNS + 1) == 0]))
-    if np.median(np.ptp(calm, axis=1)) < _RANGE_OF_NOISE * noise:
+    # So many independent values would span a little less than this.
+    if np.median(np.ptp(calm, axis=1)) < 2 * np.sqrt(2 * np.log(one.rays.bins)) * noise:
         return "the slices that were sampled for the rotation centre show only noise"
     return None
 
