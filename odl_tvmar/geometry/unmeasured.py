@@ -11,8 +11,8 @@ from .vectors import VectorGeometry
 
 _MOST_UNMEASURED = 0.01
 """The share of the lines through the object that FBP may lack."""
-_MOST_GUESSED = 0.03
-"""The share of a volume's squares that may lie in slices which only some sides see."""
+MOST_GUESSED = 0.03
+"""The share of a volume's squares that may lie where only some sides see it, or none, as noise does."""
 
 
 def _mean_rays(orbit: Orbit, sinogram: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ def guessed_slices(vectors: VectorGeometry, space: Space, image: np.ndarray) -> 
     if not is_guessed.any():
         return None
     squares = np.einsum("xyz,xyz->z", image, image)
-    if squares[is_guessed].sum() <= _MOST_GUESSED * squares.sum():
+    if squares[is_guessed].sum() <= MOST_GUESSED * squares.sum():
         return None
     runs = [heights[run] for run in np.ma.clump_masked(np.ma.masked_where(is_guessed, heights))]
     return "only some sides see z from " + " and ".join(f"{run[0]:.4g} to {run[-1]:.4g}" for run in runs)

@@ -169,8 +169,9 @@ def build_model(
     if is_auto:
         lam = _automatic_lam(model, field, is_own_start=first is None)
     model.lam = strength * positive("lam", lam, or_zero=True)
-    if strength <= _CHECKED_STRENGTH and (is_auto or model.lam * model.worth_in_tv() < _CHECKED_LAM * lam_unit):
-        model.measured = measured
+    model.measured = measured
+    if strength > _CHECKED_STRENGTH or not (is_auto or model.lam * model.worth_in_tv() < _CHECKED_LAM * lam_unit):
+        model._leniency = np.inf
     if wants_fbp and model.best_solver() == "spdhg":
         improve_start(model)
     return model

@@ -103,6 +103,7 @@ class Model:
     """The way back to the given grid and detector."""
     measured: np.ndarray | None = None
     """Some rows of the data, if the result is to be checked against them."""
+    _leniency: float = field(default=1.0, init=False, repr=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "regularizer":
@@ -373,7 +374,8 @@ class Model:
         if self.operators[0] is not self.grid.radon.given:  # Then `measured` belongs to another scan.
             return
         residual = self.grid.crop_rays(fit.target - to_numpy(self.operators[0](image)))
-        check_fit(result, self.grid.original, self.measured, residual, self.grid.crop_rays(fit.fitted & ~fit.trace))
+        judged = self.grid.crop_rays(fit.fitted & ~fit.trace)
+        check_fit(result, self.grid.original, self.measured, residual, judged, self._leniency)
 
 
 def check_solver(

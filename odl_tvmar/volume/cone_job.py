@@ -12,6 +12,7 @@ import scipy.ndimage
 from ..arrays import to_numpy
 from ..geometry.coverage import unseen_parts
 from ..geometry.orbit import upright_orbit
+from ..geometry.unmeasured import MOST_GUESSED
 from ..io.errors import in_words
 from ..io.images import Images
 from ..limits import usable_memory
@@ -36,8 +37,6 @@ _OVERLAP = 12
 """In slices, at each end of a slab. The outer half is dropped, and the inner half fades into the neighbour."""
 _FOR_EACH_RAY = {"trace", "bound", "weights"}
 _FREE_SHARE = 0.7
-_MOST_MADE_UP = 0.03
-"""The share of a volume's squares that may lie where no view sees it, or next to that, as noise does."""
 _BORDER = 2
 """In cells."""
 _TIMED_VOXELS = 2**21
@@ -64,7 +63,7 @@ def _clear_unseen(result: Result, cells: np.ndarray) -> None:
         image[cells[..., index][pixels]] = 0
     if count := cells.all(axis=(0, 1)).sum():
         cast_doubt(result, f", as no view sees {count} of its slices, which are left at zero", stacklevel=3)
-    elif made_up > _MOST_MADE_UP * total:
+    elif made_up > MOST_GUESSED * total:
         reason = f", as the object reaches into the {cells.mean():.0%} of the volume that no view sees"
         cast_doubt(result, f"{reason}, which is left at zero", stacklevel=3)
 

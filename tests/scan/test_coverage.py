@@ -509,5 +509,5 @@ def test_heights_count_by_the_sides_that_see_them_and_not_by_their_views(name, r
     vectors = circle_and(degrees)
     data = ball_integrals(vectors, [(0.02, (0, 0, 0), 8), (0.02, (0, 0, 20), 8)])
     assert VectorScan(data, vectors).span[1] == pytest.approx(30 if is_seen else 10, abs=0.1)
-    reconstruct(VectorScan(data, vectors, size=24, span=(-10, 30)), niter=1)
+    reconstruct(VectorScan(data, vectors, size=24, span=(-10, 30)), strength=8, niter=1)
     assert any("only some sides" in str(warning.message) for warning in recwarn) != is_seen
