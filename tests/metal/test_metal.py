@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import odl
@@ -150,3 +151,17 @@ def test_bone_is_not_taken_for_metal(name):
     image = read_dicom(SHARED / f"data/dicom/{name}.dcm")
     scan = simulate_scan(image.hounsfield[::2, ::2], 2 * image.pixel_size[0], views=360, kilovolts=80).scan
     assert not reduce_metal_artifacts(scan, method="li").metal.any()
+
+
+@pytest.mark.parametrize("method", ["nmar", "tv"])
+def test_metal_inside_a_far_wider_body_gets_no_halo_and_keeps_the_level(method, recwarn):
+    body = np.where(np.hypot(*(np.indices((160, 160)) - 79.5)) < 70, 0.0, -1000.0)
+    case = simulate_scan(body, 2.0, [Implant("steel", 10, -20, 6)], views=240, beam="flat")
+    rays = case.scan.rays
+    interior = Scan(case.scan.data[:, 66:126], replace(rays, bins=60, centre=rays.axis_bin - 66), "mm")
+    image = reduce_metal_artifacts(interior.operator(56, 2.0), interior, method=method).image
+    x, y = image.space.meshgrid
+    from_metal = np.hypot(x - 10, y + 20)
+    hounsfield = 1000 * (image.data / case.water - 1)
+    level = np.median(hounsfield[np.hypot(x, y) < 45])
+    assert abs(level) < 60 and abs(hounsfield[(from_metal > 9) & (from_metal < 14)].mean() - level) < 30

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import odl
@@ -43,27 +43,45 @@ def _projector_for_metal(operator: odl.Operator) -> Projector:
     )
 
 
+class _FirstLook(NamedTuple):
+    scanner: Scanner
+    sinogram: np.ndarray
+    image: np.ndarray
+    water: float
+
+
+def _first_look(field: Field, measured: np.ndarray, water: float | None, trace: np.ndarray | None = None) -> _FirstLook:
+    """Take a scan to the wide grid. Metal spoils the guess at what lies beyond, so that leaves out the ``trace``."""
+    tissue = measured if trace is None else fill_gaps(measured, field.crop_rays(trace))
+    sinogram = field.sinogram(tissue)
+    scanner = Scanner(field.radon, field.backdrop(tissue, sinogram), field.explained)
+    if trace is not None:
+        sinogram = sinogram + field.rays(measured - tissue)
+    image = scanner.image_of(sinogram)
+    return _FirstLook(scanner, sinogram, image, estimate_water(field.crop_pixels(image)) if water is None else water)
+
+
 def _locate(
     field: Field,
     measured: np.ndarray,
     weights: np.ndarray,
-    water: float | None,
+    given_water: float | None,
     metal: np.ndarray | None,
     trace: np.ndarray | None,
     threshold: float | None,
     margin: int,
 ) -> Case:
     """Complete the metal and its trace from whichever of them is given."""
-    sinogram = field.sinogram(measured)
-    scanner = Scanner(field.radon, field.backdrop(measured, sinogram), field.explained)
-    first = scanner.image_of(sinogram)
-    water = estimate_water(field.crop_pixels(first)) if water is None else water
+    scanner, sinogram, first, water = _first_look(field, measured, given_water)
     is_detected = metal is None and trace is None and threshold is None
     if metal is None and trace is not None and threshold is None:
         metal = metal_within(scanner, trace)
     elif metal is None:
         metal = find_metal(scanner, sinogram, water, threshold) if water > 0 else np.zeros(first.shape, bool)
     trace = scanner.trace_of(dilate(metal, margin)) if trace is None else trace
+    if field.margin and trace.any():
+        del scanner, sinogram, first
+        scanner, sinogram, first, water = _first_look(field, measured, given_water, trace)
     return Case(scanner, sinogram, weights, first, water, metal, trace, is_detected, field.given_box)
 
 
