@@ -49,8 +49,11 @@ def continued(sinogram: np.ndarray, count: int, fades: bool = False) -> np.ndarr
 
 
 def _usual_view(sinogram: np.ndarray) -> np.ndarray:
-    """Return the median over the views, which metal hardly moves."""
-    return np.median(np.atleast_3d(_some_views(sinogram)).mean(axis=2, dtype=float), axis=0)
+    """Return the mean view without narrow peaks, such as those of metal or bone."""
+    views = np.atleast_3d(_some_views(sinogram)).mean(axis=2, dtype=float)
+    width = int(_WIDEST_METAL * views.shape[1]) // 2 * 2 + 1
+    calm = scipy.ndimage.uniform_filter1d(views, width // 8 * 2 + 1, axis=1, mode="nearest")
+    return scipy.ndimage.grey_opening(calm, (1, width), mode="nearest").mean(axis=0)
 
 
 def is_interior(sinogram: np.ndarray) -> bool:
