@@ -251,6 +251,15 @@ class Field:
     def crop_pixels(self, array: Tensor) -> Tensor:
         return array[self.given_box]
 
+    def measured_part(self, image: np.ndarray) -> np.ndarray:
+        """Return the given slices of a wide image, with what the detector sees beside the given grid too."""
+        slices = image[(slice(None), slice(None), *self.given_box[2:])]
+        if self._orbit is None:
+            return slices
+        is_kept = self._orbit.field_of_view(self.radon.domain)
+        is_kept[self.given_box[:2]] = True
+        return slices * is_kept
+
     def cropping(self, callback: Callback | None) -> Callback | None:
         """Return a callback for wide images that hands them on cut back, without a copy."""
         if callback is None or not self.is_larger:

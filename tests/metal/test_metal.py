@@ -165,3 +165,12 @@ def test_metal_inside_a_far_wider_body_gets_no_halo_and_keeps_the_level(method, 
     hounsfield = 1000 * (image.data / case.water - 1)
     level = np.median(hounsfield[np.hypot(x, y) < 45])
     assert abs(level) < 60 and abs(hounsfield[(from_metal > 9) & (from_metal < 14)].mean() - level) < 30
+
+
+@pytest.mark.parametrize("beam", ["parallel", "flat"])
+def test_an_image_that_holds_little_but_the_implant_takes_water_from_the_body_around_it(beam):
+    body = np.where(np.hypot(*(np.indices((160, 160)) - 79.5)) < 70, 0.0, -1000.0)
+    case = simulate_scan(body, 2.0, [Implant("steel", 0, 0, 14)], views=240, beam=beam)
+    result = reduce_metal_artifacts(case.scan.operator(32, 1.0), case.scan, method="nmar")
+    assert result.parameters["water"] == pytest.approx(case.water, rel=0.1)
+    assert result.metal.sum() == pytest.approx(np.pi * 14**2, rel=0.2)

@@ -58,7 +58,7 @@ def _first_look(field: Field, measured: np.ndarray, water: float | None, trace: 
     if trace is not None:
         sinogram = sinogram + field.rays(measured - tissue)
     image = scanner.image_of(sinogram)
-    return _FirstLook(scanner, sinogram, image, estimate_water(field.crop_pixels(image)) if water is None else water)
+    return _FirstLook(scanner, sinogram, image, estimate_water(field.measured_part(image)) if water is None else water)
 
 
 def _locate(
