@@ -19,10 +19,13 @@ _DENSEST_SKULL = 2.6
 _OVER_SKULL = (1.35, 1.6)
 _OVER_WALL = (1.8, 2.3)
 """Metal's edge and core lie so many times above such a shell."""
-_VALLEY, _PEAK = (0.25, 0.55), (0.85, 1.15)
-"""Two equally wide ranges of values, in multiples of a material's."""
-_HAZE = 0.1
-"""Haze stays below this share of the densest hundredth of the pixels."""
+_BLURS_ACROSS = 200
+"""The image's side over the blur that takes its noise away."""
+_BINS_PER_OCTAVE = 16
+_PEAK_WIDTH = 0.25
+"""In octaves: the standard deviation of a material's values."""
+_DENSITY_POWER = 2 / 3
+"""A pixel's say grows with this power of its value. By area alone haze in the air would win, and by mass the metal."""
 _BEYOND_DOUBT = 2
 _MOST_ROUNDS = 5
 _SAMPLED_SLICES = 12
@@ -36,28 +39,30 @@ _HALO_OCTAVES = 4
 """A halo's faintest shadow is so much fainter than that of the metal beside it."""
 
 
-def _main_level(values: np.ndarray) -> float:
-    """Counting the sorted values by their size ignores air, and a cap on that keeps metal from outweighing tissue."""
-    level = float(np.percentile(values, 75))
-    for _ in range(4):
-        mass = np.cumsum(np.minimum(values, 2 * level))
-        level = float(values[np.searchsorted(mass, mass[-1] / 2)])
-    return level
+def _commonest(values: np.ndarray) -> float:
+    """Return the highest peak in the histogram of positive values, on a logarithmic scale."""
+    largest = float(values.max())
+    bins = (_BINS_PER_OCTAVE * (np.log2(largest) - np.log2(values))).astype(int)
+    histogram = np.bincount(np.maximum(bins, 0), values**_DENSITY_POWER)
+    peak = scipy.ndimage.gaussian_filter1d(histogram, _PEAK_WIDTH * _BINS_PER_OCTAVE, mode="constant").argmax()
+    return largest / 2 ** (peak / _BINS_PER_OCTAVE)
 
 
 def estimate_water(image: np.ndarray) -> float:
-    """Return the value of the material that makes up most of the object's mass, metal aside."""
+    """Return the value of the material that makes up most of the object, metal aside."""
     sample = image if image.ndim == 2 else image[..., :: image.shape[2] // _SAMPLED_SLICES + 1]
-    values = np.sort(smoothed(sample, (max(image.shape) / 200,) * 2 + (0,)), axis=None)
-    values = values[values > 0].astype(float)
-    if not values.size:
+    blur = max(image.shape) / _BLURS_ACROSS
+    sample = smoothed(sample, (blur, blur, 0))
+    # Erosion leaves little of streaks, noise and small pieces of metal.
+    eroded = scipy.ndimage.minimum_filter(sample, 2 * max(round(blur), 1) + 1, axes=(0, 1))
+    if eroded.max() <= 0:
         return 0.0
-    level = _main_level(values)
-    # Around a small object, the haze in the air can outweigh it. Unlike a material, haze is no peak in the histogram.
-    valley, peak = np.diff(np.searchsorted(values, level * np.array([_VALLEY, _PEAK])), axis=1).ravel()
-    if valley >= peak and level < _HAZE * np.percentile(values, 99):
-        return _main_level(values[values > METAL_CORE * level])
-    return level
+    level = _commonest(eroded[eroded > 0])
+    values = np.sort(sample[(sample > level / METAL_EDGE) & (sample < level * METAL_EDGE)])
+    if not values.size:
+        return level
+    mass = np.cumsum(values, dtype=float)
+    return float(values[np.searchsorted(mass, mass[-1] / 2)])
 
 
 def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:

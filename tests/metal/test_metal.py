@@ -10,7 +10,7 @@ from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct, reduc
 from odl_tvmar.io import read_dicom, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry
 from odl_tvmar.simulation import Implant, capped_shepp_logan, pelvis, simulate_scan
-from tests.helpers import SHARED, error, needs_shared, noise, parallel, run_python, square
+from tests.helpers import SHARED, error, missed, needs_shared, noise, parallel, run_python, square
 
 IMPLANTS = [Implant("titanium", 92, 4, 16), Implant("gold", -20, 20, 2.5)]
 
@@ -174,3 +174,39 @@ def test_an_image_that_holds_little_but_the_implant_takes_water_from_the_body_ar
     result = reduce_metal_artifacts(case.scan.operator(32, 1.0), case.scan, method="nmar")
     assert result.parameters["water"] == pytest.approx(case.water, rel=0.1)
     assert result.metal.sum() == pytest.approx(np.pi * 14**2, rel=0.2)
+
+
+def assert_only_the_nail_is_metal(image, pixel, nail):
+    case = simulate_scan(image, pixel, [nail], views=240)
+    result = reduce_metal_artifacts(case.scan, method="li")
+    assert result.parameters["water"] == pytest.approx(case.water, rel=0.2)
+    assert result.metal[case.metal > 0.9].all()
+    assert scipy.ndimage.distance_transform_edt(case.metal == 0)[result.metal].max() < 3
+
+
+@needs_shared
+@pytest.mark.parametrize("metal", ["steel", "gold"])
+@pytest.mark.parametrize("index", [0, 1, 2])
+def test_real_feet_on_a_couch_are_not_metal(index, metal):
+    feet = np.load(SHARED / "data/anatomy/feet_visible_female.npz")["hounsfield"][index]
+    image = np.maximum(feet[::2, ::2], -1000)
+    x, y = np.unravel_index(scipy.ndimage.distance_transform_edt(image > -300).argmax(), image.shape)
+    assert_only_the_nail_is_metal(image, 2.0, Implant(metal, 2 * x - 255, 2 * y - 255, 6))
+
+
+@pytest.mark.parametrize(
+    ("air", "radius"),
+    [
+        (-1000, 4),
+        pytest.param(-975, 4, marks=missed("an even haze of 25 HU is taken for water, and the limbs for metal")),
+        pytest.param(-1000, 24, marks=missed("the nail is taken for water, and no metal is found")),
+    ],
+)
+def test_thin_limbs_are_water_beside_a_couch_haze_and_a_nail(air, radius):
+    x, y = 2.5 * (np.indices((200, 200)) - 99.5)
+    image = np.where(np.hypot(x, y) < 240, air, -1000.0)
+    image[(np.abs(x) < 130) & (np.abs(y + 90) < 12)] = -650
+    from_middle = np.hypot(np.abs(x) - 50, y)
+    image[from_middle < 34] = 20
+    image[from_middle < 15] = 600
+    assert_only_the_nail_is_metal(image, 2.5, Implant("steel", 50, 0, radius))
