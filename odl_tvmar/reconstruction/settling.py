@@ -33,7 +33,7 @@ _SLOWEST = 0.8
 """Moves that shrink less than this from one stretch to the next are taken to shrink so much."""
 _NEAR = 2.0
 """In multiples of ``tol``: the most distance that may be left."""
-_LENIENCY = {("spdhg", 2): 50.0, ("spdhg", 3): 50.0, ("pdrq1", 2): 4.0, ("pdrq1", 3): 50.0}
+_LENIENCY = {("spdhg", 2): 50.0, ("spdhg", 3): 50.0, ("pdrq1", 2): 2.0, ("pdrq1", 3): 50.0}
 """In multiples of ``tol``, by solver and dimension: how far the residuals of a well-posed problem lag behind its image.
 A volume's include the voxels that no ray meets."""
 
