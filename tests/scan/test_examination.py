@@ -10,6 +10,7 @@ from odl_tvmar.io import FileError, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry, correct_hardening, examine
 from odl_tvmar.scan.calibration.counts import looks_like_counts
 from odl_tvmar.scan.examining.repairs import repair
+from odl_tvmar.scan.examining.symmetry import find_turn
 from odl_tvmar.scan.scan import square_grid
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.ellipses import Ellipse, draw_ellipses
@@ -127,6 +128,20 @@ def test_a_full_turn_is_recognised(endpoint, centre):
     np.testing.assert_allclose(np.degrees(scan.geometry.angles), TURN, atol=1e-6)
     assert scan.geometry.axis_bin == pytest.approx(centre, abs=0.25)
     assert read_scan("scan.npy", arc=180).geometry.angles[-1] < np.pi
+
+
+@pytest.mark.parametrize("endpoint", [False, True])
+def test_noise_does_not_decide_whether_the_last_view_repeats_the_first(endpoint):
+    clean = integrals(degrees=np.linspace(0, 360, 360 + endpoint, endpoint=endpoint))
+    found = [find_turn(clean + np.random.default_rng(seed).normal(0, 0.03, clean.shape)) for seed in range(40)]
+    assert np.mean([turn.is_full and turn.has_endpoint == endpoint for turn in found]) >= 0.9
+
+
+@pytest.mark.parametrize("arc", [210, 240, 300])
+@pytest.mark.parametrize("centre", [47.5, 44.8, 53.0])
+def test_the_centre_of_a_short_fan_scan_is_found_unasked(arc, centre):
+    data = noisy(integrals(degrees=np.arange(arc), centre=centre, **FAN))
+    assert read_scan(saved(data), arc=arc, bin_width=1, **FAN).geometry.axis_bin == pytest.approx(centre, abs=0.25)
 
 
 @pytest.mark.parametrize(("degrees", "fan"), [(HALF_TURN, {}), (TURN, FAN)], ids=["parallel", "fan"])

@@ -12,6 +12,7 @@ from ..gaps import fill_gaps
 from ..scan import Scan
 from ..stack import Stack
 from .centre import centre_of_mass_axis, find_centre, why_no_centre
+from .direction import paired_centre
 from .symmetry import CLEAR, Match, mirror_centre
 
 _NOTICEABLE = 0.5
@@ -35,6 +36,8 @@ def _match(one: Scan) -> Match | None:
         return None
     sinogram = fill_gaps(one.data)
     match = mirror_centre(sinogram, one.rays)
+    if match is None and one.rays.beam != "parallel":
+        return paired_centre(sinogram, one.rays)
     sine = centre_of_mass_axis(sinogram, one.rays)
     if match is None or sine is None or (match.mismatch < CLEAR and abs(match.place - sine.place) <= sine.doubt):
         return match

@@ -10,6 +10,7 @@ import scipy.ndimage
 
 from ...geometry.circle import ScanGeometry
 from ...geometry.coverage import is_full_turn
+from .symmetry import Match
 
 _MOST_VIEWS = 240
 _MOST_BINS = 160
@@ -82,8 +83,8 @@ class _Pairs:
         spreads = np.minimum(self._spreads, np.abs(own - own.mean(axis=1, keepdims=True)).mean(axis=1))
         return np.divide(np.abs(own - other).mean(axis=1), spreads, out=unknown, where=spreads > 0)
 
-    def least_mismatches(self, sign: int) -> np.ndarray:
-        """Return each sinogram's mismatch at its best centre, by a search on ever finer grids."""
+    def best_centres(self, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return each sinogram's best centre and its mismatch there, by a search on ever finer grids."""
         at = cache(partial(self.mismatches, sign=sign))
         last = self._fan.bins - 1
         trials, step = np.linspace((0.5 - _SEARCHED) * last, (0.5 + _SEARCHED) * last, _TRIALS, retstep=True)
@@ -92,7 +93,17 @@ class _Pairs:
             for number, best in enumerate(bests):
                 nearby = np.clip([best, best - step, best + step], trials[0], trials[-1])
                 bests[number] = nearby[np.argmin([at(centre)[number] for centre in nearby])]
-        return np.minimum([at(best)[number] for number, best in enumerate(bests)], at(self._fan.axis_bin))
+        return bests, np.array([at(best)[number] for number, best in enumerate(bests)])
+
+    def least_mismatches(self, sign: int) -> np.ndarray:
+        return np.minimum(self.best_centres(sign)[1], self.mismatches(self._fan.axis_bin, sign))
+
+
+def paired_centre(sinogram: np.ndarray, fan: ScanGeometry) -> Match | None:
+    """Return the axis as opposite rays show it. A short scan has those, but no opposite views."""
+    [centre], [mismatch] = _Pairs([sinogram], fan).best_centres(1)
+    # A `Match` compares squares.
+    return Match(float(centre), float(mismatch**2 / 2)) if np.isfinite(mismatch) else None
 
 
 def least_mismatch(sinogram: np.ndarray, fan: ScanGeometry) -> float:

@@ -10,6 +10,7 @@ from ...geometry.circle import ScanGeometry
 from ...geometry.coverage import covered_arc
 
 _PAIRS = 24
+_VIEWS_FOR_THE_ENDPOINT = 400
 _LEAST_OVERLAP = 6
 """In bins."""
 CLEAR = 0.1
@@ -51,11 +52,16 @@ def _best_sum(first: np.ndarray, second: np.ndarray, least_overlap: int) -> Matc
     return Match(best + ((before - after) / (2 * (before + after - 2 * at)) if is_inside else 0.0), float(at))
 
 
-def _mirrored_at(sinogram: np.ndarray, lag: float) -> Match:
-    """Match views with the mirror images of those ``lag`` views later. The place is the axis."""
-    views = np.unique(np.linspace(0, len(sinogram) - 1 - np.ceil(lag), _PAIRS).astype(int))
-    later = (1 - lag % 1) * sinogram[views + int(lag)] + lag % 1 * sinogram[views + int(np.ceil(lag))]
-    found = _best_sum(sinogram[views], later, _LEAST_OVERLAP)
+def _views_at(sinogram: np.ndarray, places: np.ndarray) -> np.ndarray:
+    shares = places[:, None] % 1
+    return (1 - shares) * sinogram[np.floor(places).astype(int)] + shares * sinogram[np.ceil(places).astype(int)]
+
+
+def _mirrored_at(sinogram: np.ndarray, lag: float, views: np.ndarray | None = None) -> Match:
+    """Match some views with the mirror images of those ``lag`` views later. The place is the axis."""
+    if views is None:
+        views = np.unique(np.linspace(0, len(sinogram) - 1 - np.ceil(lag), _PAIRS).astype(int))
+    found = _best_sum(_views_at(sinogram, views), _views_at(sinogram, views + lag), _LEAST_OVERLAP)
     return Match(found.place / 2, found.mismatch)
 
 
@@ -108,6 +114,15 @@ class Turn(NamedTuple):
     """Whether the last view of a full turn repeats the first."""
 
 
+def _repeats_first_view(sinogram: np.ndarray) -> bool:
+    """Say whether the opposite views of a full turn lie half a step nearer than its count of views suggests."""
+    count = len(sinogram)
+    calm = scipy.ndimage.gaussian_filter1d(sinogram, 1.0, axis=0, mode="wrap")
+    # Interpolation lowers the noise. A quarter of a step on, it does so for both lags alike.
+    views = np.arange(0, count // 2 - 1, count // _VIEWS_FOR_THE_ENDPOINT + 1) + 0.25
+    return _mirrored_at(calm, (count - 1) / 2, views).mismatch < _mirrored_at(calm, count / 2, views).mismatch
+
+
 def find_turn(sinogram: np.ndarray) -> Turn:
     """Say how far evenly spaced parallel views turn. An object with enough symmetry fits both answers, or none."""
     count = len(sinogram)
@@ -115,11 +130,9 @@ def find_turn(sinogram: np.ndarray) -> Turn:
         return Turn(False, False, False)
     step = float(np.mean(np.diff(sinogram[[0, 1, -2, -1]], axis=0)[::2] ** 2))
     closing = float(np.mean((sinogram[0] - sinogram[-1]) ** 2))
-    lags = (count - 1) / 2, count / 2
-    with_end, without_end = (_mirrored_at(sinogram, lag).mismatch for lag in lags)
-    opposite = min(with_end, without_end)
+    opposite = min(_mirrored_at(sinogram, lag).mismatch for lag in ((count - 1) / 2, count / 2))
     elsewhere = min(_mirrored_at(sinogram, round(share * count)).mismatch for share in (0.37, 0.63))
     is_full = opposite < CLEAR and opposite < 0.35 * elsewhere and closing <= 6 * step
     seam = _best_sum(sinogram[:1], sinogram[-1:], sinogram.shape[1] // 2).mismatch
     neighbours = _best_sum(sinogram[:1], sinogram[1:2, ::-1], sinogram.shape[1] // 2).mismatch
-    return Turn(is_full, seam < 2 * neighbours and seam < 0.35 * elsewhere, with_end < without_end and closing < step)
+    return Turn(is_full, seam < 2 * neighbours and seam < 0.35 * elsewhere, is_full and _repeats_first_view(sinogram))
