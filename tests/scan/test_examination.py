@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from odl_tvmar import FilteredBackProjection, reconstruct
+from odl_tvmar import FilteredBackProjection, RadonTransform, reconstruct
 from odl_tvmar.cli import main
 from odl_tvmar.io import FileError, read_scan
 from odl_tvmar.scan import Scan, ScanGeometry, correct_hardening, examine
@@ -15,6 +15,7 @@ from odl_tvmar.scan.scan import square_grid
 from odl_tvmar.simulation import Implant, pelvis, place_hardware, simulate_scan
 from odl_tvmar.simulation.ellipses import Ellipse, draw_ellipses
 from tests.discs import BEAM, HALF_TURN, TURN, counts, discs, image_of, integrals, noisy, write_exchange, wrongness
+from tests.helpers import SHARED, needs_shared
 
 RIGHT = 0.06
 FAN = {"beam": "flat", "source_origin": 200, "source_detector": 200}
@@ -101,6 +102,15 @@ def test_an_unsteady_beam_is_evened_out(radius, loss):
     scan = read_scan(write_exchange(counts(clean + loss[:, None])), centre=47.5)
     assert np.sqrt(np.mean((scan.data - clean).mean(axis=1) ** 2)) < (0.1 if radius == 36 else 0.5) * loss.std()
     assert "unsteady beam" in " ".join(scan.notes)
+
+
+@needs_shared
+@pytest.mark.parametrize("bins", [56, 60, 64, 68])
+def test_a_couch_that_passes_the_end_of_a_half_fan_is_no_unsteady_beam(bins):
+    chest = np.load(SHARED / "data/chest/chest.npz")["hounsfield"][::8, ::4, ::4].mean(axis=0)
+    fan = ScanGeometry(np.radians(2 * np.arange(180)), bins, 3.0, 14, "flat", 250, 500)
+    clean = RadonTransform(square_grid(128, 1.0), fan.to_odl())(0.06 * np.maximum(1 + chest.T / 1000, 0)).data
+    assert not repair(noisy(clean), {"drift"}).drift
 
 
 UNEVEN = {

@@ -26,6 +26,8 @@ _FRINGE_BINS = 3
 _FRINGE_RISE = 0.6
 _FRINGED = 0.5
 """A scan has phase contrast if it has this many fringes for each other bright ray."""
+_SHORTEST_AIR = 1 / 16
+"""As a share of the views: the shortest run in which an end counts as air."""
 _LEAST_DRIFT = 0.003
 """As a share of the deepest rays."""
 
@@ -122,7 +124,10 @@ def _air_levels(end: np.ndarray, depth: float, noise: float) -> np.ndarray:
 
 def _drift_in_air(sinogram: np.ndarray, depth: float, noise: float, has_flats: bool) -> np.ndarray | None:
     width = 2 * max(rim_width(sinogram.shape[1]), 2)
-    ends = [_air_levels(end, depth, noise) for end in (sinogram[:, :width], sinogram[:, : -width - 1 : -1])]
+    rims = sinogram[:, :width], sinogram[:, : -width - 1 : -1]
+    # Air is far less noisy than the object. The object's noise would let a couch pass for air.
+    noise = min(noise, *map(_noise, rims))
+    ends = [_air_levels(rim, depth, noise) for rim in rims]
     ends = [end for end in ends if np.isfinite(end).any() and np.nanmin(end) < 0.25 * depth]
     if not ends:
         return None
@@ -131,8 +136,10 @@ def _drift_in_air(sinogram: np.ndarray, depth: float, noise: float, has_flats: b
     changes = np.array([end - np.nanmedian(end) for end in ends])
     # What only one end sees is a thing that passes over it.
     is_seen = np.isfinite(changes).all(axis=0) & (np.ptp(changes, axis=0) < 6 * error + 0.01 * depth)
+    # Such a thing is level now and then by chance, but not for long.
+    is_seen = scipy.ndimage.binary_opening(is_seen, np.ones(int(_SHORTEST_AIR * len(is_seen)) + 1))
     if is_seen.mean() < 0.5:
-        return steady
+        return None
     drift = np.interp(np.arange(len(sinogram)), np.flatnonzero(is_seen), changes[:, is_seen].mean(axis=0))
     # A change of the beam shows in the whole view.
     means = sinogram.mean(axis=1)
