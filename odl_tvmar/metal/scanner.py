@@ -16,6 +16,7 @@ from ..operators.grid import data_space
 from ..operators.kernels.filters import smoothed
 from ..operators.linear import as_native
 from ..reconstruction.inverse import least_squares_image
+from ..reconstruction.truncation import continued_and_inverted
 from ..scan import ScanGeometry
 
 _GRAZING = 0.05
@@ -31,9 +32,14 @@ class Scanner:
     """A projector on NumPy arrays. Every ray weighs the same in its range, as `DriftingFit` needs."""
 
     def __init__(
-        self, radon: odl.Operator, backdrop: np.ndarray | None = None, explained: np.ndarray | bool = True
+        self,
+        radon: odl.Operator,
+        backdrop: np.ndarray | None = None,
+        explained: np.ndarray | bool = True,
+        has_open_views: bool = False,
     ) -> None:
-        """``backdrop`` and ``explained`` are those of a `Field`."""
+        """All but ``radon`` are those of a `Field`."""
+        self._has_open_views = has_open_views
         self._explained = explained
         self._backdrop = backdrop
         self.radon = as_projector(radon).quickest()
@@ -102,6 +108,8 @@ class Scanner:
 
     def image_of(self, sinogram: np.ndarray, filter: Filter = "ram-lak") -> np.ndarray:
         """As `invert`, for the rays of the whole object."""
+        if self._has_open_views and self.filtered_inverse is not None:
+            return to_numpy(continued_and_inverted(self.radon, sinogram, filter))
         if self._backdrop is None:
             return self.invert(sinogram, filter)
         return self._backdrop + self.invert(sinogram - self.project(self._backdrop), filter)

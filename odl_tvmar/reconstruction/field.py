@@ -215,6 +215,12 @@ class Field:
             return None
         return fitted_cylinder(self.radon, sinogram, width * field_of_view(self._vectors).width / 2, self.margin)
 
+    @property
+    def has_open_views(self) -> bool:
+        """Whether `sinogram` leaves views as they end which FBP could continue. It does on a tilted circle."""
+        orbit = self.original.orbit
+        return self._vectors is not None and self._orbit is None and orbit is not None and any(open_ends(orbit))
+
     def rays(self, array: np.ndarray, fill: float = 0) -> np.ndarray:
         """Pad an array with an entry for each ray."""
         if not any(self._extra):

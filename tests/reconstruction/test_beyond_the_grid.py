@@ -4,7 +4,7 @@ import numpy as np
 import odl
 import pytest
 
-from odl_tvmar import RadonTransform, reconstruct
+from odl_tvmar import RadonTransform, reconstruct, reduce_metal_artifacts
 from odl_tvmar.geometry.coverage import field_of_view
 from odl_tvmar.reconstruction.direct import back_project_filtered
 from odl_tvmar.reconstruction.hull import hull_across, hull_beyond
@@ -148,3 +148,14 @@ def test_a_wide_object_keeps_its_level_on_a_detector_of_few_bins(method, recwarn
 def test_a_detector_of_few_bins_raises_no_false_alarm(method, recwarn):
     from_few_bins(method)
     assert not recwarn
+
+
+@pytest.mark.parametrize("body", [[(0.02, (9, 0, 0), 22)], [(0.02, (x, 0, 0), 18) for x in (-14, 14)]])
+def test_nmar_of_a_wide_object_on_a_leaning_circle_has_no_bright_rim(body, recwarn):
+    space, vectors = box(40, 8), PATHS["a leaning circle"]
+    data = measured(vectors, [*body, (0.4, (4, 5, 0), 2)])
+    result = reduce_metal_artifacts(RadonTransform(space, vectors), data, method="nmar")
+    x, y, _ = space.meshgrid
+    rim = np.broadcast_to((np.hypot(x, y) > 16) & (np.hypot(x, y) < 21), space.shape)
+    truth = draw_balls(space, body)
+    assert result.metal.any() and abs(np.mean((result.image.data - truth)[rim])) < 0.03 * 0.02

@@ -54,7 +54,7 @@ def _first_look(field: Field, measured: np.ndarray, water: float | None, trace: 
     """Take a scan to the wide grid. Metal spoils the guess at what lies beyond, so that leaves out the ``trace``."""
     tissue = measured if trace is None else fill_gaps(measured, field.crop_rays(trace))
     sinogram = field.sinogram(tissue)
-    scanner = Scanner(field.radon, field.backdrop(tissue, sinogram), field.explained)
+    scanner = Scanner(field.radon, field.backdrop(tissue, sinogram), field.explained, field.has_open_views)
     if trace is not None:
         sinogram = sinogram + field.rays(measured - tissue)
     image = scanner.image_of(sinogram)
