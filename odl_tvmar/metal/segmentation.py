@@ -43,7 +43,7 @@ def _commonest(values: np.ndarray) -> float:
     """Return the highest peak in the histogram of positive values, on a logarithmic scale."""
     largest = float(values.max())
     bins = (_BINS_PER_OCTAVE * (np.log2(largest) - np.log2(values))).astype(int)
-    histogram = np.bincount(np.maximum(bins, 0), values**_DENSITY_POWER)
+    histogram = np.bincount(bins, values**_DENSITY_POWER)
     peak = scipy.ndimage.gaussian_filter1d(histogram, _PEAK_WIDTH * _BINS_PER_OCTAVE, mode="constant").argmax()
     return largest / 2 ** (peak / _BINS_PER_OCTAVE)
 
