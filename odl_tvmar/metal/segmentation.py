@@ -25,7 +25,7 @@ _BINS_PER_OCTAVE = 16
 _PEAK_WIDTH = 0.25
 """In octaves: the standard deviation of a material's values."""
 _DENSITY_POWER = 2 / 3
-"""A pixel's say grows with this power of its value. By area alone haze in the air would win, and by mass the metal."""
+"""A pixel counts with this power of its value. By area alone haze in the air would win, and by mass the metal."""
 _BEYOND_DOUBT = 2
 _MOST_ROUNDS = 5
 _SAMPLED_SLICES = 12
@@ -40,10 +40,11 @@ _HALO_OCTAVES = 4
 
 
 def _commonest(values: np.ndarray) -> float:
-    """Return the highest peak in the histogram of positive values, on a logarithmic scale."""
-    largest = float(values.max())
-    bins = (_BINS_PER_OCTAVE * (np.log2(largest) - np.log2(values))).astype(int)
-    histogram = np.bincount(bins, values**_DENSITY_POWER)
+    """Return the highest peak in a logarithmic histogram. Negative values count against it, which cancels noise."""
+    sizes = np.abs(values)
+    largest = float(sizes.max())
+    bins = (_BINS_PER_OCTAVE * (np.log2(largest) - np.log2(sizes))).astype(int)
+    histogram = np.bincount(bins, np.sign(values) * sizes**_DENSITY_POWER)
     peak = scipy.ndimage.gaussian_filter1d(histogram, _PEAK_WIDTH * _BINS_PER_OCTAVE, mode="constant").argmax()
     return largest / 2 ** (peak / _BINS_PER_OCTAVE)
 
@@ -54,10 +55,11 @@ def estimate_water(image: np.ndarray) -> float:
     blur = max(image.shape) / _BLURS_ACROSS
     sample = smoothed(sample, (blur, blur, 0))
     # Erosion leaves little of streaks, noise and small pieces of metal.
-    eroded = scipy.ndimage.minimum_filter(sample, 2 * max(round(blur), 1) + 1, axes=(0, 1))
+    width = 2 * max(round(blur), 1) + 1
+    eroded = np.sign(sample) * scipy.ndimage.minimum_filter(np.abs(sample), width, axes=(0, 1))
     if eroded.max() <= 0:
         return 0.0
-    level = _commonest(eroded[eroded > 0])
+    level = _commonest(eroded[eroded != 0])
     values = np.sort(sample[(sample > level / METAL_EDGE) & (sample < level * METAL_EDGE)])
     if not values.size:
         return level

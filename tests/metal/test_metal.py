@@ -210,3 +210,10 @@ def test_thin_limbs_are_water_beside_a_couch_haze_and_a_nail(air, radius):
     image[from_middle < 34] = 20
     image[from_middle < 15] = 600
     assert_only_the_nail_is_metal(image, 2.5, Implant("steel", 50, 0, radius))
+
+
+def test_noise_around_thin_fibres_is_not_water():
+    fibres = np.zeros((256, 256), bool)
+    fibres[tuple(np.random.default_rng(0).integers(60, 196, (2, 16)))] = True
+    image = np.where(scipy.ndimage.binary_dilation(fibres, np.ones((3, 3))), 0.0, -1000.0)
+    assert not reduce_metal_artifacts(simulate_scan(image, 1.0, views=180, photons=1e4).scan, method="li").metal.any()
