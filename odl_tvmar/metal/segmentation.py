@@ -60,11 +60,10 @@ def estimate_water(image: np.ndarray) -> float:
     if eroded.max() <= 0:
         return 0.0
     level = _commonest(eroded[eroded != 0])
-    values = np.sort(sample[(sample > level / METAL_EDGE) & (sample < level * METAL_EDGE)])
+    values = sample[(sample > level / METAL_EDGE) & (sample < level * METAL_EDGE)]
     if not values.size:
         return level
-    mass = np.cumsum(values, dtype=float)
-    return float(values[np.searchsorted(mass, mass[-1] / 2)])
+    return float(np.percentile(values, 50, weights=values, method="inverted_cdf"))
 
 
 def _connected_to(seeds: np.ndarray, candidates: np.ndarray) -> np.ndarray:

@@ -132,7 +132,6 @@ def _drift_in_air(sinogram: np.ndarray, depth: float, noise: float, has_flats: b
     if not ends:
         return None
     error = noise / np.sqrt(width)
-    steady = np.zeros(len(sinogram))
     changes = np.array([end - np.nanmedian(end) for end in ends])
     # What only one end sees is a thing that passes over it.
     is_seen = np.isfinite(changes).all(axis=0) & (np.ptp(changes, axis=0) < 6 * error + 0.01 * depth)
@@ -145,7 +144,7 @@ def _drift_in_air(sinogram: np.ndarray, depth: float, noise: float, has_flats: b
     means = sinogram.mean(axis=1)
     is_everywhere = np.std(means - drift) < np.std(means) or np.std(np.diff(means - drift)) < np.std(np.diff(means))
     if np.std(drift) < max(3 * error, _LEAST_DRIFT * depth / 2) or not is_everywhere:
-        return steady
+        return np.zeros(len(sinogram))
     return drift + (float(np.mean([np.nanmedian(end) for end in ends])) if has_flats else 0.0)
 
 

@@ -11,6 +11,7 @@ from ...geometry.coverage import covered_arc
 
 _PAIRS = 24
 _VIEWS_FOR_THE_ENDPOINT = 400
+"""A full turn of more views is thinned to about so many."""
 _LEAST_OVERLAP = 6
 """In bins."""
 CLEAR = 0.1
